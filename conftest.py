@@ -1,0 +1,38 @@
+"""Set-up shared by the tests and by the examples in docstrings."""
+
+import os
+
+# Two test processes on two cores gain nothing from threads, and plots need no screen.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import simconf as sc
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _docstring_names(doctest_namespace):
+    """A member's example goes on from the example of its class."""
+    men = sc.ols("sbp ~ age", sc.datasets.load("blood_pressure_men"))
+    fit = sc.ols("sbp ~ age * C(sex)", sc.datasets.load("blood_pressure"))
+    breath = sc.ols("breathalyzer ~ blood_alcohol", sc.datasets.load("han_breathalyzer"))
+    doctest_namespace.update(
+        np=np,
+        sc=sc,
+        fit=fit,
+        band=men.sim_band({"age": (18, 70)}),
+        comparison=fit.compare_groups("sex"),
+        equivalence=fit.equivalence_test("sex", margin=25),
+        intervals=men.sim_intervals(),
+        ellipsoid=men.confidence_ellipsoid(),
+        calibration=breath.calibrate([0.05, 0.1]),
+    )

@@ -1,0 +1,220 @@
+"""The ways to get a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .errors import SimconfError
+from .inference.settings import check_flag
+from .model.attach import caller_names, take_apart
+from .model.combine import combined_model
+from .model.external import external_model
+from .model.fitting import fit_formula
+from .results import SimResults
+
+
+def _attach(results: Any, caller: Mapping[str, Any]) -> SimResults:
+    return results if isinstance(results, SimResults) else SimResults(*take_apart(results, caller))
+
+
+def attach(results: Any) -> SimResults:
+    """Add simultaneous inference to a statsmodels fit.
+
+    The fit is read once and never changed; later edits to its DataFrame have no effect.
+
+    Parameters
+    ----------
+    results : statsmodels results
+        From OLS, WLS, GLS, GLM, Logit, Probit, Poisson, a negative binomial or generalized Poisson
+        model, GEE, MixedLM, RLM or QuantReg. For a fit on arrays, the variables are the columns
+        named in ``exog_names``.
+
+    Returns
+    -------
+    SimResults
+        Every attribute of the fit still works on it.
+
+    Examples
+    --------
+    >>> import statsmodels.formula.api as smf
+    >>> fit = sc.attach(smf.ols("sbp ~ age", sc.datasets.load("blood_pressure_men")).fit())
+    >>> round(float(fit.rsquared), 2), round(fit.sim_band().critical_value, 4)
+    (0.74, 2.5139)
+    """
+    return _attach(results, caller_names())
+
+
+def ols(formula: str, data: Any, **keywords: Any) -> SimResults:
+    """Fit by ordinary least squares, then attach.
+
+    Parameters
+    ----------
+    formula : str
+        It sees the caller's names, as with ``statsmodels.formula.api.ols``.
+    data : DataFrame
+    **keywords
+        For the model or for its ``fit``, such as ``subset`` or ``cov_type``.
+
+    Returns
+    -------
+    SimResults
+
+    Examples
+    --------
+    >>> sc.ols("sbp ~ age", sc.datasets.load("blood_pressure_men"), cov_type="HC3").sim_band().method
+    'asymptotic, by quadrature'
+    """
+    return _attach(fit_formula("ols", formula, data, keywords), caller_names())
+
+
+def wls(formula: str, data: Any, weights: Any, **keywords: Any) -> SimResults:
+    """Fit by weighted least squares, then attach.
+
+    Parameters
+    ----------
+    formula, data, **keywords
+        As for `ols`.
+    weights : array or str
+        In proportion to one over each response's variance, or the name of such a column.
+
+    Returns
+    -------
+    SimResults
+
+    Examples
+    --------
+    >>> data = sc.datasets.load("blood_pressure_men")
+    >>> sc.wls("sbp ~ age", data, weights=1 / data["age"]).sim_band().method
+    'exact, by quadrature'
+    """
+    return _attach(
+        fit_formula("wls", formula, data, {"weights": weights, **keywords}), caller_names()
+    )
+
+
+def logit(formula: str, data: Any, **keywords: Any) -> SimResults:
+    """Fit a logistic regression, then attach.
+
+    Parameters
+    ----------
+    formula : str
+        The response is a 0/1 column, or counts as in ``successes + failures ~ x``. Rows with no
+        trials are left out.
+    data, **keywords
+        As for `glm`.
+
+    Returns
+    -------
+    SimResults
+
+    Examples
+    --------
+    >>> flies = sc.datasets.load("fruit_fly_toxicity")
+    >>> fit = sc.logit("killed + I(total - killed) ~ log_concentration", flies)
+    >>> round(fit.sim_band().critical_value, 4)
+    2.4175
+    """
+    return _attach(fit_formula("logit", formula, data, keywords), caller_names())
+
+
+def glm(formula: str, data: Any, family: Any, **keywords: Any) -> SimResults:
+    """Fit a generalized linear model, then attach.
+
+    Parameters
+    ----------
+    formula, data
+        As for `ols`.
+    family : statsmodels family or str
+        Or "gaussian", "binomial", "poisson", "gamma" or "inverse_gaussian", with its default link.
+    **keywords
+        For the model or for its ``fit``. ``offset``, ``exposure``, ``freq_weights`` and
+        ``var_weights`` may name a column.
+
+    Returns
+    -------
+    SimResults
+
+    Examples
+    --------
+    >>> flies = sc.datasets.load("fruit_fly_toxicity")
+    >>> sc.glm("killed ~ log_concentration", flies, "poisson", exposure="total")
+    <SimResults: killed ~ log_concentration; GLM (Poisson, log link)>
+    """
+    return _attach(
+        fit_formula("glm", formula, data, {"family": family, **keywords}), caller_names()
+    )
+
+
+def from_estimates(
+    params: Any, cov: Any, *, formula: str, data: Any, df: float = np.inf, link: Any = None
+) -> SimResults:
+    """Take a model that was fitted elsewhere, from its coefficients and their covariance.
+
+    Parameters
+    ----------
+    params : array, Series or dict
+        Named coefficients are matched by name, in patsy's spelling or R's. Unnamed ones must be in
+        patsy's order, which puts factors before numeric terms.
+    cov : array or DataFrame
+    formula : str
+        A patsy formula; its left side only names the response.
+    data : DataFrame
+        It gives only the levels, knots and ranges. Splines and ``center`` must learn the same
+        from it as they did in the fit.
+    df : float, default inf
+        The degrees of freedom, if the estimates have a t distribution.
+    link : str or statsmodels link, optional
+        Such as "logit" or "log"; by default the identity.
+
+    Returns
+    -------
+    SimResults
+        It has no statsmodels fit behind it, and its results are labelled asymptotic.
+
+    Examples
+    --------
+    >>> cov = [[20.15, -0.3912], [-0.3912, 0.008336]]
+    >>> fit = sc.from_estimates([110.04, 0.9614], cov, formula="sbp ~ age", data={"age": [18, 70]}, df=38)
+    >>> round(fit.sim_band().critical_value, 3)
+    2.514
+    """
+    return SimResults(external_model(params, cov, formula, data, df, link, caller_names()))
+
+
+def combine(fits: Mapping[Any, Any], name: str = "group", equal_var: bool = True) -> SimResults:
+    """Join separate fits on independent data into one, with a factor that tells them apart.
+
+    Parameters
+    ----------
+    fits : dict
+        Two or more fits, attached or not, by the level that each is to be. They need the same
+        variables and link, but not the same formula.
+    name : str, default "group"
+        The name of the new factor.
+    equal_var : bool, default True
+        Pool the error variances of least squares fits, which keeps results exact. If False, each
+        keeps its own, and results are approximate, with Satterthwaite's degrees of freedom.
+        Other fits always keep their own covariance.
+
+    Returns
+    -------
+    SimResults
+
+    Examples
+    --------
+    >>> data = sc.datasets.load("blood_pressure")
+    >>> fits = {sex: sc.ols("sbp ~ age", rows) for sex, rows in data.groupby("sex")}
+    >>> round(sc.combine(fits, name="sex").compare_groups("sex").critical_value, 4)
+    2.4722
+    """
+    if not isinstance(fits, Mapping) or len(fits) < 2 or not isinstance(name, str):
+        raise SimconfError(
+            "combine needs a dict of two or more fits, as in {'a': fit_a, 'b': fit_b}, and a "
+            "string for name."
+        )
+    caller = caller_names()
+    models = {level: _attach(fit, caller)._model for level, fit in fits.items()}
+    return SimResults(combined_model(models, name, check_flag("equal_var", equal_var)))

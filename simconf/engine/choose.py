@@ -1,0 +1,224 @@
+"""Find the geometry of a family of rows by evaluating them. In doubt, it is the general search."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .cones import Box, Cone, Polygon
+from .curve import Curve
+from .geometry import Caps, Cylinder, Geometry, Points, Sphere, Sum, Transformed, union
+from .pieces import (
+    Array,
+    Axis,
+    Ball,
+    Block,
+    Piece,
+    Polytope,
+    RowMap,
+    combinations,
+    grid,
+    norms,
+    product,
+    unit,
+)
+from .score import HYPERBOLIC, LINEAR, Score
+from .search import Search
+from .span import frame, represent, typical_length
+
+MOST_LISTED_POINTS = 20_000
+#: Where a box's open side is cut off, in units of its centre; this misses 1e-7 of the support.
+_FAR = 1e7
+_MOST_CORNER_AXES = 12
+
+
+def choose_geometry(pieces: Sequence[Piece], score: Score, tolerance: float) -> Geometry:
+    """The geometry of the pieces' union, with a relative error of at most about `tolerance`.
+
+    A ball or a polytope takes only the hyperbolic and the linear score.
+    """
+    return union([_geometry(piece, score, max(tolerance, piece.noise)) for piece in pieces])
+
+
+def in_closed_form(piece: Piece) -> bool:
+    """Whether the piece is a ball, a polytope or a box, whose support needs no nodes."""
+    if not isinstance(piece, RowMap):
+        return True
+    size = typical_length(piece.spanning_rows)
+    return all(_segment(block, piece.noise, size) for block in piece.blocks)
+
+
+def _geometry(piece: Piece, score: Score, tolerance: float) -> Geometry:
+    if isinstance(piece, Ball):
+        return _cap(piece, score)
+    if isinstance(piece, Polytope):
+        return Points(piece.spanning_rows) if score is LINEAR else _cone(piece)
+    size = typical_length(piece.spanning_rows)
+    floor = 10 * piece.noise * size
+    piece = _without_idle_blocks(piece, floor)
+    axes = piece.axes
+    if score.numerator is None:
+        if size == 0:
+            return Points(piece.offset[None])
+        if all(axis.discrete for axis in axes) and combinations(axes) <= MOST_LISTED_POINTS:
+            return Points(score.scaled(piece.rows(grid(axes, 0)), floor))
+        if score is LINEAR and len(piece.blocks) > 1:
+            alone = [RowMap(0 * piece.offset, (block,), piece.noise) for block in piece.blocks]
+            parts = [_geometry(part, score, tolerance) for part in alone]
+            return Sum([Points(piece.offset[None]), *parts])
+    segments = [_segment(block, piece.noise, size) for block in piece.blocks]
+    straight = [segment for segment in segments if segment is not None]
+    if score is LINEAR and straight:
+        ends = np.array([[straight[0].low], [straight[0].high]])
+        return Points(piece.centre + ends * straight[0].edge)
+    if score is HYPERBOLIC:
+        if any(segment.whole_line for segment in straight):
+            return _cylinder(piece, segments, tolerance)
+        if len(straight) == len(segments) and (box := _box(piece.centre, straight, piece.noise)):
+            return box
+    basis = frame(piece.spanning_rows, piece.noise) if size else np.eye(len(piece.offset))
+    local = piece.affine(basis)
+    if len(axes) == 1 and score.numerator is None:
+        curve = Curve(lambda x: score.scaled(local.rows(x[:, None]), floor), axes[0], tolerance)
+        return Transformed(basis, curve)
+    if not axes:
+        stay = Block.probed([Axis.counting(1)], lambda x: 0 * x * local.offset, 1)
+        local = RowMap(local.offset, (stay,))
+    return Transformed(basis, Search(local, score, tolerance / 30))
+
+
+def _without_idle_blocks(rowmap: RowMap, floor: float) -> RowMap:
+    """Move blocks that do not change the row into the offset."""
+    offset, blocks = rowmap.offset, []
+    for block in rowmap.blocks:
+        share = block.probe_rows[block.anchor]
+        if norms(block.probe_rows - share).max() > floor:
+            blocks.append(block)
+        else:
+            offset = offset + share
+    return (
+        rowmap if len(blocks) == len(rowmap.blocks) else RowMap(offset, tuple(blocks), rowmap.noise)
+    )
+
+
+@dataclass(frozen=True)
+class _Segment:
+    """A block that moves the centre by ``s * edge`` for ``low <= s <= high``."""
+
+    edge: Array
+    low: float
+    high: float
+
+    @property
+    def whole_line(self) -> bool:
+        return bool(np.isinf(self.low) and np.isinf(self.high))
+
+
+def _segment(block: Block, noise: float, size: float) -> _Segment | None:
+    """The block as a segment, if it is one axis that moves one way along a line, without gaps."""
+    if len(block.axes) > 1 or block.axes[0].discrete:
+        return None
+    axis, x = block.axes[0], block.probes[:, 0]
+    moves = block.probe_rows - block.probe_rows[block.anchor]
+    lengths = norms(moves)
+    edge = unit(moves[lengths.argmax()])
+    s = moves @ edge
+    if (norms(moves - s[:, None] * edge) > 10 * noise * np.maximum(lengths, size)).any():
+        return None
+    if s[0] > s[-1]:
+        edge, s = -edge, -s
+    core = (x >= axis.core[0]) & (x <= axis.core[1])
+    if (np.diff(s) < 0).any() or _has_gap(block, edge, x[core], s[core]):
+        return None
+    growing = 1e-3 * np.ptp(s[core])
+    low = -np.inf if axis.unbounded[0] and s[1] - s[0] > growing else s[0]
+    high = np.inf if axis.unbounded[1] and s[-1] - s[-2] > growing else s[-1]
+    return _Segment(edge, low, high)
+
+
+def _has_gap(block: Block, edge: Array, x: Array, s: Array) -> bool:
+    """Whether the steepest stretch keeps its rise however closely one looks."""
+    slopes = np.diff(s) / np.diff(x)
+    if np.ptp(slopes) <= 1e-6 * slopes.max():
+        return False
+    rise = np.ptp(s)
+    for _ in range(3):
+        steepest = np.argmax(np.diff(s) / np.maximum(np.diff(x), 1e-300))
+        x = np.linspace(x[steepest], x[steepest + 1], 65)
+        s = block.rows(x[:, None]) @ edge
+    return bool(np.diff(s).max() > 1e-3 * rise)
+
+
+def _cap(ball: Ball, score: Score) -> Geometry:
+    radius, height = norms(ball.radii[0]), norms(ball.centre)
+    angle = np.array([np.arctan2(radius, height)])
+    # The linear score is asked of a ball scaled so that its rim has length one.
+    return Caps(unit(ball.centre)[None], unit(ball.radii)[:, None], angle, rim=score is LINEAR)
+
+
+def _cylinder(rowmap: RowMap, segments: list[_Segment | None], tolerance: float) -> Geometry:
+    """Whole lines add their subspace to the cone; what is left is orthogonal to them."""
+    whole = [segment is not None and segment.whole_line for segment in segments]
+    lines = frame(np.array([s.edge for s, w in zip(segments, whole) if s and w]), rowmap.noise)
+    offset = rowmap.offset + sum(b.probe_rows[b.anchor] for b, w in zip(rowmap.blocks, whole) if w)
+    rest = RowMap(offset, tuple(b for b, w in zip(rowmap.blocks, whole) if not w), rowmap.noise)
+    rest = rest.affine(np.eye(len(lines)) - lines @ lines.T)
+    core_size = max(norms(rowmap.centre), norms(rest.centre))
+    if norms(rest.spanning_rows).max() <= 100 * rowmap.noise * core_size:
+        return Sphere(lines)
+    if not rest.blocks:
+        return Caps(unit(rest.offset)[None], lines.T[:, None], np.array([np.pi / 2]))
+    return Cylinder(lines, _geometry(rest, HYPERBOLIC, tolerance))
+
+
+def _box(centre: Array, segments: list[_Segment], noise: float) -> Geometry | None:
+    """The cone over a box, unless its edges depend on each other."""
+    edges = np.array([segment.edge for segment in segments])
+    bounds = np.array([[segment.low, segment.high] for segment in segments])
+    size = norms(centre) or abs(bounds[np.isfinite(bounds)]).max() or 1.0
+    centre, bounds = centre / size, bounds / size
+    basis = frame(np.vstack([centre, edges]), noise)
+    rank = basis.shape[1]
+    if rank <= 2 and len(edges) <= _MOST_CORNER_AXES:
+        corners = centre + product(list(np.nan_to_num(bounds, posinf=1e13, neginf=-1e13))) @ edges
+        return _flat_cone(corners, basis, noise)
+    bounds = np.nan_to_num(bounds, posinf=_FAR, neginf=-_FAR)
+    centre, edges = centre @ basis, edges @ basis
+    if rank == 3 and len(edges) == 2:
+        return Transformed(basis, Polygon(centre + product(list(bounds))[[0, 1, 3, 2]] @ edges))
+    if rank == len(edges) and np.linalg.cond(edges) < 1e6:
+        # Without an intercept the box lies in the span of its edges. Lifting it a hair out of
+        # that span changes the support by the square of the hair.
+        basis, edges = np.pad(basis, ((0, 0), (0, 1))), np.pad(edges, ((0, 0), (0, 1)))
+        centre = np.append(centre, 1e-5)
+    elif rank <= len(edges):
+        return None
+    return Transformed(basis, Box(centre, edges, *bounds.T))
+
+
+def _flat_cone(rows: Array, basis: Array, noise: float) -> Geometry:
+    """The cone over rows in a line or a plane: points, an arc or the whole circle."""
+    rows = rows[norms(rows) > 10 * noise * min(typical_length(rows), 1.0)]
+    if basis.shape[1] < 2:
+        return Points(unit(rows))
+    angles = np.sort(np.arctan2(rows @ basis[:, 1], rows @ basis[:, 0]))
+    gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
+    if gaps.max() < np.pi - 1e-9:
+        return Sphere(basis)
+    half = np.pi - gaps.max() / 2
+    middle = angles[gaps.argmax()] - half
+    axis, normal = (basis @ [np.cos(a), np.sin(a)] for a in (middle, middle + np.pi / 2))
+    return Caps(axis[None], normal[None, None], np.array([min(half, np.pi / 2)]))
+
+
+def _cone(polytope: Polytope) -> Geometry:
+    basis = frame(polytope.spanning_rows, polytope.noise)
+    if basis.shape[1] <= 2:
+        return _flat_cone(polytope.spanning_rows, basis, polytope.noise)
+    rows = polytope.spanning_rows @ basis
+    inside, _, has_intercept = represent(rows, np.ones(len(rows)), polytope.noise)
+    if basis.shape[1] == 3 and has_intercept:
+        return Transformed(basis, Polygon.around(rows, inside))
+    return Transformed(basis, Cone(rows))

@@ -1,0 +1,85 @@
+"""Invert a band along one axis: where do its limits enclose each of many values?"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .extremes import dense_nodes, zoom
+from .pieces import Array, Axis, midpoint
+
+Curve = Callable[[Array], Array]
+Stretches = list[tuple[float, float]]
+
+_BISECTIONS = 52
+_MOST_TURNS = 200
+
+
+def enclosing(lower: Curve, upper: Curve, axis: Axis, values: Array) -> list[Stretches]:
+    """For each value, the stretches of the axis on which ``lower <= value <= upper``.
+
+    Each limit is cut at its turning points, so every crossing has a bracket of its own, and a set
+    comes out as it is: empty, in one piece or in several.
+    """
+    nodes = dense_nodes(axis)
+    above_lower, events = _crossings(lower, nodes, values)
+    below_upper, more = _crossings(lambda x: -upper(x), nodes, -values)
+    which, place = np.concatenate([events[0], more[0]]), np.concatenate([events[1], more[1]])
+    limit = np.repeat([0, 1], [len(events[0]), len(more[0])])
+    order = np.lexsort((place, which))
+    state = np.column_stack([above_lower, below_upper]).tolist()
+    ends = [[float(nodes[0])] if all(both) else [] for both in state]
+    for i, side, x in zip(which[order].tolist(), limit[order].tolist(), place[order].tolist()):
+        state[i][side] = not state[i][side]
+        if all(state[i]) != len(ends[i]) % 2:
+            ends[i].append(x)
+    return [list(zip(own[::2], [*own[1::2], float(nodes[-1])])) for own in ends]
+
+
+def roots(curve: Curve, axis: Axis, values: Array) -> tuple[Array, Array]:
+    """Every place at which the curve meets one of the values, and the index of that value."""
+    which, places = _crossings(curve, dense_nodes(axis), values)[1]
+    return places, which
+
+
+def complement(stretches: Stretches, low: float, high: float) -> Stretches:
+    """The stretches between `low` and `high` that the given ones leave out."""
+    ends = [low, *(end for stretch in stretches for end in stretch), high]
+    return [(a, b) for a, b in zip(ends[::2], ends[1::2]) if a < b]
+
+
+def _with_turning_points(curve: Curve, nodes: Array) -> tuple[Array, Array]:
+    heights = curve(nodes)
+    if not np.isfinite(heights).any():
+        return nodes, heights
+    with np.errstate(invalid="ignore"):
+        rise = np.sign(np.diff(heights))
+        turns = np.flatnonzero(rise[:-1] * rise[1:] < 0)
+        # Of a flat curve's rounding, only the largest wiggles are worth a look.
+        turns = turns[np.argsort(-abs(np.diff(heights, 2)[turns]))[:_MOST_TURNS]]
+    if not len(turns):
+        return nodes, heights
+    sign = rise[turns, None]
+    places = zoom(
+        lambda x: sign * curve(x.ravel()).reshape(x.shape), nodes[turns], nodes[turns + 2]
+    )
+    nodes = np.union1d(nodes, places[1])
+    return nodes, curve(nodes)
+
+
+def _crossings(curve: Curve, nodes: Array, values: Array) -> tuple[Array, tuple[Array, Array]]:
+    """Whether ``curve <= value`` at the start, and (index of the value, x) wherever that changes."""
+    nodes, heights = _with_turning_points(curve, nodes)
+    order = np.argsort(values)
+    rank = np.searchsorted(values[order], heights)
+    first, counts = np.minimum(rank[:-1], rank[1:]), abs(np.diff(rank))
+    cell = np.repeat(np.arange(len(counts)), counts)
+    which = order[first[cell] + np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]]
+    low, high, level = nodes[cell], nodes[cell + 1], values[which]
+    starts_below = heights[cell] <= level
+    for _ in range(_BISECTIONS if len(cell) else 0):
+        middle = midpoint(low, high)
+        unchanged = (curve(middle) <= level) == starts_below
+        low, high = np.where(unchanged, middle, low), np.where(unchanged, high, middle)
+    return heights[0] <= values, (which, np.where(starts_below, low, high))

@@ -1,0 +1,82 @@
+"""The maximum of one function over a region, such as a test statistic or a limit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .pieces import Array, Axis, Block, RowMap, combinations, grid, midpoint
+from .score import LINEAR
+from .search import Plan, Search
+
+_GRID_NODES = 400
+_MOST_GRID_CELLS = 600
+_PEAKS = 12
+_HUGE = 1e150
+
+
+def dense_nodes(axis: Axis) -> Array:
+    """A grid fine enough to separate a smooth function's turning points."""
+    nodes = axis.nodes(_GRID_NODES // 4)
+    for _ in range(2):
+        nodes = np.unique(np.concatenate([nodes, midpoint(nodes[:-1], nodes[1:])]))
+    return nodes
+
+
+def zoom(function: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
+    """The maximum in each bracket, and its place. The function takes one row of x a bracket."""
+    each, steps = np.arange(len(low)), np.linspace(0, 1, 33)
+    for _ in range(8):
+        x = (low[:, None] + (high - low)[:, None] * steps).clip(low[:, None], high[:, None])
+        values = function(x)
+        best = values.argmax(axis=1)
+        low, high = x[each, np.maximum(best - 1, 0)], x[each, np.minimum(best + 1, 32)]
+    return values[each, best], x[each, best]
+
+
+def maximize(
+    function: Callable[[Array], Array], axes: Sequence[Axis], corners: Array | None = None
+) -> tuple[float, Array]:
+    """The function's largest value over the axes, and its coordinates. NaN values are passed over."""
+
+    def finite(x: Array) -> Array:
+        return np.nan_to_num(function(x), nan=-_HUGE).clip(-_HUGE, _HUGE)
+
+    moving = [j for j, axis in enumerate(axes) if not axis.discrete]
+    if not moving and (len(axes) <= 1 or combinations(axes) <= _GRID_NODES * _MOST_GRID_CELLS):
+        x = grid(axes, 0)
+        values = finite(x)
+    elif len(moving) == 1 and combinations(axes) <= _MOST_GRID_CELLS:
+        values, x = _along_one_axis(finite, axes, moving[0])
+    else:
+        block = Block.probed(axes, lambda x: finite(x)[:, None], 1, corners)
+        search = Search(RowMap(np.zeros(1), (block,)), LINEAR, 0.0)
+        rivals = max(192, 0 if corners is None else len(corners) // 24 + 1)
+        values, x = search.locate(np.ones((1, 1)), False, Plan(48, rivals, 32, 1e-13))
+    best = values.argmax()
+    return float(values[best] if abs(values[best]) < _HUGE else values[best] * np.inf), x[best]
+
+
+def _along_one_axis(
+    function: Callable[[Array], Array], axes: Sequence[Axis], moving: int
+) -> tuple[Array, Array]:
+    """The highest nodes of a dense grid, before and after closing in on their peaks."""
+    nodes = dense_nodes(axes[moving])
+    cells = np.insert(grid([axis for axis in axes if axis.discrete], 0), moving, 0, axis=1)
+
+    def along(cells: Array, x: Array) -> Array:
+        points = np.repeat(cells, x.shape[1], axis=0)
+        points[:, moving] = x.ravel()
+        return function(points).reshape(x.shape)
+
+    values = along(cells, np.tile(nodes, (len(cells), 1)))
+    padded = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
+    peaks = np.flatnonzero((values >= padded[:, :-2]) & (values > padded[:, 2:]))
+    peaks = peaks[np.argsort(-values.ravel()[peaks], kind="stable")[:_PEAKS]]
+    cell, node = np.divmod(peaks, len(nodes))
+    low, high = nodes[np.maximum(node - 1, 0)], nodes[np.minimum(node + 1, len(nodes) - 1)]
+    tops, places = zoom(lambda x: along(cells[cell], x), low, high)
+    x = np.vstack([cells[cell], cells[cell]])
+    x[:, moving] = np.concatenate([nodes[node], places])
+    return np.concatenate([values[cell, node], tops]), x

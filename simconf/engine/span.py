@@ -1,0 +1,69 @@
+"""The subspace that a family of rows spans."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .pieces import Array, Piece, norms
+
+
+def typical_length(rows: Array) -> float:
+    """The median length of the rows that are not zero."""
+    length = np.sort(norms(rows))
+    length = length[length > 0]
+    return float(length[len(length) // 2]) if len(length) else 0.0
+
+
+def balance(rows: Array) -> Array:
+    """Factors that bring the rows to length one, without blowing up those that are mere noise."""
+    return 1 / np.maximum(norms(rows), 1e-2 * typical_length(rows) or 1.0)[:, None]
+
+
+def principal_rows(rows: Array, noise: float) -> Array:
+    """Orthogonal rows with the same span and the same singular values above the noise."""
+    if len(rows) > 2 * rows.shape[1]:
+        rows = np.linalg.qr(rows, mode="r")
+    _, singular, directions = np.linalg.svd(rows, full_matrices=False)
+    kept = singular > noise * singular[0]
+    return singular[kept, None] * directions[kept]
+
+
+def frame(rows: Array, noise: float) -> Array:
+    """An orthonormal basis of the rows' span, as columns."""
+    principal = principal_rows(rows * balance(rows), noise)
+    return principal.T / norms(principal)
+
+
+def canonical_basis(pieces: Sequence[Piece]) -> Array:
+    """An orthonormal basis of the family's span, as columns.
+
+    It is turned to face fixed mixtures of the rows themselves. The rows' coordinates in it, and
+    so every simulated digit, then stay the same under other units or another coding of a factor.
+    """
+    noise = max(piece.noise for piece in pieces)
+    balanced = [piece.spanning_rows * balance(piece.spanning_rows) for piece in pieces]
+    principal = principal_rows(np.vstack([principal_rows(r, noise) for r in balanced]), noise)
+    basis = principal.T / norms(principal)
+    if basis.shape[1] == 0:
+        return basis
+    rng = np.random.default_rng(0)
+    mixtures = sum(rng.random((basis.shape[1], len(rows))) @ rows for rows in balanced)
+    left, _, right = np.linalg.svd(mixtures @ basis)
+    return basis @ (left @ right).T
+
+
+def reduced(pieces: Sequence[Piece]) -> tuple[list[Piece], int]:
+    """The pieces in the coordinates of their canonical basis, and its dimension."""
+    basis = canonical_basis(pieces)
+    return [piece.affine(basis) for piece in pieces], basis.shape[1]
+
+
+def represent(rows: Array, values: Array, noise: float) -> tuple[Array, int, bool]:
+    """The shortest z with ``rows @ z = values``, the rows' rank, and whether z fits exactly."""
+    factors = balance(rows)
+    rows, values = rows * factors, values * factors[:, 0]
+    solution, _, rank, _ = np.linalg.lstsq(rows, values, rcond=noise)
+    misfit = abs(rows @ solution - values).max()
+    return solution, int(rank), bool(misfit <= 1e3 * noise * abs(values).max())

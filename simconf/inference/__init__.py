@@ -1,0 +1,1 @@
+"""The procedures, each with its result type."""

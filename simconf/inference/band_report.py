@@ -1,0 +1,119 @@
+"""A band in a table and in words."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..model.variables import Points, count, show
+from ..report.table import Column, Report, Table, number, resolution_for
+from .claims import Claim, MeanClaim
+from .limits import Limits, Values
+from .result import Constant, model_facts, model_notes
+from .shapes import Hyperbolic, as_table
+from .views import spread_points
+
+WHERE = {
+    "two-sided": "between the limits",
+    "lower": "above the lower limit",
+    "upper": "below the upper limit",
+}
+
+
+def scale_words(limits: Limits, layout: str = "{}") -> str:
+    """The band's scale, where there is more than one."""
+    link = limits.target.model.link
+    if link.is_identity:
+        return ""
+    on_link = limits.link.is_identity and not limits.target.of_means
+    return layout.format(f"{link.label} scale" if on_link else "response scale")
+
+
+def scale_facts(limits: Limits) -> list[tuple[str, str]]:
+    words = scale_words(limits)
+    if not words:
+        return [("Scale", "response")]
+    if limits.target.of_means:
+        return [("Scale", "response, by the delta method")]
+    if limits.link.is_identity:
+        return [("Scale", f"link ({limits.target.model.link.label})")]
+    return [("Scale", f"response, mapped from the {limits.link.label} link")]
+
+
+def limits_frame(limits: Limits, points: Points) -> pd.DataFrame:
+    table = as_table(limits.target, points).rename(
+        columns={name: f"{name}_" for name in Values._fields}
+    )
+    return table.assign(**limits.values(points)._asdict())
+
+
+def limits_columns(values: Values, each: bool = False) -> list[Column]:
+    """Estimates and limits, to the digits that their errors warrant: `each` its own, or all alike."""
+    resolution = values.se / 100 if each else resolution_for(values.se)
+    return [
+        Column.of_numbers(name, column, resolution) for name, column in values._asdict().items()
+    ]
+
+
+def _table(limits: Limits) -> Table:
+    points = spread_points(limits.domain, 5, 20)
+    if limits.domain.moving > 2:
+        points = limits.domain.sample(5)
+    columns = []
+    for name, values in as_table(limits.target, points).items():
+        variable = limits.target.model.design.variables[str(name)]
+        if name in limits.domain.fixed:
+            continue
+        if variable.levels is not None:
+            columns.append(Column.of_text(str(name), map(show, values)))
+        else:
+            whole = (values == values.round()).all()
+            columns.append(
+                Column.of_numbers(
+                    str(name), values, 1 if whole else np.ptp(values.to_numpy()) / 100
+                )
+            )
+    caption = "The band at some points of the region" if count(points) > 1 else "The limits"
+    return Table(caption, [*columns, *limits_columns(limits.values(points))])
+
+
+def half_width_in_se(limits: Limits) -> float | None:
+    """The mean half width over the mean standard error, for shapes whose constant is not that."""
+    if isinstance(limits.shape, Hyperbolic):
+        return None
+    points, weights = limits.domain.quadrature()
+    se = limits.target.evaluate(points)[1]
+    width = limits.shape.width(limits.target, limits.domain, points, se)
+    return float(limits.c * np.sum(weights * width) / np.sum(weights * se))
+
+
+def band_report(
+    limits: Limits, constant: Constant, claim: Claim, constants: tuple[float, float]
+) -> Report:
+    model, together = limits.target.model, constant.simultaneous
+    unequal = np.isfinite(constants).all() and constants[0] != constants[1]
+    value = f"{number(constants[0])} lower, {number(constants[1])} upper" if unequal else None
+    facts = [*model_facts(model), ("Region", str(limits.domain)), *scale_facts(limits)]
+    where = WHERE[constant.settings.side] + scale_words(limits, " ({})")
+    where += (
+        " at every point of the region at once"
+        if together
+        else " at any one point chosen beforehand"
+    )
+    about = "" if model.accuracy == "exact" else "about "
+    least = "at least " if "conservative" in constant.method and not about else about
+    paragraphs = [f"With {least}{constant.level} confidence, {claim.sentence(limits, where)}."]
+    if isinstance(claim, MeanClaim):
+        facts.append(("Shape", limits.shape.name))
+        ratio = half_width_in_se(limits)
+        opening = "The band is" if limits.link.is_identity else "On the link scale the band is"
+        paragraphs += constant.price(opening + " on average" * (ratio is not None), ratio)
+        if len(claim.family.members) > 1 and together:
+            paragraphs.append("That confidence holds jointly with the comparison's other bands.")
+    else:
+        facts.append(("Average width", number(limits.average_width())))
+    title = (
+        f"{'Simultaneous' if together else 'Pointwise'} {claim.title} for {claim.subject(limits)}"
+    )
+    paragraphs += [*constant.notes(), *model_notes(model)]
+    return Report(title, [*facts, *constant.facts(value)], [_table(limits)], paragraphs)

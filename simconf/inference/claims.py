@@ -1,0 +1,151 @@
+"""What a band claims to cover, and whether it does so for a known truth."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from ..engine.pieces import Array
+from ..model.model import Model
+from ..model.variables import Points
+from ..storage import stored
+from .family import Family
+from .limits import Limits, largest
+from .result import Constant, percent
+from .shapes import Extended, Hyperbolic
+
+
+class Claim(ABC):
+    """`title` names the kind of band, and `subject` what it is for."""
+
+    title: str
+
+    @abstractmethod
+    def subject(self, limits: Limits) -> str: ...
+
+    def sentence(self, limits: Limits, where: str) -> str:
+        return f"{self.subject(limits)} lies {where}"
+
+    @abstractmethod
+    def holds(self, limits: Limits, constant: Constant, refit: Model) -> tuple[bool, bool | None]:
+        """Whether the band, made on a refit of data from its own model, covers that model.
+
+        The second answer is for pointwise limits, where there are any to compare.
+        """
+
+
+@stored("mean-claim")
+@dataclass(frozen=True)
+class MeanClaim(Claim):
+    """The band covers its target, along with the rest of its family."""
+
+    family: Family
+    title = "confidence band"
+
+    def subject(self, limits: Limits) -> str:
+        return limits.target.label
+
+    def sentence(self, limits: Limits, where: str) -> str:
+        target = limits.target
+        whole = target.label == target.model.response and not target.label.startswith("P(")
+        quantile = target.model.kind == "QuantReg"
+        return (
+            f"{'the mean of' if whole and not quantile else 'the true'} {target.label} lies {where}"
+        )
+
+    def holds(self, limits: Limits, constant: Constant, refit: Model) -> tuple[bool, bool | None]:
+        family, truth = self.family.refitted(refit), self.family.model
+        if truth.accuracy != "exact":
+            # The constant depends on the estimates; its noise averages out over the refits.
+            settings = replace(family.settings, rtol=3e-3, progress=False)
+            constant = replace(family, settings=settings).constant()
+        errors = replace(refit.estimates, params=refit.estimates.params - truth.estimates.params)
+        error_model = replace(refit, estimates=errors)
+        shape = limits.shape.inner if isinstance(limits.shape, Extended) else limits.shape
+        largest_errors = []
+        for own_shape in dict.fromkeys([shape, Hyperbolic()]):
+            found = []
+            for (target, domain), (true, _) in zip(family.members, self.family.members):
+                own = Limits(target, domain, own_shape, 1.0, limits.shares)
+                if target.of_means:
+                    found.append(own.statistic(lambda points, true=true: true.evaluate(points)[0]))  # type: ignore[misc]
+                else:
+                    found.append(
+                        replace(own, target=replace(target, model=error_model)).statistic(0.0)
+                    )
+            if family.all_contrasts and isinstance(own_shape, Hyperbolic):
+                found.append(largest_contrast(family, self.family))
+            largest_errors.append(max(found))
+        return largest_errors[0] <= constant.critical.value, largest_errors[
+            -1
+        ] <= constant.pointwise
+
+
+def largest_contrast(family: Family, truth: Family | None = None) -> float:
+    """The largest standardised estimate, or error against `truth`, of any contrast at any point."""
+
+    def length(points: Points) -> Array:
+        rows = np.stack([target.whitened(points) for target in family.basis], axis=1)
+        values = np.stack([target.evaluate(points)[0] for target in family.basis], axis=1)
+        if truth is not None:
+            values -= np.stack([target.evaluate(points)[0] for target in truth.basis], axis=1)
+        return np.linalg.norm(np.linalg.pinv(rows, 1e-10) @ values[:, :, None], axis=(1, 2))
+
+    return largest(length, family.members[0][1])[0]
+
+
+def _on_refit(limits: Limits, refit: Model) -> Limits:
+    return replace(limits, target=replace(limits.target, model=refit))
+
+
+@stored("percentile-claim")
+@dataclass(frozen=True)
+class PercentileClaim(Claim):
+    """The band covers the response's `q`-quantile."""
+
+    q: float
+    title = "confidence band"
+
+    def subject(self, limits: Limits) -> str:
+        return f"the {self.q:g} quantile of {limits.target.label}"
+
+    def holds(self, limits: Limits, constant: Constant, refit: Model) -> tuple[bool, bool | None]:
+        def quantile(points: Points) -> Array:
+            sd = limits.shifts.scatter.sd(limits.target, points)
+            return limits.target.evaluate(points)[0] + special.ndtri(self.q) * sd
+
+        return _on_refit(limits, refit).statistic(quantile) <= limits.c, None
+
+
+@stored("content-claim")
+@dataclass(frozen=True)
+class ContentClaim(Claim):
+    """The band holds a share `content` of the responses, or with `central` the middle such share."""
+
+    content: float
+    central: bool
+    title = "tolerance band"
+
+    def subject(self, limits: Limits) -> str:
+        return limits.target.label
+
+    def sentence(self, limits: Limits, where: str) -> str:
+        share = f"{'the central' if self.central else 'at least'} {percent(self.content)}"
+        return f"{share} of the values of {limits.target.label} lie {where}"
+
+    def holds(self, limits: Limits, constant: Constant, refit: Model) -> tuple[bool, bool | None]:
+        band = _on_refit(limits, refit)
+
+        def left_out(points: Points) -> Array:
+            mean, sd = (
+                limits.target.evaluate(points)[0],
+                limits.shifts.scatter.sd(limits.target, points),
+            )
+            _, _, lower, upper = band.linear(points)
+            below, above = special.ndtr((lower - mean) / sd), special.ndtr((mean - upper) / sd)
+            return 2 * np.maximum(below, above) if self.central else below + above
+
+        return largest(left_out, limits.domain)[0] <= 1 - self.content, None

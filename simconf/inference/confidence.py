@@ -1,0 +1,61 @@
+"""Confidence bands for the regression function, a part of it, or its slope."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..errors import SimconfError, check_choice, unknown
+from ..model.design import Design, Term
+from ..model.links import Link
+from ..model.model import Model
+from ..model.region_parser import parse_region
+from ..model.target import Target
+from .band import Band
+from .claims import MeanClaim
+from .family import Family
+from .limits import Limits
+from .settings import Settings
+from .shapes import read_shape
+
+SCALES = ("response", "link")
+
+
+def confidence_band(
+    target: Target, region: Any, others: str, shape: Any, settings: Settings, scale: str = "link"
+) -> Band:
+    check_choice("scale", scale, SCALES)
+    link = target.model.link if scale == "response" else Link()
+    domain = parse_region(region, others, target)
+    family = Family.of_one(target, domain, read_shape(shape), settings)
+    constant = family.constant()
+    shares = Limits.shares_for(settings.side, link)
+    limits = Limits(target, domain, family.shape, constant.critical.value, shares, link)
+    return Band(limits, constant, MeanClaim(family))
+
+
+def _spelling(name: str) -> frozenset[str]:
+    """A term's name without its spacing or the order of its factors."""
+    return frozenset("".join(name.split()).replace("'", '"').split(":"))
+
+
+def _find_terms(design: Design, name: Any) -> list[Term]:
+    if isinstance(name, str):
+        if found := [term for term in design.terms if _spelling(term.name) == _spelling(name)]:
+            return found
+        # A variable's name will do for the one term that it makes up alone, such as its spline.
+        found = [
+            t for t in design.terms if {v.name for f in t.factors for v in f.variables} == {name}
+        ]
+        if len({term.name for term in found}) == 1:
+            return found
+    raise unknown("term", name, dict.fromkeys(term.name for term in design.terms))
+
+
+def term_target(model: Model, terms: Any) -> Target:
+    """The sum of the named terms."""
+    names = list(terms) if isinstance(terms, list | tuple | set) else [terms]
+    if not names:
+        raise SimconfError("terms is empty. Name at least one term of the formula.")
+    chosen = {term for name in names for term in _find_terms(model.design, name)}
+    own = tuple(term for term in model.design.terms if term in chosen)
+    return Target(model, own, f"part {' + '.join(dict.fromkeys(term.name for term in own))}")

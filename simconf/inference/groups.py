@@ -1,0 +1,243 @@
+"""Groups and the contrasts among them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from ..engine.pieces import Array
+from ..errors import SimconfError, check_choice, is_number, listed, unknown
+from ..model.design import Design, Term
+from ..model.ellipsoid import Ellipsoid
+from ..model.model import Model
+from ..model.region import Domain
+from ..model.region_parser import parse_region, read_levels
+from ..model.target import Target
+from ..model.variables import Variable, show
+from ..storage import stored
+from .shapes import check_bounded
+
+MOST_CONTRASTS = 50_000
+_NAMED = ("pairwise", "control", "successive", "all")
+
+#: Weights by the position of the group.
+Weights = dict[int, float]
+
+
+def _group_variable(design: Design, name: Any) -> Variable:
+    wrapped = [
+        f.variables[0].name
+        for t in design.terms
+        for f in t.factors
+        if f.name == name and f.table is not None
+    ]
+    name = wrapped[0] if wrapped else name
+    if not (isinstance(name, str) and name in design.variables):
+        factors = [v.name for v in design.variables.values() if v.choices is not None]
+        raise SimconfError(
+            f"{unknown('group', name, factors)} A group must be a factor in the model: add it to "
+            "the formula, as in y ~ x * C(group), or join separate fits with simconf.combine."
+        )
+    variable = design.variables[name]
+    if len(_values(variable)) < 2 and np.ptp(variable.range) > 0:
+        raise SimconfError(
+            f"{name!r} is numeric in this model, so it forms no groups. Refit with C({name}), or "
+            "use slope_band for its effect."
+        )
+    return variable
+
+
+def _values(variable: Variable) -> Array:
+    """The values that form groups; a numeric column with just two, such as 1 and 2, does too."""
+    if variable.choices is not None:
+        return variable.choices
+    two = np.isin(variable.values, variable.range).all()
+    return np.unique(variable.range) if two else np.empty(0)
+
+
+def _only_factor(design: Design) -> str:
+    variables = design.variables.values()
+    factors = [v.name for v in variables if v.levels] or [
+        v.name for v in variables if v.choices is not None
+    ]
+    if len(factors) != 1:
+        raise SimconfError(
+            f"The model has the factors {listed(factors)}. Name the group to compare, or list several."
+            if factors
+            else "The model has no factor to form groups. Add one, as in y ~ x * C(group), or join "
+            "separate fits with simconf.combine."
+        )
+    return factors[0]
+
+
+@stored("groups")
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The cells of one factor or of several, as values of `variables`."""
+
+    model: Model
+    variables: tuple[Variable, ...]
+    cells: tuple[tuple[float, ...], ...]
+    of_means: bool
+
+    @classmethod
+    def read(cls, model: Model, group: Any, region: Any, scale: str) -> Groups:
+        """The groups, less any levels that the region leaves out."""
+        group = _only_factor(model.design) if group is None else group
+        names = list(group) if isinstance(group, list | tuple) and group else [group]
+        variables = tuple(dict.fromkeys(_group_variable(model.design, name) for name in names))
+        values = [_values(variable) for variable in variables]
+        for i, variable in enumerate(variables):
+            if isinstance(region, Mapping) and variable.name in region:
+                values[i] = read_levels(variable, region[variable.name]).table[:, 0]
+        if (total := math.prod(map(len, values))) > MOST_CONTRASTS:
+            raise SimconfError(f"The factors have {total:,} cells, which is too many. Use fewer.")
+        cells = tuple(itertools.product(*(own.tolist() for own in values)))
+        groups = cls(model, variables, cells, scale == "response" and not model.link.is_identity)
+        if len(cells) < 2:
+            raise SimconfError(
+                f"{groups.name!r} has a single level here, {groups.labels[0]!r}, so there is nothing "
+                "to compare. Fit data, and give a region, with two levels or more."
+            )
+        return groups
+
+    @property
+    def name(self) -> str:
+        return ":".join(variable.name for variable in self.variables)
+
+    @cached_property
+    def levels(self) -> list[Any]:
+        levels = [tuple(v.value(x) for v, x in zip(self.variables, cell)) for cell in self.cells]
+        return [level[0] for level in levels] if len(self.variables) == 1 else levels
+
+    @cached_property
+    def labels(self) -> list[str]:
+        several = len(self.variables) > 1
+        labels = [":".join(map(show, level)) if several else show(level) for level in self.levels]
+        return labels if len(set(labels)) == len(labels) else list(map(repr, self.levels))
+
+    def position(self, level: Any, role: str = "level") -> int:
+        level = tuple(level) if isinstance(level, list) else level
+        for known in (self.levels, self.labels):
+            if np.ndim(level) <= (len(self.variables) > 1) and level in known:
+                return known.index(level)
+        raise unknown(f"{role} of {self.name!r}:", level, self.levels)
+
+    def weights(self, given: Any, label: str) -> Weights:
+        """The user's weights, by level or in the levels' order, checked to be a contrast."""
+        if hasattr(given, "items"):
+            pairs = [(self.position(level), weight) for level, weight in given.items()]
+        elif np.ndim(given) == 1 and len(given) == len(self.cells):
+            pairs = list(enumerate(given))
+        else:
+            raise SimconfError(
+                f"{label} must be a dict of weights by level, such as {{{self.levels[0]!r}: -1, {self.levels[1]!r}: 1}}."
+            )
+        if not all(is_number(weight) and np.isfinite(weight) for _, weight in pairs):
+            raise SimconfError(f"The weights of {label} must be finite numbers.")
+        weights = {position: float(weight) for position, weight in pairs if weight}
+        total, size = sum(weights.values()), sum(map(abs, weights.values()))
+        if not weights or abs(total) > 1e-9 * size:
+            raise SimconfError(
+                f"The weights of {label} are no contrast: they sum to {total:.6g}. They must sum to "
+                "zero, and not all be zero; write thirds as 1/3."
+            )
+        return weights
+
+    def contrasts(self, contrasts: Any, control: Any) -> dict[str, Weights]:
+        """The contrasts by label. For "all" they are the pairs, which stand for the rest."""
+        size = len(self.cells)
+        if control is not None and isinstance(contrasts, str) and contrasts == "pairwise":
+            contrasts = "control"
+        if control is not None and not (isinstance(contrasts, str) and contrasts == "control"):
+            raise SimconfError("control= goes with contrasts='control'. Leave one of them out.")
+        if isinstance(contrasts, Mapping) and contrasts:
+            return {
+                str(label): self.weights(w, f"contrast {label!r}") for label, w in contrasts.items()
+            }
+        if isinstance(contrasts, str):
+            check_choice("contrasts", contrasts, _NAMED)
+        if not isinstance(contrasts, str):
+            pairs = self._listed_pairs(contrasts)
+        elif contrasts == "control":
+            base = 0 if control is None else self.position(control, "control level")
+            pairs = [(i, base) for i in range(size) if i != base]
+        elif contrasts == "successive":
+            pairs = [(i + 1, i) for i in range(size - 1)]
+        elif math.comb(size, 2) > MOST_CONTRASTS:
+            raise SimconfError(
+                f"{size} groups make {math.comb(size, 2):,} pairs, and up to {MOST_CONTRASTS:,} are "
+                "taken. Use contrasts='control' or 'successive', or list the pairs of interest."
+            )
+        else:
+            pairs = [(j, i) for i, j in itertools.combinations(range(size), 2)]
+        return {f"{self.labels[b]} - {self.labels[a]}": {b: 1.0, a: -1.0} for b, a in pairs}
+
+    def _listed_pairs(self, pairs: Any) -> list[tuple[int, int]]:
+        """Each pair (A, B) stands for B - A, as in the pairwise family."""
+        listed_pairs = isinstance(pairs, list | tuple) and len(pairs) > 0
+        if not listed_pairs or not all(isinstance(p, list | tuple) and len(p) == 2 for p in pairs):
+            raise SimconfError(
+                f"contrasts must be one of {listed(_NAMED)}, a list of pairs of levels, or a dict "
+                f"{{label: {{level: weight}}}}, not {pairs!r}."
+            )
+        found = [(self.position(b), self.position(a)) for a, b in pairs]
+        if any(a == b for a, b in found):
+            raise SimconfError("A pair compares a level with itself. Give two different levels.")
+        return found
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        """The terms that do not cancel from a contrast."""
+        names = {variable.name for variable in self.variables}
+        return tuple(t for t in self.model.design.terms if self.of_means or t.variables & names)
+
+    def target(self, weights: Weights, label: str) -> Target:
+        names = [variable.name for variable in self.variables]
+        cells = tuple((dict(zip(names, self.cells[i])), weight) for i, weight in weights.items())
+        return Target(self.model, self.terms, label, cells, of_means=self.of_means)
+
+    def members(
+        self, contrasts: dict[str, Weights], region: Any, others: str
+    ) -> list[tuple[Target, Domain]]:
+        targets = [self.target(weights, label) for label, weights in contrasts.items()]
+        shared = parse_region(region, others, targets[0])
+        if self.of_means:
+            check_bounded(shared, "A difference on the response scale")
+        if isinstance(region, Ellipsoid):
+            return [(target, parse_region(region, others, target)) for target in targets]
+        return [(target, shared) for target in targets]
+
+    def basis(self, contrasts: dict[str, Weights]) -> list[Target]:
+        """As few of the contrasts as span them all."""
+        labels = list(contrasts)
+        if all(len(weights) == 2 for weights in contrasts.values()):
+            kept = _spanning_forest(labels, [tuple(contrasts[label]) for label in labels])
+        else:
+            matrix = np.zeros((len(self.cells), len(labels)))
+            for j, weights in enumerate(contrasts.values()):
+                matrix[list(weights), j] = list(weights.values())
+            triangle, order = linalg.qr(matrix / abs(matrix).max(axis=0), mode="r", pivoting=True)
+            kept = [
+                labels[j] for j in sorted(order[: np.count_nonzero(abs(np.diag(triangle)) > 1e-9)])
+            ]
+        return [self.target(contrasts[label], label) for label in kept]
+
+
+def _spanning_forest(labels: Sequence[str], pairs: Sequence[tuple[int, ...]]) -> list[str]:
+    """The pairs that each join two groups not yet linked by earlier ones."""
+    linked: dict[int, set[int]] = {}
+    kept = []
+    for label, (a, b) in zip(labels, pairs):
+        if b not in linked.setdefault(a, {a}):
+            joined = linked[a] | linked.get(b, {b})
+            linked.update(dict.fromkeys(joined, joined))
+            kept.append(label)
+    return kept

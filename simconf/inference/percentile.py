@@ -1,0 +1,227 @@
+"""Bands for a percentile of the response (Han 2014, chapters 2 to 4).
+
+With z the normal quantile, s the estimated standard deviation and d the mean's error in its
+units, every form but Odeh and Mee's is ``fit + s * (z / centre -/+ c * sqrt(d**2 + z**2 * xi))``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import optimize, special
+
+from ..engine.choose import choose_geometry
+from ..engine.distributions import Critical, Mixture
+from ..engine.geometry import Geometry, Transformed
+from ..engine.laws import PercentileLaw, ScaleLaw
+from ..engine.pieces import Array, Piece
+from ..engine.sampler import REPLICATES, Sampler
+from ..engine.score import HYPERBOLIC, Score
+from ..engine.simulate import Accuracy, simulate
+from ..engine.span import reduced, represent
+from ..errors import SimconfError, check_choice, check_probability
+from ..model.model import Model
+from ..model.region import Domain
+from ..model.region_parser import check_estimable, parse_region
+from ..model.target import Target
+from .band import Band
+from .claims import PercentileClaim
+from .family import Family
+from .limits import Limits, Shifts, largest
+from .result import Constant, computed_by
+from .scatter import Scatter, Spread, mean_scale
+from .settings import Settings, check_flag
+from .shapes import Hyperbolic
+
+#: For each form, its centre and xi from the degrees of freedom and the mean scale ratio m.
+FORMS: dict[str, Callable[[float, float], tuple[float, float]]] = {
+    "SB": lambda df, m: (1.0, 0.0),
+    "TBU": lambda df, m: (m, 0.0),
+    "TBE": lambda df, m: ((df - 1) / (df * m), 0.0),
+    "V": lambda df, m: (1.0, 1 - m**2),
+    "UV": lambda df, m: (m, 1 / m**2 - 1),
+    "TT": lambda df, m: (1 - 1 / (4 * df), 1 / (2 * df)),
+}
+ODEH_MEE = "OM"
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What percentile and tolerance bands start from."""
+
+    target: Target
+    domain: Domain
+    scatter: Scatter
+    settings: Settings
+
+    @classmethod
+    def read(
+        cls, model: Model, region: Any, others: str, weights: Any, settings: Settings, what: str
+    ) -> Problem:
+        scatter, target = Scatter.read(model, weights, what), Target.mean(model)
+        domain = parse_region(region, others, target)
+        check_estimable(target, domain)
+        return cls(target, domain, scatter, settings)
+
+    @property
+    def df(self) -> float:
+        return self.target.model.estimates.df
+
+    def pieces(self, closed_forms: bool = False) -> tuple[list[Piece], int]:
+        rows = self.scatter.rows(self.target)
+        pieces, dimension = reduced(
+            rows.pieces(self.domain) if closed_forms else rows.maps(self.domain)
+        )
+        if dimension == 0:
+            raise SimconfError(
+                f"The model makes the mean exactly zero over {self.domain}. Choose another region."
+            )
+        return pieces, dimension
+
+    def error_range(self) -> tuple[float, float]:
+        """The least and the largest error of the mean, in units of a response's."""
+
+        def signed(sign: int) -> float:
+            def error(points: Any) -> Array:
+                return sign * self.target.evaluate(points)[1] / self.scatter.sd(self.target, points)
+
+            return sign * largest(error, self.domain)[0]
+
+        return signed(-1), signed(1)
+
+    def constant(self, critical: Critical, words: str, dimension: int) -> Constant:
+        return Constant(critical, self.settings, self.df, words, dimension)
+
+    def geometry(self, score: Score, extra: float, accuracy: Accuracy) -> tuple[Geometry, int]:
+        """The geometry of the rows with `extra` as a last coordinate, and their own dimension."""
+        pieces, size = self.pieces(closed_forms=score is HYPERBOLIC)
+        longer = [
+            piece.affine(np.eye(size, size + 1), extra * np.eye(size + 1)[-1]) for piece in pieces
+        ]
+        return choose_geometry(longer, score, accuracy.tolerance(3)), size
+
+
+def percentile_band(problem: Problem, q: Any, form: Any, symmetric: Any) -> Band:
+    q = check_probability("q", q, 0.9)
+    check_choice("form", form, [*FORMS, ODEH_MEE])
+    symmetric, z = check_flag("symmetric", symmetric), float(special.ndtri(q))
+    df, side = problem.df, problem.settings.side
+    m = mean_scale(df)
+    shares = Limits.shares_for(side)
+    if form == ODEH_MEE:
+        if side == "two-sided" or (z < 0 if side == "upper" else z > 0):
+            raise SimconfError(
+                "form='OM' is one-sided: side='upper' for q of 0.5 or more, and side='lower' for q "
+                "of 0.5 or less. For other bands use form='UV'."
+            )
+        centre, base, shape = m, 0.0, Spread(problem.scatter, abs(z) / 2, 1.0, 0.0)
+    else:
+        centre, xi = FORMS[form](df, m)
+        if centre <= 0:
+            raise SimconfError("form='TBE' needs two residual degrees of freedom. Use form='UV'.")
+        base, shape = z / centre, Spread(problem.scatter, 0.0, 1.0, z**2 * xi)
+    with problem.settings.accuracy() as accuracy:
+        if z == 0:  # the median is the mean
+            mean = Family.of_one(
+                problem.target, problem.domain, Hyperbolic(), problem.settings
+            ).constant()
+            critical, dimension = mean.critical, mean.dimension
+        elif form == ODEH_MEE:
+            critical, dimension = _odeh_mee(problem, abs(z), accuracy)
+        else:
+            geometry, law = percentile_pivot(problem, z, centre, xi, accuracy)
+            if side == "two-sided" and not symmetric:
+                shares = _narrowest_shares(geometry, law, problem.settings)
+            support = _support(geometry, shares)
+            critical = simulate(support, geometry, law, problem.settings.alpha, accuracy)
+            dimension = law.dimension - 1
+    kind = (
+        "" if side != "two-sided" else ", symmetric" if shares[0] == shares[1] else ", asymmetric"
+    )
+    constant = problem.constant(
+        critical, f"exact, form {form}{kind}, {computed_by(critical)}", dimension
+    )
+    shifts = Shifts(
+        problem.scatter, base, base, z / centre, z / m, abs(z) * np.sqrt(1 - m**2) / centre
+    )
+    limits = Limits(problem.target, problem.domain, shape, critical.value, shares, shifts=shifts)
+    return Band(limits, constant, PercentileClaim(q))
+
+
+def percentile_pivot(
+    problem: Problem, z: float, centre: float, xi: float, accuracy: Accuracy
+) -> tuple[Geometry, PercentileLaw]:
+    """The geometry and law of the standardised error of the estimated percentile."""
+    spread = float(np.sqrt(xi or 1 / mean_scale(problem.df) ** 2 - 1))
+    if xi:
+        geometry, size = problem.geometry(HYPERBOLIC, z * spread, accuracy)
+        return geometry, PercentileLaw(size + 1, problem.df, centre, spread)
+    pieces, size = problem.pieces(closed_forms=True)
+    rows = np.vstack([piece.spanning_rows for piece in pieces])
+    intercept, _, has_intercept = represent(rows, np.ones(len(rows)), problem.target.noise)
+    if has_intercept:
+        # The error in the scale then acts as an error in the intercept.
+        plain = choose_geometry(pieces, HYPERBOLIC, accuracy.tolerance(3))
+        geometry = Transformed(np.vstack([np.eye(size), z * spread * intercept]), plain)
+    else:
+        least, most = problem.error_range()
+        if least <= 1e-6 * min(most, 1):
+            raise SimconfError(
+                "Forms SB, TBU and TBE have no width where the mean is known exactly, as at the "
+                "origin of a model without an intercept. Use form='UV'."
+            )
+        score = Score(lambda variance: np.sqrt(np.maximum(variance - (z * spread) ** 2, 0)))
+        geometry = problem.geometry(score, z * spread, accuracy)[0]
+    return geometry, PercentileLaw(size + 1, problem.df, centre, spread)
+
+
+def _support(
+    geometry: Geometry, shares: tuple[float | None, float | None]
+) -> Callable[[Array, int], Array]:
+    def support(directions: Array, effort: int) -> Array:
+        if shares[0] == shares[1]:
+            return geometry.support(directions, True, effort)
+        sides = [(sign, share) for sign, share in zip((1, -1), shares) if share]
+        return np.max(
+            [geometry.support(s * directions, False, effort) / k for s, k in sides], axis=0
+        )
+
+    return support
+
+
+def _narrowest_shares(
+    geometry: Geometry, law: PercentileLaw, settings: Settings
+) -> tuple[float, float]:
+    """The split of the two constants that makes their sum least.
+
+    The minimum is flat, so a pilot run finds it well enough; the level is then met for that split.
+    """
+    count = 2 ** int(np.log2(np.clip(2e8 / (REPLICATES * geometry.cost), 16, 512)))
+    directions = Sampler(law.dimension, False, np.random.default_rng([settings.seed, 1])).draw(
+        count
+    )
+    below, above = geometry.support(directions, False), geometry.support(-directions, False)
+    found = [3.0]
+
+    def mean_constant(share: float) -> float:
+        draws = law.draws(directions, np.maximum(below / share, above / (2 - share)))
+        found.append(Mixture(law, draws, 1 / len(draws)).isf(settings.alpha, found[-1], rtol=1e-6))
+        return found[-1]
+
+    share = optimize.minimize_scalar(mean_constant, bounds=(0.02, 1.98), options={"xatol": 2e-3}).x
+    return float(share), float(2 - share)
+
+
+def _odeh_mee(problem: Problem, z: float, accuracy: Accuracy) -> tuple[Critical, int]:
+    score = Score(lambda variance: z / 2 + np.sqrt(np.maximum(variance - z**2, 0)))
+    geometry, size = problem.geometry(score, z, accuracy)
+
+    def support(normal: Array, effort: int) -> Array:
+        return geometry.support(np.pad(normal, ((0, 0), (0, 1)), constant_values=1), False, effort)
+
+    return simulate(
+        support, geometry, ScaleLaw(size, problem.df), problem.settings.alpha, accuracy
+    ), size

@@ -1,0 +1,220 @@
+"""Lay a band out for tables and plots."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..engine.pieces import Array, combinations, product
+from ..errors import SimconfError
+from ..model.parts import Interval, Listed
+from ..model.region import Domain
+from ..model.variables import Points, count, show, take
+from ..report.canvas import COLOURS
+from ..report.curves import Panel, Ribbon, plot_panels
+from ..report.forest import plot_forest
+from ..report.maps import Surface, plot_surfaces
+from .limits import Limits
+from .observations import observations
+from .shapes import Hyperbolic
+from .slices import Slice, free_variables, read_at
+
+_CURVE_POINTS, _MAP_POINTS = 301, 101
+_MOST_COLOURS, _MOST_MAPS = 2 * len(COLOURS), 6
+
+
+def spread_points(domain: Domain, per_axis: int, most: int) -> Points:
+    """A grid over the domain or, where that would exceed `most`, points scattered over it."""
+    if all(isinstance(part, Interval | Listed) for part in domain.parts):
+        room = (most / combinations(domain.axes)) ** (1 / max(domain.moving, 1))
+        if room >= (2 if domain.moving else 1):
+            size = min(per_axis, int(room + 1e-9))
+            columns = [a.seeds if a.discrete else np.linspace(*a.core, size) for a in domain.axes]
+            order = np.argsort([not axis.discrete for axis in domain.axes], kind="stable")
+            return domain.points(product([columns[j] for j in order])[:, np.argsort(order)])
+    return domain.sample(most)
+
+
+def _central(limits: Limits, names: Sequence[str]) -> Points:
+    """A typical value for each variable, inside the region."""
+    held = {}
+    for name in names:
+        part = limits.domain.part_of(name)
+        variable, extent = part.variables[part.names.index(name)], part.extent(name)
+        if isinstance(extent, list):
+            values = variable.encode(extent)
+            value = values[abs(values - variable.typical).argmin()]
+        elif isinstance(part, Interval):
+            inside = extent[0] <= variable.typical <= extent[1]
+            value = variable.typical if inside else np.mean(part.axis.core)
+        else:
+            value = (
+                part.points(np.zeros((1, len(part.axes))))[name][0]
+                if not part.axes[0].discrete
+                else variable.typical
+            )
+        held[name] = np.array([value])
+    return held
+
+
+def _words(limits: Limits, held: Points) -> str:
+    variables = limits.target.model.design.variables
+    values = {name: variables[name].value(x[0]) for name, x in held.items()}
+    return ", ".join(
+        f"{n} = {v:.4g}" if isinstance(v, float) else f"{n} = {v}" for n, v in values.items()
+    )
+
+
+@dataclass(frozen=True)
+class Figure:
+    """How to draw bands: each with its title, over the slices that `along` and `at` choose."""
+
+    bands: Sequence[tuple[str, Limits]]
+    heading: str
+    ylabel: str
+    reference: float | None = None
+    margins: Sequence[float] = ()
+    pointwise: float | None = None
+    data: bool = False
+
+    def plot(self, ax: Any, along: Any = None, at: Any = None) -> Any:
+        first = self.bands[0][1]
+        held = read_at(first, at)
+        numeric, factors = free_variables(first, held)
+        scattered = any(
+            isinstance(p, Listed) and len(p.names) > 1 and p.axes for p in first.domain.parts
+        )
+        if along is None and (not numeric or (scattered and len(numeric) > 1)):
+            return self._forest(ax, held)
+        chosen = numeric if along is None else [along] if isinstance(along, str) else list(along)
+        for name in chosen:
+            first.target.model.design.variable(name)
+        if len(chosen) == 2 and not scattered and not self.margins:
+            return plot_surfaces(self._surfaces(chosen, held, numeric, factors), self.heading, ax)
+        centre = _central(first, numeric) if len(numeric) > 1 or chosen != numeric else {}
+        coloured, rest = self._split(factors, _MOST_COLOURS)
+        held = {**centre, **_central(first, rest), **held}
+        panels = [
+            self.panel(title, limits, n, held, coloured)
+            for title, limits in self.bands
+            for n in chosen
+        ]
+        heading = self.heading
+        if len(chosen) > 1:
+            heading += f"; other variables held at {_words(first, held)}"
+        elif stated := _words(first, {n: x for n, x in held.items() if n not in chosen}):
+            heading += f", at {stated}"
+        return plot_panels(panels, heading, ax)
+
+    def _split(self, factors: Sequence[str], most: int) -> tuple[list[Points], list[str]]:
+        """The cells of as many factors as can be shown, and the factors that must be held."""
+        limits, shown, rest = self.bands[0][1], {}, []
+        for name in factors:
+            levels = limits.target.model.design.variables[name].encode(
+                limits.domain.part_of(name).extent(name)
+            )
+            if len(levels) * np.prod([len(other) for other in shown.values()]) <= most:
+                shown[name] = levels
+            else:
+                rest.append(name)
+        cells = itertools.product(*shown.values())
+        return [{n: np.array([x]) for n, x in zip(shown, cell)} for cell in cells], rest
+
+    def panel(
+        self, title: str, limits: Limits, name: str, held: Points, cells: Sequence[Points]
+    ) -> Panel:
+        ribbons, data_label, problem = [], "", None
+        for cell in cells:
+            try:
+                line = Slice.through(limits, name, {**held, **cell})
+            except SimconfError as error:
+                problem = error  # one level's ellipsoid may miss the slice
+                continue
+            ribbon = self._ribbon(line, _words(limits, cell))
+            if self.data and (seen := observations(limits, name, line.held, list(cell))):
+                ribbon, data_label = replace(ribbon, data=seen[0]), seen[1]
+            ribbons.append(ribbon)
+        if problem and not ribbons:
+            raise problem
+        return Panel(
+            title, name, self.ylabel, ribbons, self.reference, self.margins, data_label=data_label
+        )
+
+    def _ribbon(self, line: Slice, label: str) -> Ribbon:
+        limits, (low, high) = line.limits, line.axis.core
+        x = line.axis.core_nodes(_CURVE_POINTS)
+        estimate, _, lower, upper = limits.values(line.points(x))
+        pointwise = None
+        if self.pointwise is not None:
+            own = replace(limits, shape=Hyperbolic(), c=self.pointwise).values(line.points(x))
+            pointwise = own.lower, own.upper
+        marked = []
+        if self.reference is not None and not self.margins:
+            marked = [(max(a, low), min(b, high)) for a, b in line.excluding(self.reference)]
+            marked = [(a, b) for a, b in marked if a <= b]
+        return Ribbon(label, x, estimate, lower, upper, pointwise, None, marked, line.axis.discrete)
+
+    def _surfaces(
+        self, names: Sequence[str], held: Points, numeric: list[str], factors: list[str]
+    ) -> list[Surface]:
+        cells, rest = self._split(factors, _MOST_MAPS if len(self.bands) == 1 else 1)
+        surfaces = []
+        for (title, limits), cell in itertools.product(self.bands, cells):
+            fixed = {
+                **_central(limits, [n for n in numeric + rest if n not in names]),
+                **held,
+                **cell,
+            }
+            x, y = (_span(limits, name) for name in names)
+            grid = product([y, x])
+            points = {**fixed, names[0]: grid[:, 1], names[1]: grid[:, 0]}
+            outside = limits.domain.excess(points) > 0
+            lower, upper = (
+                np.where(outside, np.nan, v).reshape(len(y), -1) for v in limits.values(points)[2:]
+            )
+            words = ", ".join(
+                filter(
+                    None,
+                    [title, _words(limits, {n: v for n, v in fixed.items() if n not in names})],
+                )
+            )
+            surfaces.append(
+                Surface(words, names[0], names[1], x, y, lower, upper, self.reference or 0.0)
+            )
+        return surfaces
+
+    def _forest(self, ax: Any, held: Points) -> Any:
+        labels, found = [], []
+        for title, limits in self.bands:
+            points = spread_points(limits.domain, 2, 500)
+            keep = np.ones(count(points), dtype=bool)
+            for name, value in held.items():
+                keep &= np.isclose(points[name], value)
+            if not keep.any():
+                raise SimconfError(
+                    f"No point of the region ({limits.domain}) has {_words(limits, held)}."
+                )
+            points = take(points, keep)
+            varying = {name: x for name, x in points.items() if name not in held}
+            for i in range(count(points)):
+                words = _words(limits, take(varying, slice(i, i + 1)))
+                labels.append(", ".join(filter(None, [title, words])) or limits.target.label)
+            found.append(np.array(limits.values(points))[[0, 2, 3]])
+        estimate, lower, upper = np.hstack(found)
+        stated = _words(self.bands[0][1], held)
+        heading = self.heading + (f", at {stated}" if stated else "")
+        return plot_forest(
+            labels, (estimate, lower, upper), self.ylabel, heading, ax, self.reference, self.margins
+        )
+
+
+def _span(limits: Limits, name: str) -> Array:
+    part = limits.domain.part_of(name)
+    extent = part.axis.core if isinstance(part, Interval) else part.extent(name)
+    if not isinstance(extent, tuple):
+        raise SimconfError(f"A contour map needs an interval for {name!r}, not {show(extent)}.")
+    return np.linspace(*extent, _MAP_POINTS)

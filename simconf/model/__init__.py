@@ -1,0 +1,1 @@
+"""From statsmodels and patsy to estimates, variables, regions and rows."""

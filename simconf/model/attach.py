@@ -1,0 +1,145 @@
+"""Take a statsmodels fit apart into a model, and keep what is needed to go back to the fit."""
+
+from __future__ import annotations
+
+import copy
+import io
+import pickle
+import sys
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..engine.pieces import Array
+from ..errors import SimconfError
+from .design import Design
+from .fits import check_supported, read_model
+from .formulas import array_design, formula_design
+from .model import Model
+from .rebuild import check_rebuild
+from .variables import as_frame
+
+
+def caller_names() -> Mapping[str, Any]:
+    """The names in sight where the public function that calls this was called."""
+    frame = sys._getframe(2)
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+class Source:
+    """A statsmodels fit, with a copy of the formula's columns as they stood when it was attached."""
+
+    def __init__(self, results: Any) -> None:
+        self.results = results
+        data = results.model.data
+        self.spec = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
+        self._original = getattr(data, "frame", None)
+        self.frame: pd.DataFrame | None = None
+        if self.spec is None:
+            return
+        if self._original is None:
+            raise SimconfError(
+                "The fit has lost the DataFrame that its formula read. Attach before calling "
+                "remove_data(), or use simconf.from_estimates."
+            )
+        text = f"{getattr(results.model, 'formula', '')} {' '.join(self.spec.column_names)}"
+        if isinstance(self._original, Mapping):
+            used = {k: np.array(v) if isinstance(v, list) else v for k, v in self._original.items()}
+            frame = pd.DataFrame(
+                {
+                    k: getattr(v, "array", v)
+                    for k, v in used.items()
+                    if str(k) in text and np.ndim(v) == 1
+                }
+            )
+        else:
+            frame = as_frame(self._original, "The fit's data")
+        self.frame = frame.loc[:, [str(name) in text for name in frame.columns]].copy()
+        self.fitted = _fitted_rows(results.model, self.frame)
+
+    def design(self, caller: Mapping[str, Any]) -> Design:
+        model = self.results.model
+        if self.frame is None:
+            return array_design(model.exog, model.exog_names[: model.exog.shape[1]])
+        design = formula_design(self.spec, self.frame, self.fitted, caller)
+        check_rebuild(design, model.exog)
+        return design
+
+    def fitted_frame(self) -> pd.DataFrame | None:
+        """The fitted rows, with the columns that the formula did not use as they stand now."""
+        if self.frame is None:
+            return None
+        frame = self.frame.copy()
+        now = (
+            self._original if isinstance(self._original, Mapping) else as_frame(self._original, "")
+        )
+        if not isinstance(now, pd.DataFrame) or now.index.equals(frame.index):
+            for name in [
+                name for name in now if name not in frame and np.shape(now[name]) == (len(frame),)
+            ]:
+                frame[name] = getattr(now[name], "array", now[name])
+        return frame.iloc[self.fitted].reset_index(drop=True)
+
+    def dumps(self) -> bytes:
+        """Pickle the fit. Loading runs its formula again, so it gets the columns as they stood."""
+        original, frame = self._original, self.frame
+
+        class Pickler(pickle.Pickler):
+            def reducer_override(self, value: Any) -> Any:
+                swap = frame is not None and value is original
+                return (copy.copy, (frame,)) if swap else NotImplemented
+
+        stream = io.BytesIO()
+        try:
+            Pickler(stream, protocol=4).dump(self.results)
+        except Exception as error:
+            raise SimconfError(
+                f"statsmodels cannot pickle this fit ({error}). Pickle the band or comparison "
+                "instead, which does not hold it."
+            ) from error
+        return stream.getvalue()
+
+    @classmethod
+    def loads(cls, pickled: bytes, design: Design) -> Source:
+        scope: dict[str, Any] = {"np": np, "pd": pd}
+        for factor in (factor for term in design.terms for factor in term.factors):
+            scope.update(factor.expression.names if factor.expression else {})
+        scope["_load"] = (pickle.loads, pickled)
+        try:
+            # statsmodels seeks the formula's names in the few frames above its own.
+            results = eval("(lambda: (lambda: (lambda: _load[0](_load[1]))())())()", scope)
+        except Exception as error:
+            raise SimconfError(
+                f"statsmodels cannot restore the stored fit ({error}). simconf's own methods still "
+                "work; for the fit's attributes, fit the model again."
+            ) from error
+        return cls(results)
+
+
+def _fitted_rows(model: Any, frame: pd.DataFrame) -> Array:
+    """Mark the rows that were fitted. The index may repeat, so positions come first."""
+    wanted = len(model.exog)
+    kept = np.ones(len(frame), dtype=bool)
+    dropped = np.asarray(getattr(model.data, "missing_row_idx", None) or [], dtype=np.intp)
+    kept[dropped[dropped < len(frame)]] = False
+    # GEE keeps no list of the rows that it dropped.
+    if kept.sum() != wanted and frame.index.is_unique:
+        kept = frame.index.isin(model.data.row_labels)
+    if kept.sum() != wanted:
+        kept = frame.notna().all(axis=1).to_numpy()
+    if kept.sum() != wanted:
+        raise SimconfError(
+            f"The fit has {wanted} rows, which cannot be found among the {len(frame)} of its "
+            "DataFrame. If that was edited in place after the fit, refit; otherwise drop the "
+            "incomplete rows before fitting."
+        )
+    return kept
+
+
+def take_apart(results: Any, caller: Mapping[str, Any]) -> tuple[Model, Source]:
+    check_supported(results)
+    source = Source(results)
+    return read_model(results, source.design(caller)), source

@@ -1,0 +1,123 @@
+"""Separate fits on independent data as one model, with a factor that tells them apart."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import SimconfError, listed
+from .design import Design, Factor, Term
+from .estimates import side_by_side
+from .model import Model, check_size
+from .variables import Variable
+
+
+def combined_model(models: Mapping[Any, Model], name: str, equal_var: bool) -> Model:
+    parts = list(models.values())
+    _check_alike(parts, name)
+    check_size(sum(len(part.design.column_names) for part in parts))
+    first = parts[0]
+    least_squares = all(part.accuracy == "exact" for part in parts)
+    pooled = equal_var and least_squares
+    accuracy = "exact" if pooled else "approximate" if least_squares else "asymptotic"
+    variance = "pooled variance" if pooled else "separate variances"
+    return Model(
+        design=_combined_design(models, name),
+        estimates=side_by_side([part.estimates for part in parts], pooled),
+        link=first.link,
+        formula=" | ".join(dict.fromkeys(part.formula for part in parts)),
+        response=first.response,
+        kind=f"{' and '.join(dict.fromkeys(p.kind for p in parts))}, by {name}, with {variance}",
+        accuracy=accuracy,
+        samples=tuple(p.samples[0] for p in parts) if all(p.samples for p in parts) else (),
+        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        cautions=tuple(f"{name} {k}: {c}" for k, part in models.items() for c in part.cautions),
+        combined_by=name,
+    )
+
+
+def _check_alike(parts: list[Model], name: str) -> None:
+    first = parts[0]
+    for i, part in enumerate(parts):
+        if part.combined_by is not None:
+            raise SimconfError("A combined fit cannot be combined again. Combine all fits at once.")
+        if name in part.design.variables:
+            raise SimconfError(f"The fits already have a variable {name!r}. Choose another name.")
+        if part.link.label != first.link.label:
+            raise SimconfError(
+                f"The fits have different links, {first.link.label} and {part.link.label}, so "
+                "their curves are not comparable. Refit them with one link."
+            )
+        if _signature(part) != _signature(first):
+            raise SimconfError(
+                "The fits must have the same variables with the same levels, but one has "
+                f"{_describe(first)} and another {_describe(part)}. Refit them alike."
+            )
+        for other in parts[:i]:
+            if part.samples and other.samples and _same_data(part, other):
+                raise SimconfError(
+                    "Two of the fits have the same data, so they are not independent. Combine "
+                    "fits on separate rows, or fit one model to all of them."
+                )
+
+
+def _same_data(one: Model, other: Model) -> bool:
+    return np.array_equal(one.samples[0].response, other.samples[0].response) and all(
+        np.array_equal(values, other.design.fitted[n]) for n, values in one.design.fitted.items()
+    )
+
+
+def _signature(model: Model) -> dict[str, Any]:
+    return {name: v.levels and set(v.levels) for name, v in model.design.variables.items()}
+
+
+def _describe(model: Model) -> str:
+    variables = model.design.variables.items()
+    return ", ".join(f"{n} ({listed(v.levels)})" if v.levels else n for n, v in variables) or "none"
+
+
+def _combined_design(models: Mapping[Any, Model], name: str) -> Design:
+    designs = [model.design for model in models.values()]
+    first = designs[0].variables
+    sizes = [
+        len(m.samples[0].response)
+        if m.samples
+        else max(map(len, m.design.fitted.values()), default=1)
+        for m in models.values()
+    ]
+    variables = {name: Variable(name, np.repeat(np.arange(len(sizes)), sizes), tuple(models))}
+    for key, variable in first.items():
+        values = [_recoded(design.variables[key], variable).values for design in designs]
+        variables[key] = replace(variable, values=np.concatenate(values))
+    terms, names = [], []
+    for level, (label, design) in enumerate(zip(models, designs)):
+        factors = {f: _recoded_factor(f, first) for term in design.terms for f in term.factors}
+        for term in design.terms:
+            products = tuple(
+                replace(p, factors=tuple(factors[f] for f in p.factors), only=(name, level))
+                for p in term.products
+            )
+            terms.append(Term(term.name, products, term.start + len(names)))
+        names += [f"{name}[{label}]:{column}" for column in design.column_names]
+    return Design(variables, tuple(terms), tuple(names))
+
+
+def _recoded(variable: Variable, like: Variable) -> Variable:
+    """The variable with its levels in the order of another's."""
+    if variable.levels is None:
+        return variable
+    return replace(
+        like, values=like.encode(list(variable.levels)).astype(np.int32)[variable.values]
+    )
+
+
+def _recoded_factor(factor: Factor, like: dict[str, Variable]) -> Factor:
+    table = factor.table
+    if table is not None:
+        own = factor.variables[0]
+        table = table[own.encode(list(like[own.name].levels or ())).astype(np.intp)]
+    variables = tuple(_recoded(variable, like[variable.name]) for variable in factor.variables)
+    return replace(factor, variables=variables, table=table)

@@ -1,0 +1,97 @@
+"""One expression of a formula, with what it learned from the data, free of patsy's objects.
+
+patsy's objects cannot be pickled, and parsing a formula again would learn new knots and centres.
+So the code and the learned state are copied out of the fit once, and evaluated here.
+"""
+
+from __future__ import annotations
+
+import ast
+import copy
+import re
+import types
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from ..storage import stored
+
+PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+
+
+def names_in(code: str) -> list[str]:
+    """The names that the code reads, those quoted with Q() or backticks too."""
+    names = re.findall(r"`([^`]*)`", code)
+    for node in ast.walk(ast.parse(re.sub(r"`[^`]*`", "None", code).strip(), mode="eval")):
+        if isinstance(node, ast.Name):
+            names.append(node.id)
+        elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q":
+            names += [str(arg.value) for arg in node.args if isinstance(arg, ast.Constant)]
+    return list(dict.fromkeys(names))
+
+
+def detached(value: Any) -> Any:
+    """A copy that later edits by the caller cannot reach, in portable number types."""
+    if isinstance(value, np.ndarray | np.generic) and value.dtype == np.longdouble:
+        return value.astype(float)
+    if type(value) is dict:
+        return {key: detached(item) for key, item in value.items()}
+    if isinstance(value, list | set | np.ndarray | pd.Series):
+        return copy.deepcopy(value)
+    return value
+
+
+@stored("expression")
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """Code to evaluate on the data's columns.
+
+    `names` holds what it takes from the caller. `state` holds patsy's transforms as
+    ``{name: (class, attributes)}``, or formulaic's transform state.
+    """
+
+    code: str
+    names: dict[str, Any]
+    state: dict[str, Any]
+    formulaic: bool = False
+    #: Whether the code calls methods of pandas, so that plain arrays, which are faster, won't do.
+    needs_series: bool = False
+
+    @cached_property
+    def _patsy_program(self) -> tuple[types.CodeType, dict[str, Any]]:
+        scope = {**PATSY_NAMES, **self.names}
+        for name, (cls, attributes) in self.state.items():
+            scope[name] = cls.__new__(cls)
+            vars(scope[name]).update(attributes)
+        return compile(self.code.strip(), "<formula>", "eval"), scope
+
+    def __call__(self, columns: Mapping[str, Any]) -> Any:
+        """The values: an array or a Series, with a column each for a basis."""
+        if self.needs_series:
+            columns = {name: pd.Series(values) for name, values in columns.items()}
+        with np.errstate(all="ignore"):
+            if self.formulaic:
+                return self._by_formulaic(columns)
+            program, scope = self._patsy_program
+            scope = {**scope, **columns}
+            scope["Q"] = scope.__getitem__
+            values = eval(program, scope)
+        # C() wraps its data together with a coding, which the design already holds.
+        return values.data if type(values).__name__ == "_CategoricalBox" else values
+
+    def _by_formulaic(self, columns: Mapping[str, Any]) -> Any:
+        from formulaic.transforms import TRANSFORMS
+        from formulaic.utils.layered_mapping import LayeredMapping
+        from formulaic.utils.stateful_transforms import stateful_eval
+
+        scope = LayeredMapping(LayeredMapping(columns, name="data"), self.names, TRANSFORMS)
+        values = stateful_eval(self.code, scope, None, copy.deepcopy(self.state), None)
+        values = getattr(values, "__wrapped__", values)
+        if isinstance(values, dict):
+            return np.column_stack([v for k, v in values.items() if not str(k).startswith("__")])
+        return values

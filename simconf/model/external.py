@@ -1,0 +1,112 @@
+"""A model from estimates that were made elsewhere."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from ..engine.pieces import Array
+from ..errors import SimconfError, is_number, listed
+from .design import Design
+from .estimates import from_covariance
+from .formulas import formula_design
+from .links import Link
+from .model import Model, check_size
+from .rebuild import check_rebuild
+from .variables import as_frame, floats
+
+
+def right_hand_side(formula: Any, frame: pd.DataFrame, caller: Mapping[str, Any]) -> pd.DataFrame:
+    """The model matrix of a formula's terms, on the complete rows; indexed by their positions."""
+    if not isinstance(formula, str):
+        raise SimconfError(f"formula must be a string such as 'y ~ x', not {formula!r}.")
+    try:
+        terms = patsy.ModelDesc([], patsy.ModelDesc.from_formula(formula).rhs_termlist)
+        scope = patsy.EvalEnvironment([dict(caller), {"np": np}])
+        return patsy.dmatrix(terms, frame.reset_index(drop=True), scope, return_type="dataframe")
+    except Exception as error:  # the formula is the user's code, and may raise anything
+        raise SimconfError(
+            f"The formula {formula!r} cannot be evaluated: {error}\n"
+            f"The data's columns are {listed(frame.columns)}."
+        ) from error
+
+
+def external_model(
+    params: Any, cov: Any, formula: Any, data: Any, df: Any, link: Any, caller: Mapping[str, Any]
+) -> Model:
+    if not (is_number(df) and df > 0):
+        raise SimconfError(f"df must be positive, or numpy.inf for normal estimates, not {df!r}.")
+    frame = as_frame(data, "data")
+    rows = right_hand_side(formula, frame, caller)
+    if rows.empty:
+        raise SimconfError("data has no complete row. Give rows that show the levels and ranges.")
+    check_size(rows.shape[1])
+    fitted = np.isin(np.arange(len(frame)), rows.index)
+    design = formula_design(rows.design_info, frame, fitted, caller)
+    check_rebuild(design, rows.to_numpy())
+    estimates = from_covariance(*_aligned(params, cov, design), float(df))
+    response = formula.partition("~")[0].strip() if "~" in formula else ""
+    own_link = Link.of(link)
+    kind = "given estimates" + ("" if own_link.is_identity else f" ({own_link.label} link)")
+    return Model(design, estimates, own_link, formula, response or "response", kind, "asymptotic")
+
+
+def _aligned(params: Any, cov: Any, design: Design) -> tuple[Array, Array]:
+    """The coefficients and their covariance as arrays, in the order of the design's columns."""
+    names = design.column_names
+    params = pd.Series(params) if isinstance(params, Mapping) else params
+    try:
+        values, matrix = floats(params), floats(cov)
+    except (TypeError, ValueError) as error:
+        raise SimconfError(f"params and cov must hold numbers only: {error}.") from error
+    if values.shape != (len(names),) or matrix.shape != (len(names), len(names)):
+        raise SimconfError(
+            f"The formula has {len(names)} coefficients ({listed(names)}), but params has shape "
+            f"{values.shape} and cov {matrix.shape}. Leave out extra parameters, and check that "
+            "data holds every level."
+        )
+    order = _order(params.index, names) if _labelled(params) else np.arange(len(names))
+    rows = columns = order
+    if _labelled(cov):
+        rows = columns = _order(cov.index, names)
+    if isinstance(cov, pd.DataFrame) and _labelled(cov.T):
+        columns = _order(cov.columns, names)
+        rows = rows if _labelled(cov) else columns
+    values, matrix = values[order], matrix[np.ix_(rows, columns)]
+    if not (
+        np.isfinite(values).all() and np.isfinite(matrix).all() and (np.diag(matrix) > 0).all()
+    ):
+        raise SimconfError(
+            "params and cov must be finite, with positive variances. Drop from the formula any "
+            "term that was not estimated."
+        )
+    if (abs(matrix - matrix.T) > 1e-6 * np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))).any():
+        raise SimconfError("cov is not symmetric. Pass the whole covariance matrix.")
+    return values, (matrix + matrix.T) / 2
+
+
+def _labelled(table: Any) -> bool:
+    return isinstance(table, pd.Series | pd.DataFrame) and table.index.inferred_type == "string"
+
+
+def _plain_name(name: str) -> frozenset[str]:
+    """A coefficient's name without what differs between patsy and R."""
+    name = re.sub(r"\b(?:C|factor|as\.factor)\(([^(),]+)\)|\[(?:T\.)?([^\]]*)\]", r"\1\2", name)
+    name = name.replace("np.", "").replace("**", "^").replace(" ", "").lower()
+    return frozenset(name.replace("(intercept)", "intercept").split(":"))
+
+
+def _order(labels: Sequence[str], names: Sequence[str]) -> Array:
+    for key in (str, _plain_name):
+        place = {key(label): i for i, label in enumerate(labels)}
+        if set(place) == set(map(key, names)) and len(place) == len(names):
+            return np.array([place[key(name)] for name in names])
+    raise SimconfError(
+        f"The coefficients are named {listed(labels)}, but the formula's are {listed(names)}. "
+        "Rename them, or pass plain arrays in the formula's order."
+    )

@@ -1,0 +1,153 @@
+"""A region: the product of its parts."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..engine.pieces import Array, Axis, combinations, grid, product
+from ..engine.quadrature import gauss_rule
+from ..engine.sampler import sobol
+from ..storage import Immutable, stored
+from .parts import Interval, Part
+from .variables import Points
+
+_SAMPLE_SIZE = 2**15
+
+
+@stored("domain")
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """The points at which a target is bounded.
+
+    `idle` covers the model's other variables, on which the target does not depend. They play no
+    part in a band, but still give it an axis to be drawn and described along.
+    """
+
+    parts: tuple[Part, ...]
+    idle: tuple[Part, ...] = ()
+
+    @cached_property
+    def axes(self) -> list[Axis]:
+        return [axis for part in self.parts for axis in part.axes]
+
+    @property
+    def bounded(self) -> bool:
+        return not any(any(axis.unbounded) for axis in self.axes)
+
+    @property
+    def moving(self) -> int:
+        """The number of continuous axes."""
+        return sum(not axis.discrete for axis in self.axes)
+
+    @cached_property
+    def corners(self) -> Array | None:
+        """Coordinates at each part's corners, with the other axes at their ends."""
+        if all(part.corners is None for part in self.parts):
+            return None
+        tables = [grid(p.axes, 2) if p.corners is None else p.corners for p in self.parts]
+        picks = product([np.arange(len(table)) for table in tables])[:100_000].astype(np.intp)
+        return np.hstack([table[pick] for table, pick in zip(tables, picks.T)])
+
+    @cached_property
+    def _columns(self) -> list[slice]:
+        ends = np.cumsum([0, *(len(part.axes) for part in self.parts)])
+        return [slice(start, end) for start, end in itertools.pairwise(ends)]
+
+    def points(self, x: Array) -> Points:
+        """The points at the given coordinates."""
+        points: Points = {}
+        for part, columns in zip(self.parts, self._columns):
+            points.update(part.points(x[:, columns]))
+        return points
+
+    @cached_property
+    def fixed(self) -> Points:
+        """The variables that are held at one value."""
+        return Domain(tuple(part for part in self.parts if not part.axes)).points(np.empty((1, 0)))
+
+    def excess(self, points: Points) -> Array:
+        """Positive outside the domain, and at most zero inside."""
+        excess = np.full(1, -1.0)
+        for part in self.parts:
+            excess = np.maximum(excess, part.excess(points))
+        return excess
+
+    def cells(self, among: Collection[Part] | None = None) -> list[Domain]:
+        """The domain split along the discrete axes of all its parts, or of some."""
+        split = [p.cells() if among is None or p in among else [p] for p in self.parts]
+        return [replace(self, parts=parts) for parts in itertools.product(*split)]
+
+    def part_of(self, name: str) -> Part:
+        return next(part for part in (*self.parts, *self.idle) if name in part.names)
+
+    def quadrature(self) -> tuple[Points, Array]:
+        """Points and weights for an average over the domain, in which all levels count alike."""
+        simple = sum(isinstance(part, Interval) for part in self.parts) == self.moving
+        if simple and self.moving <= 2 and combinations(self.axes) * 100**self.moving <= 200_000:
+            panels = 64 if self.moving == 1 else 9
+            rules = [
+                (axis.seeds, np.ones(len(axis.seeds)))
+                if axis.discrete
+                else gauss_rule(axis.nodes(panels))
+                for axis in self.axes
+            ]
+            weights = product([rule[1] / rule[1].sum() for rule in rules]).prod(axis=1)
+            return self.points(product([rule[0] for rule in rules])), weights
+        return self.sample(_SAMPLE_SIZE), np.full(_SAMPLE_SIZE, 1 / _SAMPLE_SIZE)
+
+    def sample(self, size: int) -> Points:
+        """Points spread evenly over the domain; always the same ones."""
+        rng = np.random.default_rng(0)
+        uniform = sobol(len(self.parts), rng).random_base2(int(size - 1).bit_length())[:size]
+        points: Points = {}
+        for part, column in zip(self.parts, uniform.T):
+            points.update(part.sample(column, rng))
+        return points
+
+    def __str__(self) -> str:
+        return "; ".join(map(str, self.parts)) or "any values of the covariates"
+
+
+@stored("region")
+@dataclass(frozen=True, eq=False, repr=False)
+class Region(Immutable, Mapping[str, Any]):
+    """Where a result holds, as ``result.region`` gives it.
+
+    It maps each variable on which the result depends to ``(low, high)``, to a list of values or to
+    one value. For an ellipsoid, a hull or a table of points these are the variables' extents, and
+    `str` describes the region itself.
+
+    Examples
+    --------
+    >>> fit = sc.ols("sbp ~ age * sex", sc.datasets.load("blood_pressure"))
+    >>> region = fit.sim_band({"age": (20, 60)}).region
+    >>> region["age"], region["sex"]
+    ((20.0, 60.0), ['female', 'male'])
+    >>> print(region)
+    sex in {female, male}; age in [20, 60]
+    """
+
+    _domain: Domain
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in list(self):
+            raise KeyError(name)
+        return self._domain.part_of(name).extent(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for part in self._domain.parts for name in part.names)
+
+    def __len__(self) -> int:
+        return sum(len(part.names) for part in self._domain.parts)
+
+    def __str__(self) -> str:
+        return str(self._domain)
+
+    def __repr__(self) -> str:
+        return f"<Region: {self}>"

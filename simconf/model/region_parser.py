@@ -1,0 +1,254 @@
+"""From the user's ``region=`` and ``others=`` to a domain."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..engine.pieces import Axis, probe_points, product
+from ..errors import SimconfError, check_choice, is_number, listed
+from .axes import interval_axis
+from .design import Design
+from .ellipsoid import Ellipsoid, EllipsoidPart
+from .hull import Hull, HullPart
+from .parts import Interval, Listed, Part
+from .region import Domain, Region
+from .target import Target
+from .variables import Points, Variable, as_frame
+
+MOST_POINTS = 100_000
+MOST_ELLIPSOIDS = 600
+
+
+def read_points(target: Target, data: Any, what: str, defaults: Points) -> tuple[Points, pd.Index]:
+    """The target's variables from the user's table, as points, and the table's index."""
+    frame, design = as_frame(data, what), target.model.design
+    if missing := [name for name in target.variables if name not in frame and name not in defaults]:
+        raise SimconfError(
+            f"{what} lacks {listed(missing)}; it has {listed(frame.columns)}. Give a column for "
+            f"each of {listed(target.variables)}."
+        )
+    return {**defaults, **_encode_columns(design, frame, target.variables)}, frame.index
+
+
+def _encode_columns(design: Design, frame: pd.DataFrame, names: Sequence[str]) -> Points:
+    names = [name for name in names if name in frame]
+    if repeated := [name for name in names if frame[name].ndim > 1]:
+        raise SimconfError(f"Several columns are named {listed(repeated)}. Keep one of each.")
+    return {name: design.variables[name].encode(frame[name]) for name in names}
+
+
+def parse_region(region: Any, others: str, target: Target) -> Domain:
+    check_choice("others", others, ("observed", "typical"))
+    design = target.model.design
+    if isinstance(region, Region):
+        region = _as_given(region)
+    parts: list[Part] = []
+    given: dict[str, Any] = {}
+    numeric = [n for n in target.variables if design.variables[n].choices is None]
+    varying = [n for n in numeric if np.ptp(design.variables[n].range) > 0]
+    if isinstance(region, Mapping):
+        given = {design.variable(name).name: value for name, value in region.items()}
+    elif isinstance(region, pd.DataFrame) or hasattr(region, "to_pandas"):
+        parts = _points(as_frame(region, "region"), target)
+    elif isinstance(region, str) and region == "all":
+        given = {name: _whole_range(target, name) for name in numeric}
+    elif isinstance(region, Hull):
+        if len(varying) > 1:
+            parts = [HullPart.of([design.variables[name] for name in varying])]
+        else:
+            given = {name: design.variables[name].range for name in varying}
+    elif isinstance(region, Ellipsoid):
+        parts = [_ellipsoid(target, varying, others, region.radius)] if varying else []
+    elif region is not None:
+        raise SimconfError(
+            f"region cannot be {region!r}. Give a dict by variable such as "
+            f"{{{(numeric or ['x'])[0]!r}: (low, high)}}, a DataFrame of points, Ellipsoid(radius), "
+            "Hull(), 'all', or None for the observed ranges."
+        )
+    covered = {name for part in parts for name in part.names} | set(target.cells[0][0])
+    idle = []
+    for name in (name for name in design.variables if name not in covered):
+        part = (
+            _given(target, name, given[name]) if name in given else _default(target, name, others)
+        )
+        (parts if name in target.variables else idle).append(part)
+    # Of the variables that make no difference, one that the user named makes the best axis.
+    idle.sort(key=lambda part: part.names[0] not in given)
+    domain = Domain(tuple(parts), tuple(idle))
+    _check_defined(target, domain)
+    return domain
+
+
+def _as_given(region: Region) -> Any:
+    """A result's region as it could have been written."""
+    parts = region._domain.parts
+    for part in parts:
+        if isinstance(part, EllipsoidPart | HullPart):
+            return Ellipsoid(part.radius) if isinstance(part, EllipsoidPart) else Hull()
+    if any(
+        isinstance(p, Listed) and (len(p.names) > 1 or p.variables[0].choices is None) and p.axes
+        for p in parts
+    ):
+        raise SimconfError("A region of points cannot be reused. Pass its DataFrame again.")
+    return dict(region)
+
+
+def _listed(variable: Variable, values: Any) -> Listed:
+    return Listed((variable,), np.array(values, dtype=float).reshape(-1, 1))
+
+
+def _interval(target: Target, name: str, low: float, high: float) -> Part:
+    design = target.model.design
+    if low == high:
+        return _listed(design.variables[name], low)
+    if name in target.variables:
+        axis = interval_axis(design, target.terms, name, low, high)
+    else:
+        ends = np.clip(design.variables[name].range, low, high)
+        axis = Axis.between(
+            *((low, high) if np.isfinite(high - low) else ends + np.array([0, ends[0] == ends[1]]))
+        )
+    return Interval((design.variables[name],), low, high, axis)
+
+
+def _default(target: Target, name: str, others: str) -> Part:
+    design = target.model.design
+    variable = design.variables[name]
+    if others == "typical":
+        return _listed(variable, variable.typical)
+    if variable.choices is not None:
+        return _listed(variable, variable.choices)
+    low, high = variable.range
+    if target.model.combined_by is not None and name in target.variables:
+        # Each fit's spline ends at its own data.
+        valid = design.valid_range(name, target.terms)
+        if valid[0] < valid[1]:
+            low, high = max(low, valid[0]), min(high, valid[1])
+    return _interval(target, name, low, high)
+
+
+def _whole_range(target: Target, name: str) -> tuple[float, float]:
+    """The whole line, or the half of it on which a transform such as log is defined."""
+    low, high = target.model.design.valid_range(name, target.terms)
+    if np.isfinite(high - low):
+        raise SimconfError(
+            f"region='all' is out of reach: the formula is defined only for {name} between "
+            f"{low:.6g} and {high:.6g}, as a bs() spline is between its knots. Give that interval."
+        )
+    return low, high
+
+
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple | set | frozenset | range) or np.ndim(value) > 0
+
+
+def read_levels(variable: Variable, given: Any) -> Listed:
+    """The levels that a region names for a factor, or for a bare 0/1 column."""
+    values = list(given) if _is_sequence(given) else [given]
+    levels = variable.levels or (0, 1)
+    if len(values) == 2 and all(map(is_number, values)):
+        if isinstance(given, tuple) or not all(
+            is_number(level) or isinstance(level, bool) for level in levels
+        ):
+            as_text = all(isinstance(v, str) and any(map(str.isdigit, v)) for v in levels)
+            cure = (
+                "Its numbers were read as text: convert the column, for example with "
+                "pandas.to_numeric or read_csv(decimal=','), and refit."
+                if as_text
+                else "Give its levels as a list, or fit it as a number."
+            )
+            raise SimconfError(
+                f"An interval was asked of {variable.name!r}, but the fit treats it as a factor "
+                f"with {len(levels)} levels: {listed(levels)}. {cure}"
+            )
+    codes = variable.encode(values)
+    if not len(codes) or np.isnan(codes).any():
+        raise SimconfError(
+            f"No level of {variable.name!r} was given. Choose from {listed(levels)}."
+        )
+    return _listed(variable, np.unique(codes))
+
+
+def _given(target: Target, name: str, value: Any) -> Part:
+    variable = target.model.design.variables[name]
+    if variable.levels is not None:
+        return read_levels(variable, value)
+    values = list(value) if _is_sequence(value) else [value, value]
+    if variable.choices is not None and not isinstance(value, tuple):
+        if values and all(np.ndim(v) == 0 and v in (0, 1) for v in values):
+            return _listed(variable, np.unique(values))
+    if len(values) != 2 or not all(map(is_number, values)) or isinstance(value, set | frozenset):
+        raise SimconfError(
+            f"The region for the numeric variable {name!r} must be a number or (low, high), with "
+            f"no NaN, not {value!r}. An end may be numpy.inf; for separate points pass a DataFrame."
+        )
+    low, high = map(float, values)
+    if low > high:
+        raise SimconfError(
+            f"The interval for {name!r} is reversed: ({low:g}, {high:g}). Write ({high:g}, {low:g})."
+        )
+    if low == high and np.isinf(low):
+        raise SimconfError(f"{name!r} cannot be held at {low}. Give a finite value or an interval.")
+    return _interval(target, name, low, high)
+
+
+def _points(frame: pd.DataFrame, target: Target) -> list[Part]:
+    design = target.model.design
+    if not len(frame) or not any(name in design.variables for name in frame.columns):
+        raise SimconfError(
+            f"The region's table has no rows, or none of the variables {listed(design.variables)}. "
+            "Give one row for each point."
+        )
+    points = _encode_columns(design, frame, target.variables)
+    if not points:
+        return []
+    table = np.column_stack(list(points.values()))
+    if not np.isfinite(table).all():
+        raise SimconfError("The region's points have missing or infinite values. Drop those rows.")
+    table = table[np.sort(np.unique(table, axis=0, return_index=True)[1])]
+    if len(table) > MOST_POINTS:
+        raise SimconfError(
+            f"The region has {len(table):,} points, and up to {MOST_POINTS:,} are taken. Use "
+            "intervals or Hull(), which cover them all and cost far less."
+        )
+    return [Listed(tuple(design.variables[name] for name in points), table)]
+
+
+def _ellipsoid(target: Target, names: list[str], others: str, radius: float) -> Part:
+    rest = [_default(target, name, others) for name in target.variables if name not in names]
+    tables = [part.table[:, 0] for part in rest if isinstance(part, Listed)]
+    if (cells := math.prod(map(len, tables))) > MOST_ELLIPSOIDS:
+        raise SimconfError(
+            f"Each of the {cells:,} combinations of levels would need its own ellipsoid, and up to "
+            f"{MOST_ELLIPSOIDS} are taken. Use others='typical', or a box."
+        )
+    levels = Listed(tuple(part.variables[0] for part in rest), product(tables))
+    return EllipsoidPart.of(target, names, levels, float(radius))
+
+
+def _check_defined(target: Target, domain: Domain) -> None:
+    """Look at the ends, and at zero, where a grid would step over a pole."""
+    anywhere = domain.points(np.array([[axis.core[0] for axis in domain.axes]]))
+    for part in domain.parts:
+        if not isinstance(part, Interval):
+            continue
+        name, ends = part.names[0], (part.low, part.high)
+        if any(f.expression for f in target.model.design.factors_of(name, target.terms)):
+            # A ladder stops short where a spline ends, so an infinite end is tried too.
+            reach = 2 * (part.axis.core[1] - part.axis.core[0])
+            beyond = [end + sign * reach for end, sign in zip(part.axis.core, (-1, 1))]
+            tried = [x for x, end in zip(beyond, ends) if np.isinf(end)]
+            tried += [0.0] * (part.low < 0 < part.high)
+            target.rows({**anywhere, name: np.array([*part.axis.seeds[[0, -1]], *tried])})
+
+
+def check_estimable(target: Target, domain: Domain) -> None:
+    if target.model.estimates.null is not None:
+        axes = domain.axes
+        x = probe_points(axes, len(target.columns)) if axes else np.empty((1, 0))
+        target.check_estimable(domain.points(x))

@@ -1,0 +1,177 @@
+"""What a band is for: a function of the variables whose error is linear in the coefficients'."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..engine.geometry import BATCH
+from ..engine.pieces import Array, norms
+from ..errors import SimconfError
+from ..storage import stored
+from .design import Term, columns_of, matrix
+from .model import Model
+from .variables import Points, count, take
+
+_STEP = 1e-4
+
+Cell = tuple[dict[str, float], float]
+
+
+@stored("target")
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A weighted sum of the `terms` over `cells`, each of which fixes some variables.
+
+    One cell that fixes nothing gives the regression function; two give a difference of groups.
+    With `slope` the sum is differentiated in that variable, and with `of_means` it is a sum of
+    means, whose rows are its gradient. `held` fixes variables that make no difference. The second
+    of two cells leaves out the terms in `without`.
+    """
+
+    model: Model
+    terms: tuple[Term, ...]
+    label: str
+    cells: tuple[Cell, ...] = (({}, 1.0),)
+    slope: str | None = None
+    of_means: bool = False
+    held: dict[str, float] = field(default_factory=dict)
+    without: tuple[Term, ...] = ()
+
+    @classmethod
+    def mean(cls, model: Model) -> Target:
+        return cls(model, model.design.terms, model.response)
+
+    @classmethod
+    def derivative(cls, model: Model, name: str) -> Target:
+        design = model.design
+        variable = design.variable(name)
+        if variable.levels is not None:
+            raise SimconfError(f"{name!r} is a factor, so it has no slope. Use compare_groups.")
+        terms = tuple(term for term in design.terms if name in term.variables)
+        target = cls(model, terms, f"slope of {model.response} in {name}", slope=name)
+        # In y ~ x * z the slope in x does not depend on x, which then need not be given.
+        points = take(design.fitted, np.arange(len(variable.distinct)) % len(variable.values))
+        moved = target.whitened({**points, name: variable.distinct})
+        fixed = target.whitened({**points, name: np.array([variable.typical])})
+        if norms(moved - fixed).max() <= 10 * target.noise * norms(moved).max():
+            return replace(target, held={name: variable.typical})
+        return target
+
+    def as_change_of_mean(self) -> Target:
+        """What these terms add to the mean: the mean with them, less the mean without."""
+        cells: tuple[Cell, ...] = (({}, 1.0), ({}, -1.0))
+        every = self.model.design.terms
+        return replace(self, terms=every, cells=cells, of_means=True, without=self.terms)
+
+    @cached_property
+    def variables(self) -> tuple[str, ...]:
+        """The variables on which the target depends."""
+        used = set().union(*(term.variables for term in self.terms)) - {
+            *self.cells[0][0],
+            *self.held,
+        }
+        return tuple(name for name in self.model.design.variables if name in used)
+
+    @cached_property
+    def columns(self) -> Array:
+        return columns_of(self.terms)
+
+    @property
+    def root(self) -> Array:
+        return self.model.root(self.terms)
+
+    @property
+    def params(self) -> Array:
+        return self.model.estimates.params[self.columns]
+
+    @property
+    def noise(self) -> float:
+        """The relative rounding in a whitened row; finite differences add to it."""
+        noise = self.model.estimates.noise
+        return noise if self.slope is None else max(3e-8, 300 * noise)
+
+    def _cell_points(self, points: Points, cell: dict[str, float]) -> Points:
+        return {**points, **{name: np.array([x]) for name, x in {**self.held, **cell}.items()}}
+
+    def _rows_and_estimates(self, points: Points, terms: Sequence[Term]) -> tuple[Array, Array]:
+        link, params = self.model.link, self.model.estimates.params[columns_of(terms)]
+        rows, estimates = 0.0, 0.0
+        with np.errstate(all="ignore"):
+            for i, (cell, weight) in enumerate(self.cells):
+                at = self._cell_points(points, cell)
+                own = matrix(terms, at) if self.slope is None else self._slopes(terms, at)
+                if i and self.without:
+                    own[:, columns_of(self.without)] = 0
+                if self.of_means:
+                    estimates = estimates + weight * link.mean(own @ params)
+                    own *= link.slope(own @ params)[:, None]
+                rows = own if len(self.cells) == 1 and weight == 1 else rows + weight * own
+            return np.asarray(rows), np.asarray(estimates if self.of_means else rows @ params)
+
+    def _slopes(self, terms: Sequence[Term], points: Points) -> Array:
+        """Finite differences, taken on one side where the other has a kink, a jump or no values."""
+        assert self.slope is not None
+        if self.slope not in points or not any(self.slope in term.variables for term in terms):
+            return 0 * matrix(terms, points)
+        x, variable = points[self.slope], self.model.design.variables[self.slope]
+        low, high = variable.range
+        scale = np.maximum(high - low or 1.0, abs(x - low) / 100) / 4
+        if low > 0:  # a logarithm bends ever faster toward zero
+            scale = np.where(x > 0, np.minimum(scale, np.maximum(x, 1e-3 * low)), scale)
+        step = ((x + _STEP * scale) - x)[:, None]
+        a, b, c, d, e = (
+            matrix(terms, {**points, self.slope: x + k * step[:, 0]}) for k in range(-2, 3)
+        )
+        bends = [
+            np.nan_to_num(abs(p - 2 * q + r), nan=np.inf)
+            for p, q, r in ((a, b, c), (b, c, d), (c, d, e))
+        ]
+        one_sided = np.where(bends[0] < bends[2], a - 4 * b + 3 * c, 4 * d - 3 * c - e)
+        rough = bends[1] > 4 * np.minimum(bends[0], bends[2]) + 1e-14 * abs(c)
+        return np.where(rough, one_sided, d - b) / (2 * step) + 0 * c
+
+    def rows(
+        self, points: Points, terms: Sequence[Term] | None = None, strict: bool = True
+    ) -> Array:
+        """The rows in the columns of some or all terms. If `strict`, they must be defined."""
+        terms = self.terms if terms is None else terms
+        rows = self._rows_and_estimates(points, terms)[0]
+        if strict and not np.isfinite(rows).all():
+            for cell, _ in self.cells:
+                at = self._cell_points(points, cell)
+                defined = np.isfinite(matrix(terms, at)).all(axis=1)
+                if not defined.all():
+                    raise self.model.design.undefined(terms, at, int(defined.argmin()))
+            place = self.model.design.describe(points, int(np.isfinite(rows).all(axis=1).argmin()))
+            raise SimconfError(f"{self.label} is not finite at {place}. Choose a narrower region.")
+        return rows
+
+    def whitened(self, points: Points) -> Array:
+        return self.rows(points) @ self.root
+
+    def evaluate(self, points: Points) -> tuple[Array, Array]:
+        """The estimate and its standard error; NaN where undefined or not estimable."""
+        result = np.empty((2, count(points)))
+        size = max(4 * BATCH // len(self.columns), 256)
+        for start in range(0, result.shape[1], size):
+            part = slice(start, start + size)
+            rows, estimates = self._rows_and_estimates(take(points, part), self.terms)
+            with np.errstate(all="ignore"):
+                known = self.model.estimates.estimable(rows, self.columns) & np.isfinite(estimates)
+                result[:, part] = np.where(known, [estimates, norms(rows @ self.root)], np.nan)
+        return result[0], result[1]
+
+    def check_estimable(self, points: Points) -> None:
+        """Refuse points at which the data do not determine the target."""
+        estimable = self.model.estimates.estimable(self.rows(points), self.columns)
+        if not estimable.all():
+            own = {name: points[name] for name in self.variables}
+            place = self.model.design.describe(own, int(estimable.argmin())) if own else "any point"
+            raise SimconfError(
+                f"{self.label} is not estimable at {place}: the design is singular, as with an "
+                "empty cell or a redundant term. Leave that place out of the region, or drop the term."
+            )

@@ -1,0 +1,661 @@
+"""A fit with simultaneous inference attached: thin, documented methods."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import pandas as pd
+
+from .errors import SimconfError
+from .inference import (
+    calibration,
+    comparison,
+    equivalence,
+    intervals,
+    joint,
+    lack_of_fit,
+    percentile,
+    tolerance,
+)
+from .inference.band import Band
+from .inference.confidence import confidence_band, term_target
+from .inference.family import BAND_METHODS
+from .inference.finite import FINITE_METHODS
+from .inference.hypothesis import HypothesisTest
+from .inference.settings import Settings
+from .model.attach import Source, caller_names
+from .model.model import Model
+from .model.target import Target
+from .storage import Immutable, stored
+
+Side = Literal["two-sided", "lower", "upper"]
+Shape = str | Callable[[pd.DataFrame], Any]
+Others = Literal["observed", "typical"]
+Scale = Literal["response", "link"]
+
+
+class _NoFit(SimconfError, AttributeError):
+    """Also an AttributeError, so that hasattr works."""
+
+
+@stored("fit")
+@dataclass(frozen=True, eq=False, repr=False)
+class SimResults(Immutable):
+    """A fit with simultaneous inference attached. Get one from `attach`, `ols` and their like.
+
+    Every attribute of the statsmodels fit, such as ``params`` or ``summary()``, still works on it.
+
+    Examples
+    --------
+    >>> fit = sc.ols("sbp ~ age * C(sex)", sc.datasets.load("blood_pressure"))
+    >>> fit
+    <SimResults: sbp ~ age * C(sex); OLS>
+    >>> int(fit.nobs)
+    69
+    """
+
+    _model: Model
+    #: The statsmodels fit. After loading a pickle it is bytes, until it is first needed.
+    _source: Source | bytes | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        source = self._source.dumps() if isinstance(self._source, Source) else self._source
+        return Immutable.__reduce__(SimResults(self._model, source))
+
+    def _loaded_source(self) -> Source | None:
+        if isinstance(self._source, bytes):
+            object.__setattr__(self, "_source", Source.loads(self._source, self._model.design))
+        assert not isinstance(self._source, bytes)
+        return self._source
+
+    @property
+    def results(self) -> Any:
+        """The statsmodels fit itself; None after `from_estimates` or `combine`.
+
+        Examples
+        --------
+        >>> type(fit.results.model).__name__
+        'OLS'
+        """
+        source = self._loaded_source()
+        return source and source.results
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or name in ("_model", "_source"):
+            raise AttributeError(name)
+        if self._source is not None:
+            return getattr(self.results, name)
+        estimates, names = self._model.estimates, list(self._model.design.column_names)
+        if name == "params":
+            return pd.Series(estimates.params.copy(), names)
+        if name == "cov_params":
+            return lambda: pd.DataFrame(estimates.root @ estimates.root.T, names, names)
+        raise _NoFit(
+            f"This fit has no attribute {name!r}: it has no statsmodels fit behind it, only params, "
+            "cov_params() and simconf's own methods."
+        )
+
+    def __dir__(self) -> list[str]:
+        behind = ["params", "cov_params"] if self._source is None else dir(self.results)
+        return sorted({*super().__dir__(), *behind})
+
+    def __repr__(self) -> str:
+        return f"<SimResults: {self._model.formula}; {self._model.kind}>"
+
+    def sim_band(
+        self,
+        region: Any = None,
+        *,
+        scale: Scale = "response",
+        alpha: float = 0.05,
+        side: Side = "two-sided",
+        shape: Shape = "hyperbolic",
+        method: str = "exact",
+        others: Others = "observed",
+        rtol: float | None = None,
+        rng: Any = None,
+        progress: bool | None = None,
+    ) -> Band:
+        """Bound the regression function at every point of a region at once.
+
+        Parameters
+        ----------
+        region : dict, DataFrame, Ellipsoid, Hull or "all", optional
+            In the data's own columns. A dict gives each variable an interval ``(low, high)``, a
+            value, or a list of levels; a DataFrame gives points. By default each numeric variable
+            has its observed range, and each factor all its levels.
+        scale : {"response", "link"}, default "response"
+            The limits are made on the link scale, and for "response" are then mapped.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        side : {"two-sided", "lower", "upper"}, default "two-sided"
+            Which limits are given. The other is infinite, or the end of the response's range.
+        shape : str or callable, default "hyperbolic"
+            "hyperbolic" has the half width ``c * se``, and "constant" ``c * sigma``, where sigma
+            is the residual standard deviation, or 1 outside least squares. "three-segment" and
+            "two-segment" are for straight lines. A function from a DataFrame of points to
+            widths w gives ``c * sigma * w``.
+        method : {"exact", "scheffe", "tube", "pointwise"}, default "exact"
+            "scheffe" is conservative; "tube" is Naiman's bound in one variable, and Sun and
+            Loader's approximation in two; "pointwise" is not simultaneous.
+        others : {"observed", "typical"}, default "observed"
+            What variables left out of `region` do: range as observed, or stay at their mean or
+            commonest level.
+        rtol : float, optional
+            The relative error allowed in a simulated constant. By default it is 3e-4, but a very
+            large problem stops early and reports the error reached; a given `rtol` is always met.
+        rng : int or numpy.random.Generator, optional
+            The default is a fixed seed, so that a call always gives the same digits.
+        progress : bool, optional
+            Show a progress bar; by default only once a run proves long.
+
+        Returns
+        -------
+        Band
+
+        References
+        ----------
+        W. Liu, *Simultaneous Inference in Regression*, CRC Press, 2010, chapters 2, 3, 7 and 8.
+
+        Examples
+        --------
+        >>> fit.sim_band({"age": (20, 70), "sex": "male"})
+        <Band for sbp: 95%, sex = male; age in [20, 70], c = 2.4697>
+        """
+        settings = Settings.read(alpha, side, rtol, rng, progress, method, BAND_METHODS)
+        return confidence_band(Target.mean(self._model), region, others, shape, settings, scale)
+
+    def term_band(
+        self,
+        terms: str | Sequence[str],
+        region: Any = None,
+        *,
+        alpha: float = 0.05,
+        side: Side = "two-sided",
+        shape: Shape = "hyperbolic",
+        method: str = "exact",
+        others: Others = "observed",
+        rtol: float | None = None,
+        rng: Any = None,
+        progress: bool | None = None,
+    ) -> Band:
+        """Bound a part of the model, on the link scale, to see whether it could be dropped.
+
+        The part is the named terms' columns times their coefficients, so it depends on the
+        variables' origins and on the factors' coding.
+
+        Parameters
+        ----------
+        terms : str or list of str
+            Terms as in the formula. A variable's name will do for the one term that is its alone.
+        region, alpha, side, shape, method, others, rtol, rng, progress
+            As for `sim_band`.
+
+        Returns
+        -------
+        Band
+
+        Examples
+        --------
+        >>> data = sc.datasets.load("aerobic_fitness")
+        >>> fit = sc.ols("oxygen ~ age + weight + runtime + runpulse + maxpulse", data)
+        >>> round(fit.term_band(["weight", "maxpulse"]).test().pvalue, 3)
+        0.046
+        """
+        settings = Settings.read(alpha, side, rtol, rng, progress, method, BAND_METHODS)
+        return confidence_band(term_target(self._model, terms), region, others, shape, settings)
+
+    def slope_band(
+        self,
+        variable: str,
+        region: Any = None,
+        *,
+        alpha: float = 0.05,
+        side: Side = "two-sided",
+        shape: Shape = "hyperbolic",
+        method: str = "exact",
+        others: Others = "observed",
+        rtol: float | None = None,
+        rng: Any = None,
+        progress: bool | None = None,
+    ) -> Band:
+        """Bound the derivative in a numeric variable, on the link scale.
+
+        Its `Band.significant_region` says where a curve rises or falls or, for ``y ~ x * z``, at
+        which z the effect of x holds: the Johnson-Neyman region, with the familywise error held.
+        At a kink both one-sided slopes are covered; a jump is no part of the slope.
+
+        Parameters
+        ----------
+        variable : str
+        region, alpha, side, shape, method, others, rtol, rng, progress
+            As for `sim_band`.
+
+        Returns
+        -------
+        Band
+
+        Examples
+        --------
+        >>> fit = sc.ols("sbp ~ age + I(age**2)", sc.datasets.load("blood_pressure_men"))
+        >>> np.round(fit.slope_band("age").significant_region(), 1).tolist()
+        [[24.0, 70.0]]
+        """
+        settings = Settings.read(alpha, side, rtol, rng, progress, method, BAND_METHODS)
+        return confidence_band(
+            Target.derivative(self._model, variable), region, others, shape, settings
+        )
+
+    def compare_groups(
+        self,
+        group: str | Sequence[str] | None = None,
+        region: Any = None,
+        *,
+        contrasts: Any = "pairwise",
+        control: Any = None,
+        scale: Scale = "link",
+        alpha: float = 0.05,
+        side: Side = "two-sided",
+        shape: Shape = "hyperbolic",
+        method: str = "exact",
+        others: Others = "observed",
+        rtol: float | None = None,
+        rng: Any = None,
+        progress: bool | None = None,
+    ) -> comparison.Comparison:
+        """Bound the differences between groups, at every point of a region at once.
+
+        Parameters
+        ----------
+        group : str or list of str, optional
+            A factor, or several whose cells are the groups. It may be left out if the model has
+            one factor.
+        region : optional
+            As for `sim_band`. Levels that it lists for `group` limit the comparison to those.
+        contrasts : str, list of pairs or dict, default "pairwise"
+            "pairwise"; "control"; "successive"; "all", which covers every contrast; pairs
+            ``(A, B)``, each for ``"B - A"``; or ``{label: {level: weight}}``.
+        control : optional
+            The level that "control" subtracts; by default the first. Giving it implies "control".
+        scale : {"link", "response"}, default "link"
+            "response" compares means or probabilities, by the delta method.
+        method : str, default "exact"
+            As for `sim_band`; also "bonferroni", "sidak" or "tukey" if the differences depend on
+            no free covariate.
+        alpha, side, shape, others, rtol, rng, progress
+            As for `sim_band`.
+
+        Returns
+        -------
+        Comparison
+
+        References
+        ----------
+        W. Liu, *Simultaneous Inference in Regression*, CRC Press, 2010, chapters 5 to 8.
+
+        Examples
+        --------
+        >>> fit = sc.ols("content ~ years * C(batch)", sc.datasets.load("drug_stability"))
+        >>> round(fit.compare_groups("batch", {"years": (0, 2)}).critical_value, 2)
+        3.54
+        """
+        settings = Settings.read(
+            alpha, side, rtol, rng, progress, method, comparison.COMPARISON_METHODS
+        )
+        return comparison.compare_groups(
+            self._model, group, region, contrasts, control, scale, others, shape, settings
+        )
+
+    def equivalence_test(
+        self,
+        group: str | Sequence[str] | None = None,
+        region: Any = None,
+        *,
+        margin: float | tuple[float, float],
+        terms: str | Sequence[str] | None = None,
+        alternative: Literal["equivalence", "non-inferiority", "non-superiority"] = "equivalence",
+        contrasts: Any = "pairwise",
+        control: Any = None,
+        scale: Scale | None = None,
+        alpha: float = 0.05,
+        others: Others = "observed",
+    ) -> equivalence.Equivalence:
+        """Test that groups differ by less than a margin, everywhere in a region.
+
+        Parameters
+        ----------
+        group, region, contrasts, control
+            As for `compare_groups`.
+        margin : float or (float, float)
+            The largest difference that would not matter, or the lowest and the highest.
+        terms : str or list of str, optional
+            In place of `group`: test that this part of the model is negligible.
+        alternative : {"equivalence", "non-inferiority", "non-superiority"}
+            What is to be shown: that each difference is within the margins, above the lower, or
+            below the upper.
+        scale : {"link", "response"}, optional
+            The margin's scale. It must be given unless the link is the identity.
+        alpha : float, default 0.05
+            The chance of a false claim.
+        others
+            As for `sim_band`.
+
+        Returns
+        -------
+        Equivalence
+
+        References
+        ----------
+        W. Liu, *Simultaneous Inference in Regression*, CRC Press, 2010, sections 4.3, 5.5 and 6.5.
+
+        Examples
+        --------
+        >>> fit = sc.ols("content ~ years * C(batch)", sc.datasets.load("drug_stability"))
+        >>> round(fit.equivalence_test("batch", {"years": (0, 2)}, margin=2).smallest_margin, 4)
+        2.0238
+        """
+        return equivalence.equivalence_test(
+            self._model,
+            group,
+            region,
+            margin,
+            terms,
+            alternative,
+            contrasts,
+            control,
+            scale,
+            others,
+            alpha,
+        )
+
+    def sim_intervals(
+        self,
+        contrasts: Any = None,
+        *,
+        method: str = "exact",
+        alpha: float = 0.05,
+        side: Side = "two-sided",
+        rtol: float | None = None,
+        rng: Any = None,
+        progress: bool | None = None,
+    ) -> intervals.Intervals:
+        """Give intervals that hold together for finitely many functions of the coefficients.
+
+        Parameters
+        ----------
+        contrasts : matrix, str, list of str or dict, optional
+            Rows of weights on the coefficients; strings such as ``"a - b"`` or ``"a = 1"``; or
+            either by label. By default, all coefficients. Each must be estimable.
+        method : {"exact", "scheffe", "bonferroni", "sidak", "tukey", "pointwise"}
+            "tukey" is for all pairwise differences of some groups.
+        alpha, side, rtol, rng, progress
+            As for `sim_band`.
+
+        Returns
+        -------
+        Intervals
+
+        Examples
+        --------
+        >>> fit.sim_intervals(["age", "age + age:C(sex)[T.male]"]).to_frame()["lower"].round(2).tolist()
+        [0.7, 0.74]
+        """
+        settings = Settings.read(alpha, side, rtol, rng, progress, method, FINITE_METHODS)
+        return intervals.sim_intervals(self._model, contrasts, settings)
+
+    def confidence_ellipsoid(
+        self, contrasts: Any = None, *, alpha: float = 0.05
+    ) -> joint.ConfidenceEllipsoid:
+        """Give the joint confidence region for functions of the coefficients.
+
+        Parameters
+        ----------
+        contrasts, alpha
+            As for `sim_intervals`.
+
+        Returns
+        -------
+        ConfidenceEllipsoid
+
+        Examples
+        --------
+        >>> fit.confidence_ellipsoid("C(sex)[T.male], age:C(sex)[T.male]").contains([0, 0])
+        False
+        """
+        return joint.confidence_ellipsoid(self._model, contrasts, Settings.read(alpha))
+
+    def lack_of_fit_test(self, against: Any = None) -> HypothesisTest:
+        """Test the model's form. A band is only as good as its model.
+
+        Parameters
+        ----------
+        against : str or fit, optional
+            A formula that contains the model's, such as a spline in place of a line, or its fit
+            to the same rows. By default the test is against pure error, which needs replicates.
+
+        Returns
+        -------
+        HypothesisTest
+            An F test; for binomial and count data, a likelihood ratio test.
+
+        Examples
+        --------
+        >>> fit.lack_of_fit_test("sbp ~ bs(age, df=4) * C(sex)").df_num
+        6.0
+        """
+        source = self._loaded_source() if isinstance(against, str) else None
+        frame = source.fitted_frame() if source else None
+        return lack_of_fit.lack_of_fit_test(self._model, against, frame, caller_names())
+
+    def percentile_band(
+        self,
+        q: float,
+        region: Any = None,
+        *,
+        form: str = "UV",
+        symmetric: bool = False,
+        alpha: float = 0.05,
+        side: Side = "two-sided",
+        weights: float | Callable[[pd.DataFrame], Any] | None = None,
+        others: Others = "observed",
+        rtol: float | None = None,
+        rng: Any = None,
+        progress: bool | None = None,
+    ) -> Band:
+        """Bound a quantile of the response at every point of a region at once.
+
+        This needs normal errors with one variance.
+
+        Parameters
+        ----------
+        q : float
+            Between 0 and 1.
+        form : {"UV", "TT", "V", "SB", "TBU", "TBE", "OM"}, default "UV"
+            The band's centre and shape, by Han's names. "OM", Odeh and Mee's, is one-sided.
+        symmetric : bool, default False
+            If False, each limit has its own constant, chosen for the least average width.
+        weights : float or callable, optional
+            A new response's weight, or a function from a DataFrame of points to weights. A WLS
+            fit needs it.
+        region, alpha, side, others, rtol, rng, progress
+            As for `sim_band`.
+
+        Returns
+        -------
+        Band
+
+        References
+        ----------
+        Y. Han, *Simultaneous Confidence Bands and Simultaneous Tolerance Bands in Linear
+        Regression*, PhD thesis, University of Southampton, 2014, chapters 2 to 4.
+
+        Examples
+        --------
+        >>> fit = sc.ols("content ~ years", sc.datasets.load("han_drug_stability"))
+        >>> np.round(fit.percentile_band(0.05, {"years": (0, 2)}).invert(98), 2).tolist()
+        [[1.33, 1.59]]
+        """
+        settings = Settings.read(alpha, side, rtol, rng, progress)
+        problem = percentile.Problem.read(
+            self._model, region, others, weights, settings, "A percentile band"
+        )
+        return percentile.percentile_band(problem, q, form, symmetric)
+
+    def tolerance_band(
+        self,
+        content: float,
+        region: Any = None,
+        *,
+        method: str = "exact",
+        central: bool = False,
+        alpha: float = 0.05,
+        side: Side = "two-sided",
+        kappa: float | None = None,
+        weights: float | Callable[[pd.DataFrame], Any] | None = None,
+        others: Others = "observed",
+        rtol: float | None = None,
+        rng: Any = None,
+        progress: bool | None = None,
+    ) -> Band:
+        """Give limits that hold a share of the responses at every point of a region at once.
+
+        This needs normal errors with one variance.
+
+        Parameters
+        ----------
+        content : float
+            The share, between 0 and 1.
+        method : str, default "exact"
+            Exact: "exact", "constant" and "mee-exact". Conservative: "mee", "lieberman-miller",
+            "scheffe", "limam-thomas", "wilson", "modified-wilson" and "chvostekova". One-sided
+            bands take "exact" or "odeh-mee".
+        central : bool, default False
+            Hold the middle `content` of the responses, so that neither tail alone is too large.
+        kappa : float, optional
+            The slope of Mee's shape; by default the root of the number of coefficients plus 2.
+        weights
+            As for `percentile_band`.
+        region, alpha, side, others, rtol, rng, progress
+            As for `sim_band`.
+
+        Returns
+        -------
+        Band
+
+        References
+        ----------
+        Y. Han, *Simultaneous Confidence Bands and Simultaneous Tolerance Bands in Linear
+        Regression*, PhD thesis, University of Southampton, 2014, chapter 5.
+
+        Examples
+        --------
+        >>> fit = sc.ols("breathalyzer ~ blood_alcohol", sc.datasets.load("han_breathalyzer"))
+        >>> round(fit.tolerance_band(0.9).critical_value, 2)
+        1.07
+        """
+        settings = Settings.read(
+            alpha, side, rtol, rng, progress, method, tolerance.TOLERANCE_METHODS
+        )
+        problem = percentile.Problem.read(
+            self._model, region, others, weights, settings, "A tolerance band"
+        )
+        return tolerance.tolerance_band(problem, content, central, kappa)
+
+    def prediction_intervals(
+        self,
+        newdata: Any,
+        *,
+        method: str = "exact",
+        alpha: float = 0.05,
+        side: Side = "two-sided",
+        weights: Any = None,
+        rtol: float | None = None,
+        rng: Any = None,
+        progress: bool | None = None,
+    ) -> intervals.Intervals:
+        """Give intervals that hold several future responses together.
+
+        This needs normal errors with one variance.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict
+            A row for each future response.
+        method : {"exact", "bonferroni", "sidak", "scheffe", "pointwise"}, default "exact"
+        weights : float, array, str or callable, optional
+            The new responses' weights, or the name of their column. A WLS fit needs them.
+        alpha, side, rtol, rng, progress
+            As for `sim_band`.
+
+        Returns
+        -------
+        Intervals
+
+        Examples
+        --------
+        >>> fit.prediction_intervals({"age": [30, 60], "sex": "male"}).to_frame().round(1)
+           estimate   se  lower  upper
+        0     138.9  9.2  117.8  159.9
+        1     167.7  9.1  146.8  188.6
+        """
+        settings = Settings.read(
+            alpha, side, rtol, rng, progress, method, intervals.PREDICTION_METHODS
+        )
+        return intervals.prediction_intervals(self._model, newdata, weights, settings)
+
+    def calibrate(
+        self,
+        y: Any,
+        region: Any = None,
+        *,
+        content: float | None = None,
+        method: str = "exact",
+        alpha: float = 0.05,
+        side: Side = "two-sided",
+        weights: float | Callable[[pd.DataFrame], Any] | None = None,
+        others: Others = "observed",
+        rtol: float | None = None,
+        rng: Any = None,
+        progress: bool | None = None,
+    ) -> calibration.Calibration:
+        """Find the values of a covariate that could lie behind observed responses.
+
+        This needs normal errors with one variance.
+
+        Parameters
+        ----------
+        y : float or array
+            The readings.
+        region : optional
+            As for `sim_band`. One numeric variable must vary, and the others be held.
+        content : float, optional
+            Without it, the sets hold together for these readings. With it, they come from a
+            tolerance band: at least this share of the sets for any number of readings hold.
+        method : str, default "exact"
+            With `content`, as for `tolerance_band`.
+        side : {"two-sided", "lower", "upper"}, default "two-sided"
+            Which limits of the response are inverted.
+        weights
+            As for `percentile_band`.
+        alpha, others, rtol, rng, progress
+            As for `sim_band`.
+
+        Returns
+        -------
+        Calibration
+
+        Examples
+        --------
+        >>> fit = sc.ols("y ~ x", {"x": [1, 2, 3, 4, 5], "y": [1, 5, 2, 8, 3]})
+        >>> np.round(fit.calibrate(100, "all").sets, 4).tolist()
+        [[[-inf, -39.4382], [29.1208, inf]]]
+        """
+        settings = Settings.read(
+            alpha, side, rtol, rng, progress, method, tolerance.TOLERANCE_METHODS
+        )
+        problem = percentile.Problem.read(
+            self._model, region, others, weights, settings, "Calibration"
+        )
+        return calibration.calibrate(problem, y, content)

@@ -1,0 +1,149 @@
+"""Pickling as versioned plain data.
+
+A pickle holds one public name, ``simconf.restore``, and a tree of built-in values. Classes
+appear in the tree by tag, so they can move or be renamed. Their fields are the format: to change
+one, raise ``FORMAT`` and convert the older tree in ``restore``.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib
+import pickle
+import types
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .errors import SimconfError
+
+FORMAT = 1
+
+_Class = TypeVar("_Class", bound=type)
+_CLASSES: dict[str, type] = {}
+_TAGS: dict[type, str] = {}
+
+
+def stored(tag: str) -> Callable[[_Class], _Class]:
+    """Register a dataclass under the tag that stands for it in pickles."""
+
+    def register(cls: _Class) -> _Class:
+        _CLASSES[tag], _TAGS[cls] = cls, tag
+        return cls
+
+    return register
+
+
+class Immutable:
+    """Base of the public results: they pickle as plain data, and a copy is the object itself."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore, (FORMAT, _encode(self, {}))
+
+    def __copy__(self) -> Any:
+        return self
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return self
+
+
+def restore(version: int, data: Any) -> Any:
+    """Rebuild a pickled result. `pickle.load` calls this; programs have no need to.
+
+    Parameters
+    ----------
+    version : int
+        The format in which the result was stored.
+    data : dict
+        The result as plain data.
+
+    Returns
+    -------
+    object
+        The result.
+
+    Examples
+    --------
+    >>> import pickle
+    >>> band = sc.ols("sbp ~ age", sc.datasets.load("blood_pressure_men")).sim_band()
+    >>> pickle.loads(pickle.dumps(band)).critical_value == band.critical_value
+    True
+    """
+    if version > FORMAT:
+        raise SimconfError(
+            f"This result was stored in format {version} by a later simconf, and this one reads "
+            f"up to format {FORMAT}. Upgrade simconf."
+        )
+    return _decode(data, {})
+
+
+restore.__module__ = "simconf"
+
+
+def _encode(value: Any, seen: dict[int, Any]) -> Any:
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        return value.item()
+    if value is None or type(value) in (bool, int, float, str, bytes):
+        return value
+    if type(value) in (list, tuple):
+        return type(value)(_encode(item, seen) for item in value)
+    if id(value) not in seen:
+        # Holding the value too keeps its id from being reused.
+        seen[id(value)] = (value, _encode_object(value, seen))
+    return seen[id(value)][1]
+
+
+def _encode_object(value: Any, seen: dict[int, Any]) -> dict[str, Any]:
+    if type(value) in _TAGS:
+        fields = {f.name: _encode(getattr(value, f.name), seen) for f in dataclasses.fields(value)}
+        return {"type": _TAGS[type(value)], "fields": fields}
+    if type(value) is dict:
+        return {"type": "dict", "items": _encode(list(value.items()), seen)}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufU":
+        layout = {"dtype": value.dtype.str, "shape": value.shape}
+        return {"type": "array", "bytes": value.tobytes(), **layout}
+    if isinstance(value, types.ModuleType):
+        return {"type": "import", "module": value.__name__, "path": ""}
+    try:
+        pickled = pickle.dumps(value, protocol=4)
+    except Exception as error:
+        name = getattr(value, "__qualname__", type(value).__name__)
+        raise SimconfError(
+            f"This result cannot be pickled, because it uses {name!r}, a local function or object. "
+            "Define it at the top level of a module, or compute the column before fitting."
+        ) from error
+    if isinstance(value, types.FunctionType | type):
+        return {"type": "import", "module": value.__module__, "path": value.__qualname__}
+    return {"type": "foreign", "pickle": pickled}
+
+
+def _decode(data: Any, seen: dict[int, Any]) -> Any:
+    if type(data) in (list, tuple):
+        return type(data)(_decode(item, seen) for item in data)
+    if type(data) is not dict:
+        return data
+    if id(data) not in seen:
+        seen[id(data)] = _decode_object(data, seen)
+    return seen[id(data)]
+
+
+def _decode_object(data: dict[str, Any], seen: dict[int, Any]) -> Any:
+    kind = data["type"]
+    if kind == "dict":
+        return dict(_decode(data["items"], seen))
+    if kind == "array":
+        return np.frombuffer(data["bytes"], data["dtype"]).reshape(data["shape"]).copy()
+    if kind == "foreign":
+        return pickle.loads(data["pickle"])
+    if kind == "import":
+        try:
+            module = importlib.import_module(data["module"])
+            return reduce(getattr, filter(None, data["path"].split(".")), module)
+        except (ImportError, AttributeError) as error:
+            raise SimconfError(
+                f"This result uses {data['path'] or 'names'} from module {data['module']!r}, which "
+                "this process lacks. Define or install it, then load the result again."
+            ) from error
+    return _CLASSES[kind](**{name: _decode(item, seen) for name, item in data["fields"].items()})
