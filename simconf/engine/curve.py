@@ -7,12 +7,14 @@ from collections.abc import Callable
 import numpy as np
 
 from ..errors import SimconfError
-from .geometry import Geometry
+from .geometry import Geometry, Points
 from .pieces import Array, Axis, midpoint, norms
 
 MOST_NODES = 200_000
 _START_NODES = 9
 _DEEPEST = 44
+#: Distance between the nodes of the rough support, relative to the longest row.
+_ROUGH_SPACING = 0.3
 
 
 def trace(rows: Callable[[Array], Array], axis: Axis, tolerance: float) -> tuple[Array, Array]:
@@ -58,14 +60,20 @@ class Curve(Geometry):
     def __init__(self, rows: Callable[[Array], Array], axis: Axis, tolerance: float) -> None:
         self.nodes, self._smooth = trace(rows, axis, tolerance)
         self.footprint = len(self.nodes) // 4
-        self.cost = 60 + len(self.nodes) * (0.4 + 0.02 * self.nodes.shape[1])
+        self.cost = 60 + len(self.nodes) * (0.6 + 0.025 * self.nodes.shape[1])
         self.error = tolerance
         size = norms(self.nodes).max() or 1.0
+        strides = np.cumsum(norms(np.diff(self.nodes, axis=0))) // (_ROUGH_SPACING * size)
+        self._rough = Points(self.nodes[[0, *np.flatnonzero(np.diff(strides)) + 2, -1]])
+        self.saving = self.cost - self._rough.cost
         for unbounded, last_rungs in zip(axis.unbounded, (axis.seeds[:2], axis.seeds[-2:])):
             if unbounded and abs(np.log10(abs(last_rungs))).max() > 200:
                 # In log(x) the limit is out of floating point's reach; the last stride bounds it.
                 stride = np.diff(rows(last_rungs), axis=0)
                 self.error += float(norms(stride)[0] / size)
+
+    def support(self, directions: Array, two_sided: bool, effort: int = 1) -> Array:
+        return (super() if effort else self._rough).support(directions, two_sided, effort)
 
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
         errors = directions @ self.nodes.T.astype(directions.dtype)

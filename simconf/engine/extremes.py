@@ -6,13 +6,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .climb import Climb
 from .pieces import Array, Axis, Block, RowMap, combinations, grid, midpoint
 from .score import LINEAR
-from .search import Plan, Search
+from .starts import scatter
 
 _GRID_NODES = 400
 _MOST_GRID_CELLS = 600
 _PEAKS = 12
+_STARTS, _RIVALS = 48, 192
 _HUGE = 1e150
 
 
@@ -50,12 +52,22 @@ def maximize(
     elif len(moving) == 1 and combinations(axes) <= _MOST_GRID_CELLS:
         values, x = _along_one_axis(finite, axes, moving[0])
     else:
-        block = Block.probed(axes, lambda x: finite(x)[:, None], 1, corners)
-        search = Search(RowMap(np.zeros(1), (block,)), LINEAR, 0.0)
-        rivals = max(192, 0 if corners is None else len(corners) // 24 + 1)
-        values, x = search.locate(np.ones((1, 1)), False, Plan(48, rivals, 32, 1e-13))
+        values, x = _from_many_starts(finite, axes, corners)
     best = values.argmax()
     return float(values[best] if abs(values[best]) < _HUGE else values[best] * np.inf), x[best]
+
+
+def _from_many_starts(
+    function: Callable[[Array], Array], axes: Sequence[Axis], corners: Array | None
+) -> tuple[Array, Array]:
+    """Climb from the best point of each of many random groups."""
+    rivals = max(_RIVALS, 0 if corners is None else 2 * len(corners) // _STARTS + 1)
+    pool = scatter([axis.nodes(48) for axis in axes], axes, _STARTS * rivals, corners)
+    values = function(pool)
+    winners = values.reshape(_STARTS, rivals).argmax(axis=1) + rivals * np.arange(_STARTS)
+    block = Block(tuple(axes), lambda x: function(x)[:, None], pool, values[:, None])
+    x = pool[winners]
+    return Climb(RowMap(np.zeros(1), (block,)), LINEAR, 1e-13).run(x, np.ones((_STARTS, 1))), x
 
 
 def _along_one_axis(

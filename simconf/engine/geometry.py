@@ -30,6 +30,8 @@ class Geometry(ABC):
 
     #: Counted work for one direction, in units of about a nanosecond.
     cost: float
+    #: The work saved by the rough support, which is what an `effort` of zero asks for.
+    saving: float = 0.0
     #: Elements of temporary arrays for one direction.
     footprint: int = 8
     #: Bound on the support's relative error, apart from maxima that a search may miss.
@@ -52,7 +54,7 @@ class Points(Geometry):
     def __init__(self, rows: Array) -> None:
         self.rows = rows
         self.footprint = len(rows)
-        self.cost = len(rows) * (0.4 + 0.02 * rows.shape[1])
+        self.cost = len(rows) * (0.25 + 0.02 * rows.shape[1])
 
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
         errors = self.rows.astype(directions.dtype, copy=False) @ directions.T
@@ -102,7 +104,7 @@ class Caps(Geometry):
         parts = (stacked, np.cos(angles)[:, None], np.sin(angles)[:, None])
         self._parts = {kind: [a.astype(kind) for a in parts] for kind in (np.float32, np.float64)}
         self.footprint = len(stacked)
-        self.cost = 2.0 * len(axes) + 0.02 * stacked.size
+        self.cost = 2.5 * len(axes) + 0.025 * stacked.size
 
     @classmethod
     def arc(cls, start: Array, end: Array) -> Caps:
@@ -127,6 +129,7 @@ class Compound(Geometry):
     def __init__(self, parts: Sequence[Geometry]) -> None:
         self.parts = list(parts)
         self.cost = sum(part.cost + 2 for part in parts)
+        self.saving = sum(part.saving for part in parts)
         self.error = max(part.error for part in parts)
         self.searches = any(part.searches for part in parts)
 

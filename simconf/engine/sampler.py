@@ -42,13 +42,13 @@ def _on_sphere(uniform: Array, dimension: int) -> Array:
 
 
 class Sampler:
-    """Unit directions, or with `radius` standard normal vectors."""
+    """Unit directions, or with `radius` standard normal vectors. Unless `even`, plain random ones."""
 
-    def __init__(self, dimension: int, radius: bool, rng: np.random.Generator) -> None:
+    def __init__(self, dimension: int, radius: bool, rng: np.random.Generator, even: bool = True) -> None:
         self._dimension, self._radius, self._rng = dimension, radius, rng
         self._shifts = rng.random(REPLICATES)
         self._sequence = None
-        if dimension <= _MOST_SOBOL_DIMENSIONS:
+        if even and dimension <= _MOST_SOBOL_DIMENSIONS:
             self._sequence = sobol(dimension + radius, rng)
             turns, triangles = np.linalg.qr(rng.standard_normal((REPLICATES, dimension, dimension)))
             turns *= np.sign(np.einsum("ijj->ij", triangles))[:, None, :]

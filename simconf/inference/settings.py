@@ -41,12 +41,11 @@ def read_seed(rng: Any) -> int:
 
 
 def progress_bar(progress: bool | None, description: str, **options: Any) -> tqdm:
-    """A bar on standard error: always, never, or with None once the run has proved long."""
+    """A bar on standard error: always, never, or with None once a watched run has proved long."""
+    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    shown = watched if progress is None else progress
     delay = _PATIENCE if progress is None else 0
-    hidden = progress is not None and not progress
-    return tqdm(
-        desc=description, delay=delay, disable=hidden, leave=False, file=sys.stderr, **options
-    )
+    return tqdm(desc=description, delay=delay, disable=not shown, leave=False, **options)
 
 
 @stored("settings")
