@@ -56,7 +56,9 @@ def ols(formula: str, data: Any, **keywords: Any) -> SimResults:
         It sees the caller's names, as with ``statsmodels.formula.api.ols``.
     data : DataFrame
     **keywords
-        For the model or for its ``fit``, such as ``subset`` or ``cov_type``.
+        For the model or for its ``fit``, such as ``subset`` or ``cov_type``. Weights, offsets and
+        the ``groups`` of ``cov_kwds`` have a value for each row of `data`, or name a column; they
+        lose the rows that the fit leaves out.
 
     Returns
     -------
@@ -64,7 +66,8 @@ def ols(formula: str, data: Any, **keywords: Any) -> SimResults:
 
     Examples
     --------
-    >>> sc.ols("sbp ~ age", sc.datasets.load("blood_pressure_men"), cov_type="HC3").sim_band().method
+    >>> data = sc.datasets.load("blood_pressure_men")
+    >>> sc.ols("sbp ~ age", data, cov_type="HC3").sim_band().method
     'asymptotic, by quadrature'
     """
     return _attach(fit_formula("ols", formula, data, keywords), caller_names())
@@ -156,8 +159,9 @@ def from_estimates(
     Parameters
     ----------
     params : array, Series or dict
-        Named coefficients are matched by name, in patsy's spelling or R's. Unnamed ones must be in
-        patsy's order, which puts factors before numeric terms.
+        Named coefficients are matched by name, in patsy's spelling or R's. If only one of `params`
+        and `cov` has names, the other is in its order. If neither has, both must be in patsy's
+        order, which puts factors before numeric terms.
     cov : array or DataFrame
     formula : str
         A patsy formula; its left side only names the response.
@@ -177,7 +181,8 @@ def from_estimates(
     Examples
     --------
     >>> cov = [[20.15, -0.3912], [-0.3912, 0.008336]]
-    >>> fit = sc.from_estimates([110.04, 0.9614], cov, formula="sbp ~ age", data={"age": [18, 70]}, df=38)
+    >>> ages = {"age": [18, 70]}
+    >>> fit = sc.from_estimates([110.04, 0.9614], cov, formula="sbp ~ age", data=ages, df=38)
     >>> round(fit.sim_band().critical_value, 3)
     2.514
     """

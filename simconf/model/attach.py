@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-import copy
-import io
-import pickle
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from ..engine.pieces import Array
 from ..errors import SimconfError
 from .design import Design
 from .fits import check_supported, read_model
-from .formulas import array_design, formula_design
+from .formulas import array_design, formula_design, outside_names
 from .model import Model
 from .rebuild import check_rebuild
+from .source_pickle import dump_fit, load_fit
 from .variables import as_frame
 
 
@@ -30,7 +30,7 @@ def caller_names() -> Mapping[str, Any]:
 
 
 class Source:
-    """A statsmodels fit, with a copy of the formula's columns as they stood when it was attached."""
+    """A statsmodels fit, with a copy of the formula's columns as they stood at attach."""
 
     def __init__(self, results: Any) -> None:
         self.results = results
@@ -38,6 +38,8 @@ class Source:
         self.spec = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
         self._original = getattr(data, "frame", None)
         self.frame: pd.DataFrame | None = None
+        #: The caller's names that the formula needs and the design does not hold.
+        self._names: dict[str, Any] = {}
         if self.spec is None:
             return
         if self._original is None:
@@ -58,14 +60,21 @@ class Source:
         else:
             frame = as_frame(self._original, "The fit's data")
         self.frame = frame.loc[:, [str(name) in text for name in frame.columns]].copy()
-        self.fitted = _fitted_rows(results.model, self.frame)
+
+    @cached_property
+    def fitted(self) -> Array:
+        assert self.frame is not None
+        return fitted_rows(self.results.model, self.frame)
 
     def design(self, caller: Mapping[str, Any]) -> Design:
         model = self.results.model
         if self.frame is None:
             return array_design(model.exog, model.exog_names[: model.exog.shape[1]])
         design = formula_design(self.spec, self.frame, self.fitted, caller)
-        check_rebuild(design, model.exog)
+        check_rebuild(design, model.exog, self.frame)
+        response = str(getattr(model, "formula", "")).partition("~")[0]
+        names, held = outside_names(self.spec, response, self.frame, caller), _names_of(design)
+        self._names = {name: value for name, value in names.items() if name not in held}
         return design
 
     def fitted_frame(self) -> pd.DataFrame | None:
@@ -84,43 +93,27 @@ class Source:
         return frame.iloc[self.fitted].reset_index(drop=True)
 
     def dumps(self) -> bytes:
-        """Pickle the fit. Loading runs its formula again, so it gets the columns as they stood."""
-        original, frame = self._original, self.frame
-
-        class Pickler(pickle.Pickler):
-            def reducer_override(self, value: Any) -> Any:
-                swap = frame is not None and value is original
-                return (copy.copy, (frame,)) if swap else NotImplemented
-
-        stream = io.BytesIO()
-        try:
-            Pickler(stream, protocol=4).dump(self.results)
-        except Exception as error:
-            raise SimconfError(
-                f"statsmodels cannot pickle this fit ({error}). Pickle the band or comparison "
-                "instead, which does not hold it."
-            ) from error
-        return stream.getvalue()
+        by_patsy = self.spec is None or isinstance(self.spec, patsy.DesignInfo)
+        engine = "patsy" if by_patsy else "formulaic"
+        return dump_fit(self.results, self._original, self.frame, engine, self._names)
 
     @classmethod
     def loads(cls, pickled: bytes, design: Design) -> Source:
-        scope: dict[str, Any] = {"np": np, "pd": pd}
-        for factor in (factor for term in design.terms for factor in term.factors):
-            scope.update(factor.expression.names if factor.expression else {})
-        scope["_load"] = (pickle.loads, pickled)
-        try:
-            # statsmodels seeks the formula's names in the few frames above its own.
-            results = eval("(lambda: (lambda: (lambda: _load[0](_load[1]))())())()", scope)
-        except Exception as error:
-            raise SimconfError(
-                f"statsmodels cannot restore the stored fit ({error}). simconf's own methods still "
-                "work; for the fit's attributes, fit the model again."
-            ) from error
-        return cls(results)
+        results, names = load_fit(pickled, {"np": np, "pd": pd, **_names_of(design)})
+        source = cls(results)
+        source._names = names
+        return source
 
 
-def _fitted_rows(model: Any, frame: pd.DataFrame) -> Array:
+def _names_of(design: Design) -> dict[str, Any]:
+    expressions = (factor.expression for term in design.terms for factor in term.factors)
+    return {name: value for e in expressions if e for name, value in e.names.items()}
+
+
+def fitted_rows(model: Any, frame: pd.DataFrame) -> Array:
     """Mark the rows that were fitted. The index may repeat, so positions come first."""
+    if model.exog is None:
+        raise SimconfError("The fit's data were removed, as by remove_data(). Fit it again.")
     wanted = len(model.exog)
     kept = np.ones(len(frame), dtype=bool)
     dropped = np.asarray(getattr(model.data, "missing_row_idx", None) or [], dtype=np.intp)

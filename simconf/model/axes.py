@@ -32,7 +32,13 @@ def _data_seeds(variable: Variable, factors: Sequence[Factor]) -> Array:
     x = variable.distinct
     values = np.nan_to_num(_factor_values(curved, variable.name, x))
     quantiles = np.linspace(0, len(x) - 1, min(5 + values.shape[1], 60)).round().astype(int)
-    return x[np.unique(np.concatenate([quantiles, values.argmax(axis=0), values.argmin(axis=0)]))]
+    # A term such as I(x % 2 == 0) has values that no grid between the data would meet.
+    step = 1e-9 * (x[-1] - x[0]) + 4 * np.spacing(abs(x))
+    near = [_factor_values(curved, variable.name, x + sign * step) for sign in (-1, 1)]
+    jumps = [(abs(side - values) > 1e-3 * np.ptp(values, axis=0) + 1e-300) for side in near]
+    isolated = np.flatnonzero(jumps[0].any(axis=1) & jumps[1].any(axis=1))
+    extremes = [values.argmax(axis=0), values.argmin(axis=0)]
+    return x[np.unique(np.concatenate([quantiles, isolated, *extremes]))]
 
 
 def _ladder(factors: Sequence[Factor], variable: Variable, rungs: Array) -> Array:
@@ -67,7 +73,7 @@ def interval_axis(
             seeds = np.concatenate([seeds, _ladder(factors, variable, rungs)])
     else:
         seeds = np.concatenate([seeds, first - span * _RUNGS[:9], last + span * _RUNGS[:9]])
-    margin = 1e-6 * (ends[1] - ends[0])
+    margin = 1e-6 * min(ends[1] - ends[0], span)
     clear = (seeds > low) & (seeds < high) & (abs(seeds[:, None] - ends).min(axis=1) > margin)
     if any(open_ends):
         clear |= ((seeds < ends[0]) & open_ends[0]) | ((seeds > ends[1]) & open_ends[1])

@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import SimconfError, listed
 from .design import Design, Factor, Term
 from .estimates import side_by_side
+from .links import Link
 from .model import Model, check_size
 from .variables import Variable
 
@@ -24,6 +25,9 @@ def combined_model(models: Mapping[Any, Model], name: str, equal_var: bool) -> M
     pooled = equal_var and least_squares
     accuracy = "exact" if pooled else "approximate" if least_squares else "asymptotic"
     variance = "pooled variance" if pooled else "separate variances"
+    notes = [note for part in parts for note in part.notes]
+    if len(responses := dict.fromkeys(part.response for part in parts)) > 1:
+        notes.append(f"The fits have different responses, taken as one: {listed(responses)}.")
     return Model(
         design=_combined_design(models, name),
         estimates=side_by_side([part.estimates for part in parts], pooled),
@@ -33,7 +37,7 @@ def combined_model(models: Mapping[Any, Model], name: str, equal_var: bool) -> M
         kind=f"{' and '.join(dict.fromkeys(p.kind for p in parts))}, by {name}, with {variance}",
         accuracy=accuracy,
         samples=tuple(p.samples[0] for p in parts) if all(p.samples for p in parts) else (),
-        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        notes=tuple(dict.fromkeys(notes)),
         cautions=tuple(f"{name} {k}: {c}" for k, part in models.items() for c in part.cautions),
         combined_by=name,
     )
@@ -46,7 +50,7 @@ def _check_alike(parts: list[Model], name: str) -> None:
             raise SimconfError("A combined fit cannot be combined again. Combine all fits at once.")
         if name in part.design.variables:
             raise SimconfError(f"The fits already have a variable {name!r}. Choose another name.")
-        if part.link.label != first.link.label:
+        if not _same_link(part.link, first.link):
             raise SimconfError(
                 f"The fits have different links, {first.link.label} and {part.link.label}, so "
                 "their curves are not comparable. Refit them with one link."
@@ -64,10 +68,26 @@ def _check_alike(parts: list[Model], name: str) -> None:
                 )
 
 
+def _same_link(one: Link, other: Link) -> bool:
+    """Links of one class may differ in a parameter, such as the distribution of a CDFLink."""
+    linear = np.array([-1.3, -0.2, 0.4])
+    return one.label == other.label and np.allclose(one.mean(linear), other.mean(linear))
+
+
 def _same_data(one: Model, other: Model) -> bool:
-    return np.array_equal(one.samples[0].response, other.samples[0].response) and all(
-        np.array_equal(values, other.design.fitted[n]) for n, values in one.design.fitted.items()
-    )
+    """Whether the fits have the same rows, in whatever order."""
+    if len(one.samples[0].response) != len(other.samples[0].response):
+        return False
+    tables = []
+    for model in (one, other):
+        own = [_recoded(model.design.variables[n], v) for n, v in one.design.variables.items()]
+        table = np.array([model.samples[0].response, *(variable.values for variable in own)])
+        tables.append(table[:, np.lexsort(table)])
+    # Small samples of counts may agree by chance, so for them the order must agree too.
+    response, same = one.samples[0].response, np.array_equal(tables[0], tables[1])
+    if (response == response.round()).all():
+        return same and np.array_equal(response, other.samples[0].response)
+    return same
 
 
 def _signature(model: Model) -> dict[str, Any]:
@@ -92,7 +112,8 @@ def _combined_design(models: Mapping[Any, Model], name: str) -> Design:
     for key, variable in first.items():
         values = [_recoded(design.variables[key], variable).values for design in designs]
         variables[key] = replace(variable, values=np.concatenate(values))
-    terms, names = [], []
+    terms: list[Term] = []
+    names: list[str] = []
     for level, (label, design) in enumerate(zip(models, designs)):
         factors = {f: _recoded_factor(f, first) for term in design.terms for f in term.factors}
         for term in design.terms:
@@ -109,9 +130,8 @@ def _recoded(variable: Variable, like: Variable) -> Variable:
     """The variable with its levels in the order of another's."""
     if variable.levels is None:
         return variable
-    return replace(
-        like, values=like.encode(list(variable.levels)).astype(np.int32)[variable.values]
-    )
+    codes = like.encode(list(variable.levels)).astype(np.int32)
+    return replace(variable, values=codes[variable.values], levels=like.levels)
 
 
 def _recoded_factor(factor: Factor, like: dict[str, Variable]) -> Factor:

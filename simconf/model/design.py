@@ -252,7 +252,9 @@ class Design:
     def undefined(self, terms: Sequence[Term], points: Points, index: int) -> SimconfError:
         """The error for a point at which the terms are undefined."""
         point = take(points, np.array([index]))
-        for factor in (factor for term in terms for factor in term.factors):
+        products = (product for term in terms for product in term.products)
+        active = [p for p in products if p.only is None or point[p.only[0]][0] == p.only[1]]
+        for factor in (factor for product in active for factor in product.factors):
             if np.isfinite(factor.values(point)).all():
                 continue
             own = {variable.name: point[variable.name] for variable in factor.variables}

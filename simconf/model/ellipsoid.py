@@ -51,7 +51,7 @@ class Ellipsoid(Immutable):
 def affine_rows(
     target: Target, coordinates: Sequence[Coordinate], fixed: Points
 ) -> tuple[Array, Array, Array] | None:
-    """The rows as ``base + (s - middle) @ edges`` in the coordinates s, if they are of that form."""
+    """The rows as ``base + (s - middle) @ edges`` in the coordinates s, if they are so."""
     rng, variables = np.random.default_rng(0), target.model.design.variables
     size = 40 + 4 * len(coordinates)
     points = {
@@ -96,8 +96,9 @@ class EllipsoidPart(Part):
             affine = linear and affine_rows(target, coordinates, cell.points(np.empty((1, 0))))
             if not affine:
                 raise SimconfError(
-                    "Ellipsoid needs a formula that is linear in each variable, or in one transform "
-                    "of it, on the link scale. For curves and products use a box or Hull()."
+                    "Ellipsoid needs a formula that is linear in each variable, or in one "
+                    "transform of it, on the link scale. For curves and products use a box or "
+                    "Hull()."
                 )
             cells.append(_least_variance(target, *affine, radius))
         variables = (*(design.variables[name] for name in names), *levels.variables)

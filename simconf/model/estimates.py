@@ -40,6 +40,12 @@ class Estimates:
     column_scale: Array | None = None
     variances: tuple[tuple[int, int, float], ...] = ()
 
+    @property
+    def degenerate(self) -> bool:
+        """Whether some estimable function has a variance of zero."""
+        unknown = 0 if self.null is None else self.null.shape[1]
+        return self.root.shape[1] + unknown < len(self.params)
+
     def estimable(self, rows: Array, columns: Array) -> Array:
         if self.null is None or self.column_scale is None:
             return np.ones(len(rows), dtype=bool)
@@ -62,15 +68,19 @@ def covariance_root(cov: Array) -> tuple[Array, Array]:
     return se[:, None] * vectors[:, kept] * np.sqrt(values[kept]), values
 
 
-def from_covariance(params: Array, cov: Array, df: float, sigma: float = 1.0) -> Estimates:
-    """Estimates from a covariance alone."""
-    root, values = covariance_root(cov)
-    if values[0] < -1e-6 * values[-1]:
+def _check_semidefinite(eigenvalues: Array) -> None:
+    if eigenvalues[0] < -1e-6 * eigenvalues[-1]:
         raise SimconfError(
             "The covariance matrix is not positive semi-definite, so some combination of the "
             "coefficients has a negative variance. Use another covariance estimator, or pass the "
             "matrix with all its digits."
         )
+
+
+def from_covariance(params: Array, cov: Array, df: float, sigma: float = 1.0) -> Estimates:
+    """Estimates from a covariance alone."""
+    root, values = covariance_root(cov)
+    _check_semidefinite(values)
     return Estimates(params, root, df, sigma, _noise(np.sqrt(values[-1] / values[-root.shape[1]])))
 
 
@@ -90,21 +100,20 @@ def from_fit(
     scale = np.sqrt(np.einsum("ij,ij->j", exog, exog))
     scale[scale == 0] = 1
     extended = exog if response is None else np.column_stack([exog, response])
-    triangle = np.linalg.qr(extended, mode="r")
+    triangle = np.asarray(np.linalg.qr(extended, mode="r"))
     left, singular, right = np.linalg.svd(triangle[:, :size] / scale)
     rank = int((singular > _SINGULAR * singular[0]).sum())
     unscaled = np.linalg.svd(triangle[:, :size], compute_uv=False)
     if unscaled[rank - 1] <= max(1e-15, size * _EPSILON) * unscaled[0]:
         raise SimconfError(
-            "The design is so badly scaled that statsmodels fitted it at too low a rank, as happens "
-            f"with powers of calendar years, so the fit itself is wrong. {_CENTRE}"
+            "The design is so badly scaled that statsmodels fitted it at too low a rank, as "
+            f"happens with powers of calendar years, so the fit itself is wrong. {_CENTRE}"
         )
     inverse = right[:rank].T / singular[:rank] / scale[:, None]
     noise = _noise(singular[0] / singular[rank - 1])
     if response is None:
         forward = singular[:rank, None] * right[:rank] * scale
-        inner = _orthogonal_covariance(forward, cov, rank < size)
-        root = inverse @ from_covariance(params, inner, df).root
+        root = inverse @ _orthogonal_root(forward, cov, rank < size)
     else:
         rotated = left.T @ triangle[:, size]
         params, df = inverse @ rotated[:rank], float(len(exog) - rank)
@@ -115,17 +124,26 @@ def from_fit(
     return Estimates(params, root, df, sigma, noise, right[rank:].T / scale[:, None], scale)
 
 
-def _orthogonal_covariance(forward: Array, cov: Array, singular: bool) -> Array:
-    """The covariance for an orthonormal design, if rounding has left enough of its digits."""
+def _orthogonal_root(forward: Array, cov: Array, singular: bool) -> Array:
+    """The covariance's root for an orthonormal design, if rounding has left enough digits."""
     inner = forward @ cov @ forward.T
+    inner = (inner + inner.T) / 2
     rounding = _EPSILON * np.einsum("ij,ij->i", abs(forward) @ abs(cov), abs(forward))
+    values, vectors = np.linalg.eigh(inner)
+    if values[0] <= 100 * rounding.sum() <= 1e-8 * values[-1]:
+        # The covariance itself is singular, as a clustered one is with a dummy for each cluster.
+        _check_semidefinite(values)
+        kept = values > 100 * rounding.sum()
+        return vectors[:, kept] * np.sqrt(values[kept])
     if not (rounding <= 1e-2 * np.diag(inner)).all():
         cure = "Drop the redundant term; with cr(), pass constraints='center'."
         raise SimconfError(
             f"The design is {'singular' if singular else 'nearly singular'}, and rounding has "
             f"spoilt the fit's covariance. {cure if singular else _CENTRE}"
         )
-    return (inner + inner.T) / 2
+    root, values = covariance_root(inner)
+    _check_semidefinite(values)
+    return root
 
 
 def side_by_side(parts: Sequence[Estimates], pooled: bool) -> Estimates:

@@ -43,12 +43,14 @@ def external_model(
         raise SimconfError(f"df must be positive, or numpy.inf for normal estimates, not {df!r}.")
     frame = as_frame(data, "data")
     rows = right_hand_side(formula, frame, caller)
+    if not rows.shape[1]:
+        raise SimconfError(f"The formula {formula!r} has no terms. Give the model's own formula.")
     if rows.empty:
         raise SimconfError("data has no complete row. Give rows that show the levels and ranges.")
     check_size(rows.shape[1])
     fitted = np.isin(np.arange(len(frame)), rows.index)
     design = formula_design(rows.design_info, frame, fitted, caller)
-    check_rebuild(design, rows.to_numpy())
+    check_rebuild(design, rows.to_numpy(), frame)
     estimates = from_covariance(*_aligned(params, cov, design), float(df))
     response = formula.partition("~")[0].strip() if "~" in formula else ""
     own_link = Link.of(link)
@@ -70,13 +72,14 @@ def _aligned(params: Any, cov: Any, design: Design) -> tuple[Array, Array]:
             f"{values.shape} and cov {matrix.shape}. Leave out extra parameters, and check that "
             "data holds every level."
         )
-    order = _order(params.index, names) if _labelled(params) else np.arange(len(names))
-    rows = columns = order
-    if _labelled(cov):
-        rows = columns = _order(cov.index, names)
-    if isinstance(cov, pd.DataFrame) and _labelled(cov.T):
-        columns = _order(cov.columns, names)
-        rows = rows if _labelled(cov) else columns
+    tables: list[Any] = [params, cov, cov.T if isinstance(cov, pd.DataFrame) else None]
+    labels = [_order(table.index, names) if _labelled(table) else None for table in tables]
+    # What has no names is taken to be in the order of what has.
+    shared = next((own for own in labels if own is not None), np.arange(len(names)))
+    order, rows, columns = labels
+    order = shared if order is None else order
+    rows = (shared if columns is None else columns) if rows is None else rows
+    columns = rows if columns is None else columns
     values, matrix = values[order], matrix[np.ix_(rows, columns)]
     if not (
         np.isfinite(values).all() and np.isfinite(matrix).all() and (np.diag(matrix) > 0).all()

@@ -46,8 +46,7 @@ def check_supported(results: Any) -> None:
             f"{name} models are not supported; those that are: {', '.join(_CLASSES)}. If its "
             f"estimates are about normal, {_ELSEWHERE}."
         )
-    results_class = type(results).__name__
-    if results_class.startswith(("L1", "Regularized")) or getattr(results, "regularized", False):
+    if _penalised(results, name):
         raise SimconfError(
             "A regularized (penalised) fit has no valid standard errors: the data chose its terms. "
             "Fit the model with fit(), on data that did not select it."
@@ -58,6 +57,17 @@ def check_supported(results: Any) -> None:
             f"Attach before removing the data, or {_ELSEWHERE}."
         )
     check_size(model.exog.shape[1])
+
+
+def _penalised(results: Any, name: str) -> bool:
+    if type(results).__name__.startswith(("L1", "Regularized")):
+        return True
+    # GEE and MixedLM leave no mark of a penalty, but omit something that fit() sets.
+    if name == "GEE":
+        return not hasattr(results, "cov_naive")
+    if name == "MixedLM":
+        return not hasattr(results, "reml") or getattr(results.model, "fe_pen", None) is not None
+    return bool(getattr(results, "regularized", False))
 
 
 def read_estimates(results: Any, sample: Sample, link: Link) -> Estimates:
@@ -75,7 +85,9 @@ def read_estimates(results: Any, sample: Sample, link: Link) -> Estimates:
     params = floats(results.params)[:size]
     if sample.family not in ("Gaussian", "Gamma", "InverseGaussian") and np.isfinite(params).all():
         linear = exog @ params + (0 if sample.offset is None else sample.offset)
-        check_separation(exog, sample.response, link.mean(linear), sample.family == "Binomial")
+        used = slice(None) if (sample.total_weights > 0).all() else sample.total_weights > 0
+        mean = link.mean(linear[used])
+        check_separation(exog[used], sample.response[used], mean, sample.family == "Binomial")
     cov = _covariance(results, exog)
     if sample.family == "Gaussian" and link.is_identity:
         _check_residuals(sample, exog @ params)
@@ -109,12 +121,26 @@ def _covariance(results: Any, exog: Any) -> Any:
     return cov
 
 
-def _check_residuals(sample: Sample, fitted: Any) -> None:
-    if sample.weights is not None and (sample.weights <= 0).any():
+def _check_sample(sample: Sample) -> None:
+    if not np.isfinite(sample.response).all():
+        raise SimconfError(
+            "The response has missing or infinite values. Drop those rows, as missing='drop' does "
+            "for missing ones, and refit."
+        )
+    if sample.family == "Binomial" and (abs(sample.response - 0.5) > 0.5).any():
+        raise SimconfError(
+            "A binomial response must lie between 0 and 1. Code it as 0 and 1, or give counts as "
+            "in 'successes + failures ~ x', and refit."
+        )
+    counts = sample.family in ("Binomial", "Poisson", "NegativeBinomial")
+    if sample.weights is not None and (sample.weights <= 0).any() and not counts:
         raise SimconfError(
             "Some weights are zero or negative, and statsmodels still counts those rows as degrees "
             "of freedom. Drop them from the data and refit."
         )
+
+
+def _check_residuals(sample: Sample, fitted: Any) -> None:
     if abs(sample.response - fitted).max() <= 2e-14 * abs(sample.response).max():
         raise SimconfError(
             "The model fits the data perfectly, so the error variance is zero and a band has no "
@@ -141,7 +167,7 @@ def read_sample(results: Any, family: str) -> Sample:
     name = type(model).__name__
     if np.ndim(model.endog) != 1:
         raise SimconfError("The fit has several responses. Fit and attach one at a time.")
-    weights = model.weights if name == "WLS" else getattr(model, "var_weights", None)
+    weights: Any = model.weights if name == "WLS" else getattr(model, "var_weights", None)
     if family == "Binomial" and name in ("GLM", "GEE"):
         weights = weights * getattr(model, "n_trials", 1)
     # statsmodels keeps the exposure as its logarithm.
@@ -184,10 +210,18 @@ def _obstacle(results: Any, name: str, family: str, cov_type: str) -> str:
     return "a constrained fit" if getattr(results, "constraints", None) is not None else ""
 
 
+def _converged(results: Any) -> bool:
+    # A constrained fit is a shell, not iterated, around the fit of the free coefficients.
+    results = getattr(results, "results_constrained", results)
+    record = getattr(results, "mle_retvals", None) or {}
+    return bool(getattr(results, "converged", record.get("converged", True)))
+
+
 def read_model(results: Any, design: Design) -> Model:
     """The fit as a model, with the words that describe it."""
     family, link = read_link(results)
     sample = read_sample(results, family)
+    _check_sample(sample)
     estimates = read_estimates(results, sample, link)
     name = sample.model_class
     exact = name in ("OLS", "WLS") and sample.cov_type == "nonrobust" and sample.use_t
@@ -196,9 +230,12 @@ def read_model(results: Any, design: Design) -> Model:
         kind += f" with {sample.cov_type} covariance"
     response, notes = _response(results, sample)
     cautions = cautions_for(results, sample, len(estimates.params), exact)
-    if not getattr(
-        results, "converged", getattr(results, "mle_retvals", {}).get("converged", True)
-    ):
+    if estimates.degenerate and sample.cov_type != "nonrobust":
+        cautions.append(
+            "The covariance is singular, as with no more clusters than coefficients. Limits that "
+            "involve the intercept or effects of the clusters may be far too narrow."
+        )
+    if not _converged(results):
         cautions.append("The fit did not converge, so its estimates and this result may be wrong.")
         warn(cautions[-1] + " Refit with a larger maxiter, or rescale the variables.")
     formula = getattr(results.model, "formula", None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,18 @@ from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.regression.linear_model import OLS, WLS
 
+from ..engine.pieces import Array
 from ..errors import SimconfError, unknown, warn
-from .variables import as_frame
+from .attach import fitted_rows
+from .variables import as_frame, floats
 
 _COLUMN_KEYWORDS = ("weights", "offset", "exposure", "freq_weights", "var_weights")
 _MODEL_KEYWORDS = ("subset", "missing", "hasconst", "eval_env")
 _FIT_KEYWORDS = ("cov_type", "cov_kwds", "use_t", "method")
-_ITERATION_KEYWORDS = ("start_params", "maxiter", "tol", "scale", "disp", "atol", "rtol")
-_ITERATION_KEYWORDS += ("full_output", "max_start_irls", "wls_method", "tol_criterion", "gtol")
+_ITERATION_KEYWORDS = (
+    *("start_params", "maxiter", "tol", "scale", "disp", "atol", "rtol", "full_output"),
+    *("max_start_irls", "wls_method", "tol_criterion", "gtol"),
+)
 _FAMILIES = {
     "gaussian": families.Gaussian,
     "binomial": families.Binomial,
@@ -37,18 +42,23 @@ def fit_formula(kind: str, formula: Any, data: Any, keywords: dict[str, Any]) ->
     frame = as_frame(data, "data")
     for_model, for_fit = _sort_keywords(kind, frame, keywords)
     try:
-        cls = {"ols": OLS, "wls": WLS}.get(kind, GLM)
+        cls, rows = {"ols": OLS, "wls": WLS}.get(kind, GLM), _subset(frame, for_model)
         with np.errstate(invalid="ignore"):
-            model = cls.from_formula(formula, frame, **for_model)
-        if cls is GLM and (empty := np.isnan(model.endog)).any():
-            frame, for_model = _without_empty_cells(model, frame, for_model, empty)
-            model = GLM.from_formula(formula, frame, **for_model)
+            model = cls.from_formula(formula, **_on_rows(rows, frame, for_model))
+            if cls is GLM and (empty := np.isnan(model.endog)).any():
+                # Binomial rows with no trials say nothing, and statsmodels cannot fit them.
+                rows = np.delete(rows, np.flatnonzero(fitted_rows(model, frame.iloc[rows]))[empty])
+                model = GLM.from_formula(formula, **_on_rows(rows, frame, for_model))
         if kind == "logit" and isinstance(names := model.endog_names, list):
             if names[0].endswith("]") and (model.n_trials == 1).all():
                 warn(f"The response is not numeric, so the model is for P({names[0]}).")
         elif kind == "logit" and not {"freq_weights", "var_weights", "scale"} & set(keywords):
             del for_model["family"]
-            model, for_fit = Logit.from_formula(formula, frame, **for_model), {"disp": 0, **for_fit}
+            model = Logit.from_formula(formula, **_on_rows(rows, frame, for_model))
+            for_fit = {"disp": 0, **for_fit}
+        if options := for_fit.get("cov_kwds"):
+            kept = rows[fitted_rows(model, frame.iloc[rows])]
+            for_fit["cov_kwds"] = _covariance_options(options, frame, kept)
         return model.fit(**for_fit)
     except SimconfError:
         raise
@@ -62,20 +72,21 @@ def _sort_keywords(
     iterative = kind in ("logit", "glm")
     columns = _COLUMN_KEYWORDS[1:] if iterative else _COLUMN_KEYWORDS[: kind == "wls"]
     of_fit = _FIT_KEYWORDS + (_ITERATION_KEYWORDS if iterative else ())
-    for_model, for_fit = {"eval_env": _USER_FRAME}, {}
+    for_model: dict[str, Any] = {"eval_env": _USER_FRAME}
+    for_fit = {}
     for name, value in keywords.items():
         if name in of_fit:
             for_fit[name] = value
-        elif name in columns and isinstance(value, str):
-            if value not in frame:
-                raise unknown(f"column for {name}:", value, frame.columns)
-            for_model[name] = frame[value]
-        elif name in (*columns, *_MODEL_KEYWORDS) or (name, kind) == ("family", "glm"):
+        elif name in columns:
+            for_model[name] = _checked(name, _column(name, value, frame))
+        elif name in _MODEL_KEYWORDS or (name, kind) == ("family", "glm"):
             for_model[name] = value
         else:
             raise unknown("keyword", name, (*columns, *_MODEL_KEYWORDS, *of_fit))
     if isinstance(depth := keywords.get("eval_env"), int) and depth > 0:
         for_model["eval_env"] = depth + _USER_FRAME - 1
+    if keywords.get("cov_type") == "cluster" and "groups" not in (keywords.get("cov_kwds") or ()):
+        raise SimconfError("cov_type='cluster' needs the clusters: add cov_kwds={'groups': ...}.")
     if iterative:
         for_model["family"] = _family(keywords.get("family", "binomial"))
     return for_model, for_fit
@@ -91,21 +102,78 @@ def _family(family: Any) -> Any:
     return family
 
 
-def _without_empty_cells(
-    model: Any, frame: pd.DataFrame, for_model: dict[str, Any], empty: Any
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Drop binomial rows with no trials: they say nothing, and statsmodels cannot fit them."""
-    if len(empty) != len(frame):
-        raise SimconfError("Some rows have no trials. Drop them from the data.")
-    own = {k: np.asarray(v)[~empty] for k, v in for_model.items() if k in _COLUMN_KEYWORDS}
-    return frame.iloc[~empty], {**for_model, **own}
+def _column(name: str, value: Any, frame: pd.DataFrame) -> Any:
+    """A keyword's value for each row, which statsmodels matches with the rows by position."""
+    if isinstance(value, str):
+        if value not in frame:
+            raise unknown(f"column for {name}:", value, frame.columns)
+        return frame[value]
+    labelled = isinstance(value, pd.Series) and len(value) == len(frame)
+    if labelled and not value.index.equals(frame.index) and value.index.isin(frame.index).all():
+        raise SimconfError(
+            f"The index of {name} has the data's labels in another order. Reorder it with "
+            ".reindex(data.index), or pass .to_numpy() if its rows are in the data's order."
+        )
+    return value
+
+
+def _checked(name: str, value: Any) -> Any:
+    if value is None and name != "weights":
+        return None
+    try:
+        numbers = floats(value)
+    except (TypeError, ValueError):
+        numbers = np.array(np.nan)
+    if np.isnan(numbers).all() or numbers.ndim > 1:
+        raise SimconfError(f"{name} must be a number for each row, or the name of such a column.")
+    if name != "offset" and (numbers < 0).any():
+        raise SimconfError(f"{name} has negative values. Correct them, or drop those rows.")
+    return numbers if numbers.ndim else value
+
+
+def _subset(frame: pd.DataFrame, for_model: dict[str, Any]) -> Array:
+    """The positions of the rows that `subset` selects."""
+    rows = pd.Series(np.arange(len(frame)), frame.index)
+    subset = for_model.get("subset")
+    if callable(subset):
+        subset = subset(frame)
+    return (rows if subset is None else rows.loc[subset]).to_numpy()
+
+
+def _on_rows(rows: Array, frame: pd.DataFrame, for_model: dict[str, Any]) -> dict[str, Any]:
+    """The model's arguments for some rows; statsmodels would cut the data and not the weights."""
+    own = {name: value for name, value in for_model.items() if name != "subset"}
+    for name in (name for name in _COLUMN_KEYWORDS if np.ndim(own.get(name, 0))):
+        if len(own[name]) == len(frame):
+            own[name] = own[name][rows]
+        elif len(own[name]) != len(rows):
+            raise SimconfError(
+                f"{name} has {len(own[name])} values, but the data have {len(frame)} rows. Give "
+                "one for each row."
+            )
+    whole = np.array_equal(rows, np.arange(len(frame)))
+    return {"data": frame if whole else frame.iloc[rows], **own}
+
+
+def _covariance_options(options: Any, frame: pd.DataFrame, kept: Array) -> dict[str, Any]:
+    """The options of a robust covariance, with clusters and times for the fitted rows only."""
+    options = dict(options)
+    for name in {"groups", "time"} & set(options):
+        value = _column(name, options[name], frame)
+        if np.shape(value)[:1] == (len(frame),):
+            value = np.asarray(value)[kept]
+        if pd.isna(np.asarray(value)).any():
+            raise SimconfError(f"{name} is missing in some fitted rows. Drop those rows.")
+        options[name] = value
+    return options
 
 
 def _fit_error(formula: str, frame: pd.DataFrame, error: Exception) -> SimconfError:
     cause: BaseException | None = error
     while cause is not None and not isinstance(cause, NameError):
         cause = cause.__cause__ or cause.__context__
-    if name := getattr(cause, "name", None):
+    by_formulaic = re.search(r"`([^`]*)` is not present", str(error))
+    if name := by_formulaic[1] if by_formulaic else getattr(cause, "name", None):
         return unknown("name in the formula:", name, frame.columns)
     singular = isinstance(error, np.linalg.LinAlgError) or "Separation" in type(error).__name__
     cure = "Look for redundant terms or separation." if singular else "Check it against the data."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,6 +15,7 @@ from ..engine.pieces import Array
 from ..errors import SimconfError
 from .design import Design, Factor, Product, Term
 from .expression import PATSY_NAMES, Expression, detached, names_in
+from .rebuild import depends_on_other_rows
 from .variables import Variable, floats, is_numeric
 
 
@@ -53,8 +55,7 @@ def formula_design(spec: Any, frame: Any, fitted: Array, caller: Mapping[str, An
 
     formulaic keeps no note of the functions that a formula used, so they are sought in `caller`.
     """
-    is_patsy = isinstance(spec, patsy.DesignInfo)
-    operands, layout = _from_patsy(spec) if is_patsy else _from_formulaic(spec, caller)
+    operands, layout = _describe(spec, caller)
     columns: dict[str, pd.Series] = {}
     operands = [_bind(operand, frame, fitted, columns) for operand in operands]
     variables = {name: _variable(name, columns, operands) for name in columns}
@@ -68,6 +69,26 @@ def formula_design(spec: Any, frame: Any, fitted: Array, caller: Mapping[str, An
         terms.append(Term(name, tuple(products), start))
         start += terms[-1].width
     return Design(variables, tuple(terms), tuple(spec.column_names))
+
+
+def outside_names(
+    spec: Any, response: str, frame: pd.DataFrame, caller: Mapping[str, Any]
+) -> dict[str, Any]:
+    """What a formula with the given left side takes from its caller, not from the data."""
+    scopes = [(operand.reads, operand.scope) for operand in _describe(spec, caller)[0]]
+    with contextlib.suppress(SyntaxError):
+        scopes.insert(0, (names_in(response), caller))
+    return {
+        name: detached(scope[name])
+        for reads, scope in scopes
+        for name in reads
+        if name not in frame and name in scope and scope[name] is not PATSY_NAMES.get(name, ...)
+    }
+
+
+def _describe(spec: Any, caller: Mapping[str, Any]) -> tuple[list[_Operand], _Layout]:
+    is_patsy = isinstance(spec, patsy.DesignInfo)
+    return _from_patsy(spec) if is_patsy else _from_formulaic(spec, caller)
 
 
 def _from_patsy(spec: patsy.DesignInfo) -> tuple[list[_Operand], _Layout]:
@@ -103,7 +124,8 @@ def _from_formulaic(spec: Any, caller: Mapping[str, Any]) -> tuple[list[_Operand
     for structure in spec.structure:
         products = []
         for scoped in structure.scoped_terms:
-            names, codings = [], []
+            names: list[str] = []
+            codings: list[Any] = []
             for part in scoped.factors:
                 factor = part.factor.factor
                 contrasts = spec.encoder_state.get(factor.expr, (None, {}))[1].get("contrasts")
@@ -202,7 +224,8 @@ def _defined_between(variable: Variable, operand: _Operand, columns: dict[str, p
     if operand.expression is None:
         return operand.categories is None
     values = variable.distinct[:9]
-    between = (values[1:] + values[:-1]) / 2 if len(values) > 1 else values + 0.5
+    # Not halfway, where a level that was declared but not observed may lie.
+    between = values[:-1] + np.diff(values) / np.e if len(values) > 1 else values + 1 / np.e
     others = [name for name in operand.reads if name != variable.name]
     trial = {name: columns[name].iloc[[0] * len(between)].reset_index(drop=True) for name in others}
     try:
@@ -238,9 +261,28 @@ def _factor(
             factor = replace(
                 factor, width=floats(raw).reshape(len(sample[own[0].name]), -1).shape[1]
             )
-        return replace(factor, expression=None, table=factor.convert(raw)) if by_level else factor
+        if not by_level:
+            return factor
+        table = factor.convert(raw)
     except Exception as error:  # the user's code may raise anything
         raise SimconfError(
             f"{operand.name} cannot be evaluated on a few rows of the data: {error}. Compute it as "
             "a column before fitting, or call attach where the formula's names are defined."
         ) from error
+    if is_numeric(columns[own[0].name]) and not _same_alone(operand, factor, sample, table):
+        raise depends_on_other_rows(operand.name)
+    return replace(factor, expression=None, table=table)
+
+
+def _same_alone(
+    operand: _Operand, factor: Factor, sample: dict[str, pd.Series], table: Array
+) -> bool:
+    """Whether the end levels keep their values by themselves; under ``pd.qcut`` they do not."""
+    for i in (0, len(table) - 1):
+        try:
+            alone = factor.convert(_evaluate(operand, _rows(operand, sample, np.array([i]))))
+        except Exception:  # the user's code may raise anything
+            return False
+        if not np.allclose(alone, table[i]):
+            return False
+    return True

@@ -69,8 +69,9 @@ class HullPart(Part):
         rows = np.unique(rows, axis=0)
         if len(rows) > MOST_HULL_ROWS:
             raise SimconfError(
-                f"Hull() in {rank} variables takes up to {MOST_HULL_ROWS:,} distinct rows, and the "
-                f"fit has {len(rows):,}. Use the default box, which contains the hull, or Ellipsoid."
+                f"Hull() in {rank} variables takes up to {MOST_HULL_ROWS:,} distinct rows, and "
+                f"the fit has {len(rows):,}. Use the default box, which contains the hull, or "
+                "Ellipsoid."
             )
         return cls(tuple(variables), rows, centre, frame, None)
 

@@ -99,8 +99,8 @@ def _read(names: Sequence[str], contrasts: Any) -> Hypotheses:
         or not np.isfinite(rows).all()
     ):
         raise SimconfError(
-            f"contrasts must be strings, or a finite matrix with {len(names)} columns, one for each "
-            f"of {listed(names)}."
+            f"contrasts must be strings, or a finite matrix with {len(names)} columns, one for "
+            f"each of {listed(names)}."
         )
     return Hypotheses(
         labels or tuple(_label(names, row) for row in rows), rows, np.zeros(len(rows))
@@ -122,9 +122,8 @@ def _parse(names: Sequence[str], text: str) -> Hypotheses:
 
 
 def _label(names: Sequence[str], row: Array) -> str:
-    order = sorted(np.flatnonzero(row), key=lambda j: row[j] < 0)
-    terms = [
-        f"{'-' if row[j] < 0 else '+'} {'' if abs(row[j]) == 1 else f'{abs(row[j]):.4g} '}{names[j]}"
-        for j in order
-    ]
+    terms = []
+    for j in sorted(np.flatnonzero(row).tolist(), key=lambda j: row[j] < 0):
+        size = "" if abs(row[j]) == 1 else f"{abs(row[j]):.4g} "
+        terms.append(f"{'-' if row[j] < 0 else '+'} {size}{names[j]}")
     return " ".join(terms).removeprefix("+ ")

@@ -88,9 +88,9 @@ class Model:
         key = tuple(terms)
         if key not in self._roots:
             root = self.estimates.root[columns_of(terms)]
-            self._roots[key] = (
-                np.linalg.qr(root.T, mode="r").T if len(root) < root.shape[1] else root
-            )
+            if len(root) < root.shape[1]:
+                root = np.asarray(np.linalg.qr(root.T, mode="r")).T
+            self._roots[key] = root
         return self._roots[key]
 
     def check_normal_errors(self, what: str) -> None:

@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from ..engine.pieces import Array
 from ..errors import SimconfError
 from .design import Design, Factor, Term, matrix
-from .variables import Points, count, take
+from .variables import Points, take
 
 _MOST_CHECKED_CELLS = 2_000_000
-#: Wide enough for columns that were computed in single precision.
 _TOLERANCE = 2e-6
+#: NumPy computes in half precision on these types, and in single precision on those.
+_HALF, _SINGLE = ("int8", "uint8", "float16"), ("int16", "uint16", "float32")
 
 
-def check_rebuild(design: Design, exog: Array) -> None:
+def check_rebuild(design: Design, exog: Array, frame: pd.DataFrame) -> None:
     """Refuse a design whose fitted rows, alone or in a batch, are not the rows that were fitted."""
-    if len(design.column_names) != exog.shape[1]:
+    if sum(term.width for term in design.terms) != exog.shape[1]:
         raise SimconfError(
-            "The fit's columns are not those of its formula. Refit without drop_cols, or use "
-            "simconf.from_estimates."
+            "The fit's columns cannot be matched with its formula's terms. Compute unusual terms "
+            "as columns and refit without drop_cols, or use simconf.from_estimates."
         )
     which: Array | slice = slice(None)
     if exog.size > _MOST_CHECKED_CELLS:
@@ -30,26 +32,43 @@ def check_rebuild(design: Design, exog: Array) -> None:
     for factor in dict.fromkeys(f for term in design.terms for f in term.factors):
         if factor.expression is not None:
             _check_alone(factor, points)
-    tolerance = _TOLERANCE * np.maximum(np.ptp(expected, axis=0), 0.25 * abs(expected).max(axis=0))
+    size = np.maximum(np.ptp(expected, axis=0), 0.25 * abs(expected).max(axis=0))
     rebuilt = matrix(design.terms, points)
-    wrong = ~(abs(rebuilt - expected) <= tolerance).all(axis=0)
+    misfit = abs(rebuilt - expected).max(axis=0)
     for term in design.terms:
         own = slice(term.start, term.start + term.width)
-        if wrong[own].any():
+        if not (misfit[own] <= _tolerance(term, frame) * size[own]).all():
             raise _mismatch(term, rebuilt[:, own], expected[:, own])
 
 
+def _tolerance(term: Term, frame: pd.DataFrame) -> float:
+    """The rounding that the fit's own columns may have, from the types of the data."""
+    types = {str(frame[n].dtype).lower().partition("[")[0] for n in term.variables if n in frame}
+    if types.intersection(_HALF) and any(factor.expression for factor in term.factors):
+        return 5e-3
+    return 1e-4 if types.intersection(_SINGLE) else _TOLERANCE
+
+
+def depends_on_other_rows(name: str) -> SimconfError:
+    return SimconfError(
+        f"{name} depends on which other rows it is computed with, so it would change at new "
+        "points. Use center(x) or standardize(x), which remember the fitted data, or compute the "
+        "column before fitting."
+    )
+
+
 def _check_alone(factor: Factor, points: Points) -> None:
+    """A mean, a quantile or a rank moves most when only a variable's extremes are left."""
     together = factor.values(points)
-    first = points[factor.variables[0].name]
-    for i in {int(first.argmin()), int(first.argmax()), count(points) // 2}:
-        alone = factor.values(take(points, slice(i, i + 1)))[0]
-        if not (abs(alone - together[i]) <= 1e-9 * abs(together).max()).all():
-            raise SimconfError(
-                f"{factor.name} depends on which other rows it is computed with, so it would change "
-                "at new points. Use center(x) or standardize(x), which remember the fitted data, "
-                "or compute the column before fitting."
-            )
+    tolerance = 1e-9 * abs(together).max()
+    for variable in factor.variables:
+        order = np.argsort(points[variable.name], kind="stable")
+        half = len(order) // 2
+        for part in (order[:1], order[-1:], order[:half][-500:], order[half:][:500]):
+            if not len(part):
+                continue
+            if not (abs(factor.values(take(points, part)) - together[part]) <= tolerance).all():
+                raise depends_on_other_rows(factor.name)
 
 
 def _mismatch(term: Term, rebuilt: Array, expected: Array) -> SimconfError:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..engine.pieces import Axis, probe_points, product
+from ..engine.pieces import Axis, norms, probe_points, product
 from ..errors import SimconfError, check_choice, is_number, listed
 from .axes import interval_axis
 from .design import Design
@@ -22,6 +22,8 @@ from .variables import Points, Variable, as_frame
 
 MOST_POINTS = 100_000
 MOST_ELLIPSOIDS = 600
+#: Squares of larger ends or rows would overflow.
+_LARGEST = 1e100
 
 
 def read_points(target: Target, data: Any, what: str, defaults: Points) -> tuple[Points, pd.Index]:
@@ -67,11 +69,11 @@ def parse_region(region: Any, others: str, target: Target) -> Domain:
     elif region is not None:
         raise SimconfError(
             f"region cannot be {region!r}. Give a dict by variable such as "
-            f"{{{(numeric or ['x'])[0]!r}: (low, high)}}, a DataFrame of points, Ellipsoid(radius), "
-            "Hull(), 'all', or None for the observed ranges."
+            f"{{{(numeric or ['x'])[0]!r}: (low, high)}}, a DataFrame of points, "
+            "Ellipsoid(radius), Hull(), 'all', or None for the observed ranges."
         )
     covered = {name for part in parts for name in part.names} | set(target.cells[0][0])
-    idle = []
+    idle: list[Part] = []
     for name in (name for name in design.variables if name not in covered):
         part = (
             _given(target, name, given[name]) if name in given else _default(target, name, others)
@@ -81,6 +83,7 @@ def parse_region(region: Any, others: str, target: Target) -> Domain:
     idle.sort(key=lambda part: part.names[0] not in given)
     domain = Domain(tuple(parts), tuple(idle))
     _check_defined(target, domain)
+    _check_reach(target, domain)
     return domain
 
 
@@ -138,7 +141,8 @@ def _whole_range(target: Target, name: str) -> tuple[float, float]:
     if np.isfinite(high - low):
         raise SimconfError(
             f"region='all' is out of reach: the formula is defined only for {name} between "
-            f"{low:.6g} and {high:.6g}, as a bs() spline is between its knots. Give that interval."
+            f"{low:.6g} and {high:.6g}, as a bs() spline is between its knots. Give an "
+            "interval in that range."
         )
     return low, high
 
@@ -151,21 +155,20 @@ def read_levels(variable: Variable, given: Any) -> Listed:
     """The levels that a region names for a factor, or for a bare 0/1 column."""
     values = list(given) if _is_sequence(given) else [given]
     levels = variable.levels or (0, 1)
-    if len(values) == 2 and all(map(is_number, values)):
-        if isinstance(given, tuple) or not all(
-            is_number(level) or isinstance(level, bool) for level in levels
-        ):
-            as_text = all(isinstance(v, str) and any(map(str.isdigit, v)) for v in levels)
-            cure = (
-                "Its numbers were read as text: convert the column, for example with "
-                "pandas.to_numeric or read_csv(decimal=','), and refit."
-                if as_text
-                else "Give its levels as a list, or fit it as a number."
-            )
-            raise SimconfError(
-                f"An interval was asked of {variable.name!r}, but the fit treats it as a factor "
-                f"with {len(levels)} levels: {listed(levels)}. {cure}"
-            )
+    numbered = all(is_number(level) or isinstance(level, bool) for level in levels)
+    two_numbers = len(values) == 2 and all(map(is_number, values))
+    if two_numbers and (isinstance(given, tuple) or not numbered):
+        as_text = all(isinstance(v, str) and any(map(str.isdigit, v)) for v in levels)
+        cure = (
+            "Its numbers were read as text: convert the column, for example with "
+            "pandas.to_numeric or read_csv(decimal=','), and refit."
+            if as_text
+            else "Give its levels as a list, or fit it as a number."
+        )
+        raise SimconfError(
+            f"An interval was asked of {variable.name!r}, but the fit treats it as a factor "
+            f"with {len(levels)} levels: {listed(levels)}. {cure}"
+        )
     codes = variable.encode(values)
     if not len(codes) or np.isnan(codes).any():
         raise SimconfError(
@@ -174,15 +177,20 @@ def read_levels(variable: Variable, given: Any) -> Listed:
     return _listed(variable, np.unique(codes))
 
 
+def _is_zero_or_one(value: Any) -> bool:
+    return (is_number(value) or isinstance(value, bool | np.bool_)) and value in (0, 1)
+
+
 def _given(target: Target, name: str, value: Any) -> Part:
     variable = target.model.design.variables[name]
     if variable.levels is not None:
         return read_levels(variable, value)
     values = list(value) if _is_sequence(value) else [value, value]
-    if variable.choices is not None and not isinstance(value, tuple):
-        if values and all(np.ndim(v) == 0 and v in (0, 1) for v in values):
-            return _listed(variable, np.unique(values))
-    if len(values) != 2 or not all(map(is_number, values)) or isinstance(value, set | frozenset):
+    binary = variable.choices is not None and not isinstance(value, tuple)
+    if binary and values and all(_is_zero_or_one(v) for v in values):
+        return _listed(variable, np.unique(values))
+    separate = isinstance(value, set | frozenset | range)
+    if len(values) != 2 or not all(map(is_number, values)) or separate:
         raise SimconfError(
             f"The region for the numeric variable {name!r} must be a number or (low, high), with "
             f"no NaN, not {value!r}. An end may be numpy.inf; for separate points pass a DataFrame."
@@ -190,8 +198,11 @@ def _given(target: Target, name: str, value: Any) -> Part:
     low, high = map(float, values)
     if low > high:
         raise SimconfError(
-            f"The interval for {name!r} is reversed: ({low:g}, {high:g}). Write ({high:g}, {low:g})."
+            f"The interval for {name!r} is reversed: ({low:g}, {high:g}). "
+            f"Write ({high:g}, {low:g})."
         )
+    if any(_LARGEST < abs(end) < np.inf for end in (low, high)):
+        raise SimconfError(f"An end for {name!r} is beyond {_LARGEST:g}. Write it as numpy.inf.")
     if low == high and np.isinf(low):
         raise SimconfError(f"{name!r} cannot be held at {low}. Give a finite value or an interval.")
     return _interval(target, name, low, high)
@@ -199,7 +210,7 @@ def _given(target: Target, name: str, value: Any) -> Part:
 
 def _points(frame: pd.DataFrame, target: Target) -> list[Part]:
     design = target.model.design
-    if not len(frame) or not any(name in design.variables for name in frame.columns):
+    if not len(frame) or (design.variables and not set(design.variables) & set(frame.columns)):
         raise SimconfError(
             f"The region's table has no rows, or none of the variables {listed(design.variables)}. "
             "Give one row for each point."
@@ -245,6 +256,33 @@ def _check_defined(target: Target, domain: Domain) -> None:
             tried = [x for x, end in zip(beyond, ends) if np.isinf(end)]
             tried += [0.0] * (part.low < 0 < part.high)
             target.rows({**anywhere, name: np.array([*part.axis.seeds[[0, -1]], *tried])})
+
+
+def _check_reach(target: Target, domain: Domain) -> None:
+    """Refuse intervals so wide that the rows near the data would drown in the others' rounding.
+
+    An infinite end is safe, because it is reached by a ladder from a core around the data.
+    """
+    intervals = {p.names[0]: p for p in domain.parts if isinstance(p, Interval)}
+    wide = [
+        part
+        for part in intervals.values()
+        if np.ptp([*part.axis.core, *part.variables[0].range]) > np.ptp(part.variables[0].range)
+    ]
+    if not wide:
+        return
+    spread = Domain(tuple(p for p in domain.parts if p.axes)).sample(32) | domain.fixed
+    observed = {name: np.linspace(*part.variables[0].range, 32) for name, part in intervals.items()}
+    near = spread | {name: x.clip(*intervals[name].axis.core) for name, x in observed.items()}
+    ends = spread | {name: np.resize(part.axis.core, 32) for name, part in intervals.items()}
+    with np.errstate(over="ignore", invalid="ignore"):
+        usual, least, most = (norms(target.whitened(points)) for points in (spread, near, ends))
+    ratio = max(1e4, 1e-5 / target.noise)
+    if not (most.max() < _LARGEST and np.median(usual) <= ratio * (least.max() or np.inf)):
+        raise SimconfError(
+            f"The region ({'; '.join(map(str, wide))}) reaches too far beyond the data for "
+            "floating point. Use nearer ends, or numpy.inf, which is handled exactly."
+        )
 
 
 def check_estimable(target: Target, domain: Domain) -> None:

@@ -8,9 +8,10 @@ from scipy import optimize
 from ..engine.pieces import Array, norms, unit
 from ..errors import SimconfError
 
-#: A fitted mean this near to an observed 0 or 1 may be on its way there.
-_SATURATED = 2e-3
-_MOST_CONSTRAINTS = 20_000
+#: A fitted mean this near to an observed 0 or 1 may be on its way there. An optimiser can stop
+#: early, so this is generous: it only saves work, and never makes a sound fit look separated.
+_SATURATED = 0.1
+_CONSTRAINTS_AT_ONCE = 2000
 
 
 def check_separation(exog: Array, response: Array, mean: Array, binomial: bool) -> None:
@@ -32,13 +33,24 @@ def check_separation(exog: Array, response: Array, mean: Array, binomial: bool) 
     if not unconstrained.size:
         return
     pushed = (whitened[saturated] @ unconstrained) * np.where(high[saturated], 1, -1)[:, None]
-    pushed = np.unique(unit(pushed, 1e-9).round(9), axis=0)
-    pushed = pushed[:: len(pushed) // _MOST_CONSTRAINTS + 1]
-    best = optimize.linprog(-pushed.sum(axis=0), -pushed, np.zeros(len(pushed)), bounds=(-1, 1))
-    if best.success and best.fun < -1e-6:
+    if perfect := _most_pushed_out(unit(pushed, 1e-9)):
         raise SimconfError(
             "The data show complete or quasi-complete separation: the model fits "
-            f"{saturated.sum()} rows perfectly, so a coefficient is infinite and the normal "
+            f"{perfect} or more rows perfectly, so a coefficient is infinite and the normal "
             "approximation fails. Merge or drop the levels or terms in which the response does "
             "not vary, or fit by a penalised likelihood and use simconf.from_estimates."
         )
+
+
+def _most_pushed_out(rows: Array) -> int:
+    """How many rows move out along the best direction in which none moves in."""
+    active = rows[:: len(rows) // _CONSTRAINTS_AT_ONCE + 1]
+    while True:
+        best = optimize.linprog(-rows.sum(axis=0), -active, np.zeros(len(active)), bounds=(-1, 1))
+        if not best.success:
+            return 0
+        moves = rows @ best.x
+        worst = np.argsort(moves)[:_CONSTRAINTS_AT_ONCE]
+        if moves[worst[0]] >= -1e-6 or len(active) > 2 * len(rows):
+            return int((moves > 1e-5).sum())
+        active = np.vstack([active, rows[worst[moves[worst] < 0]]])

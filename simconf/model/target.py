@@ -99,7 +99,8 @@ class Target:
 
     def _rows_and_estimates(self, points: Points, terms: Sequence[Term]) -> tuple[Array, Array]:
         link, params = self.model.link, self.model.estimates.params[columns_of(terms)]
-        rows, estimates = 0.0, 0.0
+        rows: Array | float = 0.0
+        estimates: Array | float = 0.0
         with np.errstate(all="ignore"):
             for i, (cell, weight) in enumerate(self.cells):
                 at = self._cell_points(points, cell)
@@ -173,5 +174,6 @@ class Target:
             place = self.model.design.describe(own, int(estimable.argmin())) if own else "any point"
             raise SimconfError(
                 f"{self.label} is not estimable at {place}: the design is singular, as with an "
-                "empty cell or a redundant term. Leave that place out of the region, or drop the term."
+                "empty cell or a redundant term. Leave that place out of the region, or drop "
+                "the term."
             )

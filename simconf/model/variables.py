@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -68,11 +68,17 @@ def floats(column: Any) -> Array:
 @stored("variable")
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """A numeric variable, or with `levels` a factor."""
+    """A numeric variable, or with `levels` a factor.
+
+    A Categorical column keeps its `categories` and whether they are `ordered`, on which an
+    expression such as ``grade > "low"`` depends.
+    """
 
     name: str
     values: Array
     levels: tuple[Any, ...] | None = None
+    categories: tuple[Any, ...] | None = None
+    ordered: bool = False
 
     @classmethod
     def factor(cls, name: str, column: pd.Series, order: Iterable[Any] = ()) -> Variable:
@@ -86,7 +92,10 @@ class Variable:
         if all(level in place for level in levels):
             by_place = np.argsort([place[level] for level in levels])
             codes, levels = np.argsort(by_place)[codes], [levels[i] for i in by_place]
-        return cls(name, codes.astype(np.int32), tuple(levels))
+        variable = cls(name, codes.astype(np.int32), tuple(levels))
+        if not isinstance(dtype := column.dtype, pd.CategoricalDtype):
+            return variable
+        return replace(variable, categories=tuple(dtype.categories), ordered=bool(dtype.ordered))
 
     @cached_property
     def range(self) -> tuple[float, float]:
@@ -119,6 +128,8 @@ class Variable:
         column = given if isinstance(given, pd.Series) else pd.Series(given, dtype=object)
         if self.levels is None:
             try:
+                if column.dtype.kind in "mMc":
+                    raise TypeError("dates and complex numbers would convert silently")
                 return floats(column)
             except (TypeError, ValueError) as error:
                 raise SimconfError(
@@ -139,7 +150,10 @@ class Variable:
         """Points as the user's values."""
         if self.levels is None:
             return values
-        return pd.Series(self.levels).iloc[values.astype(int)].array
+        levels = pd.Series(self.levels)
+        if self.categories is not None:
+            levels = levels.astype(pd.CategoricalDtype(list(self.categories), self.ordered))
+        return levels.iloc[values.astype(int)].array
 
     def value(self, point: float) -> Any:
         """One point as the user's value."""
