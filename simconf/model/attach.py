@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from functools import cached_property
 from typing import Any
 
@@ -49,14 +49,8 @@ class Source:
             )
         text = f"{getattr(results.model, 'formula', '')} {' '.join(self.spec.column_names)}"
         if isinstance(self._original, Mapping):
-            used = {k: np.array(v) if isinstance(v, list) else v for k, v in self._original.items()}
-            frame = pd.DataFrame(
-                {
-                    k: getattr(v, "array", v)
-                    for k, v in used.items()
-                    if str(k) in text and np.ndim(v) == 1
-                }
-            )
+            used = {name: column for name, column in self._original.items() if str(name) in text}
+            frame = _table_of(used)
         else:
             frame = as_frame(self._original, "The fit's data")
         self.frame = frame.loc[:, [str(name) in text for name in frame.columns]].copy()
@@ -82,14 +76,14 @@ class Source:
         if self.frame is None:
             return None
         frame = self.frame.copy()
-        now = (
-            self._original if isinstance(self._original, Mapping) else as_frame(self._original, "")
-        )
-        if not isinstance(now, pd.DataFrame) or now.index.equals(frame.index):
-            for name in [
-                name for name in now if name not in frame and np.shape(now[name]) == (len(frame),)
-            ]:
-                frame[name] = getattr(now[name], "array", now[name])
+        if isinstance(self._original, Mapping):
+            now = _table_of(self._original, len(frame))
+        else:
+            now = as_frame(self._original, "The fit's data")
+        if now.index.equals(frame.index):
+            for name in now.columns.drop_duplicates(keep=False):
+                if name not in frame:
+                    frame[name] = now[name].array
         return frame.iloc[self.fitted].reset_index(drop=True)
 
     def dumps(self) -> bytes:
@@ -103,6 +97,15 @@ class Source:
         source = cls(results)
         source._names = names
         return source
+
+
+def _table_of(data: Mapping[Any, Any], rows: int | None = None) -> pd.DataFrame:
+    """The columns of a dict, by position. It may hold knots and other things besides."""
+    sized = {k: v for k, v in data.items() if isinstance(v, Sized)}
+    others = (str, dict, set)
+    flat = {k: v for k, v in sized.items() if getattr(v, "ndim", 1) == 1 and type(v) not in others}
+    rows = max(map(len, flat.values()), default=0) if rows is None else rows
+    return pd.DataFrame({k: getattr(v, "array", v) for k, v in flat.items() if len(v) == rows})
 
 
 def _names_of(design: Design) -> dict[str, Any]:

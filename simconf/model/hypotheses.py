@@ -108,8 +108,15 @@ def _read(names: Sequence[str], contrasts: Any) -> Hypotheses:
 
 
 def _parse(names: Sequence[str], text: str) -> Hypotheses:
+    if len(set(names)) < len(names):
+        raise SimconfError("Some coefficients share a name, so give contrasts as a matrix.")
     try:
-        constraint = patsy.DesignInfo(list(names)).linear_constraint(text)
+        if not text.strip():
+            raise ValueError("it is empty")
+        with np.errstate(all="ignore"):
+            constraint = patsy.DesignInfo(list(names)).linear_constraint(text)
+        if not (np.isfinite(constraint.coefs).all() and np.isfinite(constraint.constants).all()):
+            raise ValueError("its numbers are not finite")
     except (patsy.PatsyError, ValueError) as error:
         raise SimconfError(
             f"The contrast {text!r} cannot be read: {str(error).splitlines()[0]}. Write it in the "

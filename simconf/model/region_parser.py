@@ -259,29 +259,29 @@ def _check_defined(target: Target, domain: Domain) -> None:
 
 
 def _check_reach(target: Target, domain: Domain) -> None:
-    """Refuse intervals so wide that the rows near the data would drown in the others' rounding.
+    """Refuse a region so wide that the rows near the data would drown in the others' rounding.
 
     An infinite end is safe, because it is reached by a ladder from a core around the data.
     """
-    intervals = {p.names[0]: p for p in domain.parts if isinstance(p, Interval)}
-    wide = [
-        part
-        for part in intervals.values()
-        if np.ptp([*part.axis.core, *part.variables[0].range]) > np.ptp(part.variables[0].range)
-    ]
+    variables = target.model.design.variables
+    extents = {p.names[0]: p.axis.core for p in domain.parts if isinstance(p, Interval)}
+    for part in (p for p in domain.parts if isinstance(p, Listed) and p.axes):
+        extents |= {name: (x.min(), x.max()) for name, x in zip(part.names, part.table.T)}
+    ranges = {name: variables[name].range for name in extents if variables[name].levels is None}
+    wide = [n for n, (low, high) in ranges.items() if extents[n][0] < low or extents[n][1] > high]
     if not wide:
         return
     spread = Domain(tuple(p for p in domain.parts if p.axes)).sample(32) | domain.fixed
-    observed = {name: np.linspace(*part.variables[0].range, 32) for name, part in intervals.items()}
-    near = spread | {name: x.clip(*intervals[name].axis.core) for name, x in observed.items()}
-    ends = spread | {name: np.resize(part.axis.core, 32) for name, part in intervals.items()}
+    near = {name: np.linspace(*ranges[name], 32).clip(*extents[name]) for name in ranges}
+    ends = {name: np.resize(extents[name], 32) for name in ranges}
     with np.errstate(over="ignore", invalid="ignore"):
-        usual, least, most = (norms(target.whitened(points)) for points in (spread, near, ends))
+        rows = (target.rows(spread | own, strict=False) @ target.root for own in ({}, near, ends))
+        usual, least, most = (np.nan_to_num(norms(own)) for own in rows)
     ratio = max(1e4, 1e-5 / target.noise)
-    if not (most.max() < _LARGEST and np.median(usual) <= ratio * (least.max() or np.inf)):
+    if most.max() > _LARGEST or np.median(usual) / ratio > (least.max() or np.inf):
         raise SimconfError(
-            f"The region ({'; '.join(map(str, wide))}) reaches too far beyond the data for "
-            "floating point. Use nearer ends, or numpy.inf, which is handled exactly."
+            f"The region reaches too far beyond the data in {listed(wide)} for floating point. "
+            "Use nearer values or, on the link scale, an interval that ends at numpy.inf."
         )
 
 

@@ -57,6 +57,11 @@ class Target:
         points = take(design.fitted, np.arange(len(variable.distinct)) % len(variable.values))
         moved = target.whitened({**points, name: variable.distinct})
         fixed = target.whitened({**points, name: np.array([variable.typical])})
+        if not moved.any() and not any(f.categories is None for f in design.factors_of(name)):
+            raise SimconfError(
+                f"The model has only steps in {name!r}, so its slope is zero. Use sim_band or "
+                "term_band."
+            )
         if norms(moved - fixed).max() <= 10 * target.noise * norms(moved).max():
             return replace(target, held={name: variable.typical})
         return target

@@ -133,7 +133,7 @@ class Variable:
                 return floats(column)
             except (TypeError, ValueError) as error:
                 raise SimconfError(
-                    f"{self.name!r} is numeric, but was given {listed(column.unique()[:3])}. "
+                    f"{self.name!r} is numeric, but was given {listed(column.iloc[:3])}. "
                     "Give numbers."
                 ) from error
         try:

@@ -163,6 +163,14 @@ def test_tables_other_than_dataframes(engine, kind):
     )
 
 
+def test_a_dict_that_holds_more_than_columns():
+    table = {**DATA[["y", "x", "z"]].to_dict("list"), "r": [1, [2]], "s": range(3), "e": "note"}
+    fit, reference = sc.attach(ols("y ~ center(x)", table)), sc.ols("y ~ x", DATA)
+    assert_same_band(fit.sim_band(), reference.sim_band(), LINE)
+    found, expected = (f.lack_of_fit_test("y ~ x + z").pvalue for f in (fit, reference))
+    assert found == pytest.approx(expected)
+
+
 @pytest.mark.parametrize("engine", ["patsy", FORMULAIC, "array"])
 def test_later_edits_to_the_frame_change_nothing(engine):
     data, exog = DATA.copy(), sm.add_constant(DATA[["x"]])

@@ -158,6 +158,13 @@ def test_mistakes_in_other_arguments():
         sc.ols("y ~ np.log(x)", DATA).sim_band({"np.log(x)": (0, 1)})
     with refused("must be a DataFrame or a dict"):
         FIT.sim_band(method="scheffe").predict([1, 2])
+    with refused("is numeric"):
+        FIT.sim_band(method="scheffe").predict({"x": [[1, 2]], "z": 0, "g": "a"})
+    with refused("only steps"):
+        sc.ols("y ~ I(x > 3)", DATA).slope_band("x")
+    for text in ("", "x / 0", "x * z", "w"):
+        with refused("cannot be read"):
+            FIT.sim_intervals(text)
     with refused("equally long"):
         FIT.sim_band(method="scheffe").predict({"x": [1, 2], "z": [1], "g": "a"})
 
@@ -231,6 +238,12 @@ def test_an_exponential_that_dwarfs_the_data_is_refused(end):
         sc.ols("y ~ x + np.exp(x)", DATA).sim_band({"x": (0, end)})
 
 
+@pytest.mark.parametrize("x", [[1, 5, 9, 1e9, 2e9, 3e9, 4e9], [1, 2, 1e100]])
+def test_points_that_dwarf_the_data_are_refused(x):
+    with refused("too far beyond the data in 'x'"):
+        sc.ols("y ~ x + I(x**2)", DATA).sim_band(pd.DataFrame({"x": x}))
+
+
 def test_a_table_of_points():
     points = DATA.iloc[:6]
     band = FIT.sim_band(pd.concat([points, points]), rtol=RTOL)
@@ -246,6 +259,19 @@ def test_variables_that_a_table_lacks_follow_others():
     assert_constant(band, RESULTS, points)
     one = FIT.sim_band(pd.DataFrame({"x": [2]}), others="typical")
     assert_same_band(one, FIT.sim_band({"x": 2}, others="typical"), {"x": [2]})
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: sc.ols("y ~ 0 + x", DATA).sim_band({"x": 0}),
+        lambda: sc.ols("y ~ np.maximum(x - 5, 0)", DATA).term_band("x", {"x": (1, 3)}),
+        lambda: sc.ols("y ~ np.maximum(x - 5, 0)", DATA).slope_band("x", {"x": (1, 3)}),
+    ],
+)
+def test_a_region_on_which_the_target_is_zero(call):
+    with refused("exactly zero"):
+        call()
 
 
 def test_a_model_without_variables_takes_any_region():

@@ -73,7 +73,7 @@ def test_separated_counts_of_trials_and_array_fits():
 
 
 def test_an_optimiser_that_stops_early_hides_nothing():
-    data = make_data(6000).assign(rare=np.arange(6000) < 2)
+    data = make_data(40_000).assign(rare=np.arange(40_000) < 1)
     data.loc[data["rare"], "event"] = 0
     assert_separated(
         lambda f, d: smf.logit(f, d).fit(disp=0, method="bfgs", maxiter=200),
