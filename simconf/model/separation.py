@@ -20,19 +20,23 @@ def check_separation(exog: Array, response: Array, mean: Array, binomial: bool) 
     Such a direction leaves every ordinary row alone and pushes the saturated rows further out.
     The standard errors are no guide: under a robust covariance they look innocent.
     """
-    low = (response == 0) & (mean < _SATURATED)
-    high = (response == 1) & (mean > 1 - _SATURATED) & binomial
-    saturated = low | high
-    if not saturated.any():
+    high = (response == 1) & binomial
+    extreme = high | (response == 0)
+    if not extreme.any():
         return
     _, singular, right = np.linalg.svd(np.linalg.qr(exog / norms(exog.T).clip(1e-300), mode="r"))
     rank = int((singular > 1e-12 * singular[0]).sum())
     whitened = exog @ (right[:rank] / singular[:rank, None] / norms(exog.T).clip(1e-300)).T
+    outward, residual = np.where(high, 1, -1), np.nan_to_num(response - mean)
+    # An optimiser may ignore a small level altogether. One more step would still move it out.
+    curvature = (whitened.T * abs(residual)) @ whitened
+    step = whitened @ np.linalg.lstsq(curvature, whitened.T @ residual, rcond=None)[0]
+    saturated = extreme & ((abs(residual) < _SATURATED) | (outward * step > 0.5))
     values, vectors = np.linalg.eigh(whitened[~saturated].T @ whitened[~saturated])
     unconstrained = vectors[:, values < 1e-13]
-    if not unconstrained.size:
+    if not (unconstrained.size and saturated.any()):
         return
-    pushed = (whitened[saturated] @ unconstrained) * np.where(high[saturated], 1, -1)[:, None]
+    pushed = (whitened[saturated] @ unconstrained) * outward[saturated, None]
     if perfect := _most_pushed_out(unit(pushed, 1e-9)):
         raise SimconfError(
             "The data show complete or quasi-complete separation: the model fits "
