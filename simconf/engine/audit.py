@@ -11,7 +11,7 @@ from .distributions import Mixture
 from .geometry import Geometry
 from .laws import Law
 from .pieces import Array
-from .sampler import Sampler
+from .sampler import random_points
 
 #: The supports of a batch of directions, at a given effort.
 Support = Callable[[Array, int], Array]
@@ -39,16 +39,26 @@ def first_guess(law: Law, size: float) -> float:
 
 
 def audit(
-    support: Support, geometry: Geometry, law: Law, alpha: float, sampler: Sampler, goal: float, most_work: float
+    support: Support,
+    geometry: Geometry,
+    law: Law,
+    alpha: float,
+    rng: np.random.Generator,
+    goal: float,
+    most_work: float,
 ) -> Audit:
     """Raise a search's effort until a much harder search finds little more.
 
     Directions are audited in proportion to their pull on the critical value.
     """
-    directions = sampler.draw(32 if geometry.searches else 8)
+    directions = random_points(
+        1024 if geometry.searches else 256, law.dimension, law.draws_radius, rng
+    )
     rough = support(directions, 0).astype(float)
     draws = law.draws(directions, rough)
-    c = Mixture(law, draws, 1 / len(draws)).isf(alpha, first_guess(law, abs(rough).max()), rtol=1e-2)
+    c = Mixture(law, draws, 1 / len(draws)).isf(
+        alpha, first_guess(law, abs(rough).max()), rtol=1e-2
+    )
     pull = abs(law.tail(c, law.draws(directions, 1.001 * rough)) - law.tail(c, draws)) + 1e-300
     picks = np.searchsorted(np.cumsum(pull) / pull.sum(), (np.arange(_AUDITED) + 0.5) / _AUDITED)
     picks, counts = np.unique(picks, return_counts=True)

@@ -57,7 +57,9 @@ def _geometry(piece: Piece, score: Score, tolerance: float) -> Geometry:
         return Points(piece.spanning_rows) if score is LINEAR else _cone(piece)
     size = typical_length(piece.spanning_rows)
     floor = 10 * piece.noise * size
-    piece = _without_idle_blocks(piece, floor)
+    piece = piece.only(
+        [norms(b.probe_rows - b.probe_rows[b.anchor]).max() > floor for b in piece.blocks]
+    )
     axes = piece.axes
     if score.numerator is None:
         if size == 0:
@@ -78,29 +80,20 @@ def _geometry(piece: Piece, score: Score, tolerance: float) -> Geometry:
             return _cylinder(piece, segments, tolerance)
         if len(straight) == len(segments) and (box := _box(piece.centre, straight, piece.noise)):
             return box
-    basis = frame(piece.spanning_rows, piece.noise) if size else np.eye(len(piece.offset))
-    local = piece.affine(basis)
-    if len(axes) == 1 and score.numerator is None:
-        curve = Curve(lambda x: score.scaled(local.rows(x[:, None]), floor), axes[0], tolerance)
-        return Transformed(basis, curve)
+    basis = frame(piece.spanning_rows, piece.noise)
+    if 0 < basis.shape[1] < len(basis):
+        return Transformed(basis, _curve_or_search(piece.affine(basis), score, tolerance, floor))
+    return _curve_or_search(piece, score, tolerance, floor)
+
+
+def _curve_or_search(rowmap: RowMap, score: Score, tolerance: float, floor: float) -> Geometry:
+    axes = rowmap.axes
+    if len(axes) == 1 and not axes[0].discrete and score.numerator is None:
+        return Curve(lambda x: score.scaled(rowmap.rows(x[:, None]), floor), axes[0], tolerance)
     if not axes:
-        stay = Block.probed([Axis.counting(1)], lambda x: 0 * x * local.offset, 1)
-        local = RowMap(local.offset, (stay,))
-    return Transformed(basis, Search(local, score, tolerance / 30))
-
-
-def _without_idle_blocks(rowmap: RowMap, floor: float) -> RowMap:
-    """Move blocks that do not change the row into the offset."""
-    offset, blocks = rowmap.offset, []
-    for block in rowmap.blocks:
-        share = block.probe_rows[block.anchor]
-        if norms(block.probe_rows - share).max() > floor:
-            blocks.append(block)
-        else:
-            offset = offset + share
-    return (
-        rowmap if len(blocks) == len(rowmap.blocks) else RowMap(offset, tuple(blocks), rowmap.noise)
-    )
+        stay = Block.probed([Axis.counting(1)], lambda x: 0 * x * rowmap.offset, 1)
+        return Search(RowMap(rowmap.offset, (stay,)), score, tolerance / 30)
+    return Search(rowmap, score, tolerance / 30)
 
 
 @dataclass(frozen=True)
@@ -162,9 +155,7 @@ def _cylinder(rowmap: RowMap, segments: list[_Segment | None], tolerance: float)
     """Whole lines add their subspace to the cone; what is left is orthogonal to them."""
     whole = [segment is not None and segment.whole_line for segment in segments]
     lines = frame(np.array([s.edge for s, w in zip(segments, whole) if s and w]), rowmap.noise)
-    offset = rowmap.offset + sum(b.probe_rows[b.anchor] for b, w in zip(rowmap.blocks, whole) if w)
-    rest = RowMap(offset, tuple(b for b, w in zip(rowmap.blocks, whole) if not w), rowmap.noise)
-    rest = rest.affine(np.eye(len(lines)) - lines @ lines.T)
+    rest = rowmap.only([not w for w in whole]).affine(np.eye(len(lines)) - lines @ lines.T)
     core_size = max(norms(rowmap.centre), norms(rest.centre))
     if norms(rest.spanning_rows).max() <= 100 * rowmap.noise * core_size:
         return Sphere(lines)

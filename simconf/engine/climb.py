@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from .geometry import BATCH
-from .newton import Ascent
+from .newton import STENCIL, Ascent
 from .pieces import Array, Block, RowMap, combinations, grid, norms
 from .score import Score
 
@@ -29,9 +29,11 @@ def _table(block: Block) -> tuple[Array, Array] | None:
 class Climb:
     """Climbs until neither a Newton step nor a jump of one block or axis to a node gains."""
 
-    def __init__(self, rowmap: RowMap, score: Score, tolerance: float) -> None:
+    def __init__(
+        self, rowmap: RowMap, score: Score, tolerance: float, stencil: float = STENCIL
+    ) -> None:
         self._map, self._score, self._tolerance = rowmap, score, tolerance
-        self._ascent = Ascent(rowmap, score)
+        self._ascent = Ascent(rowmap, score, stencil)
         self._nodes = [axis.nodes(_NODES) for axis in rowmap.axes]
         self._tables = [_table(block) for block in rowmap.blocks]
 
@@ -90,7 +92,9 @@ class Climb:
         earlier = np.broadcast_to(self._map.offset, u.shape)
         for (block, columns, table), share in zip(blocks, shares):
             rest = earlier + later.pop()
-            widest = len(table[0]) if table else max(map(len, self._nodes[columns])) * u.shape[1] // 4
+            widest = (
+                len(table[0]) if table else max(map(len, self._nodes[columns])) * u.shape[1] // 4
+            )
             size = max(BATCH // max(widest, 1), 8)
             for part in (slice(i, i + size) for i in range(0, len(x), size)):
                 state = x[part, columns], share[part], value[part], rest[part], u[part]
@@ -111,7 +115,15 @@ class Climb:
         x[gains], share[gains] = nodes[node], rows[node]
 
     def _move_along(
-        self, block: Block, axis: int, nodes: Array, x: Array, share: Array, value: Array, rest: Array, u: Array
+        self,
+        block: Block,
+        axis: int,
+        nodes: Array,
+        x: Array,
+        share: Array,
+        value: Array,
+        rest: Array,
+        u: Array,
     ) -> None:
         trial = np.repeat(x, len(nodes), axis=0)
         trial[:, axis] = np.tile(nodes, len(x))

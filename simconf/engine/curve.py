@@ -14,7 +14,7 @@ MOST_NODES = 200_000
 _START_NODES = 9
 _DEEPEST = 44
 #: Distance between the nodes of the rough support, relative to the longest row.
-_ROUGH_SPACING = 0.3
+_ROUGH_SPACING = 0.4
 
 
 def trace(rows: Callable[[Array], Array], axis: Axis, tolerance: float) -> tuple[Array, Array]:

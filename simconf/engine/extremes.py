@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .climb import Climb
+from .newton import STENCIL
 from .pieces import Array, Axis, Block, RowMap, combinations, grid, midpoint
 from .score import LINEAR
 from .starts import scatter
@@ -38,7 +39,10 @@ def zoom(function: Callable[[Array], Array], low: Array, high: Array) -> tuple[A
 
 
 def maximize(
-    function: Callable[[Array], Array], axes: Sequence[Axis], corners: Array | None = None
+    function: Callable[[Array], Array],
+    axes: Sequence[Axis],
+    corners: Array | None,
+    data: Array | None,
 ) -> tuple[float, Array]:
     """The function's largest value over the axes, and its coordinates. NaN values are passed over."""
 
@@ -52,22 +56,28 @@ def maximize(
     elif len(moving) == 1 and combinations(axes) <= _MOST_GRID_CELLS:
         values, x = _along_one_axis(finite, axes, moving[0])
     else:
-        values, x = _from_many_starts(finite, axes, corners)
+        values, x = _from_many_starts(finite, axes, corners, data)
     best = values.argmax()
     return float(values[best] if abs(values[best]) < _HUGE else values[best] * np.inf), x[best]
 
 
 def _from_many_starts(
-    function: Callable[[Array], Array], axes: Sequence[Axis], corners: Array | None
+    function: Callable[[Array], Array],
+    axes: Sequence[Axis],
+    corners: Array | None,
+    data: Array | None,
 ) -> tuple[Array, Array]:
     """Climb from the best point of each of many random groups."""
     rivals = max(_RIVALS, 0 if corners is None else 2 * len(corners) // _STARTS + 1)
-    pool = scatter([axis.nodes(48) for axis in axes], axes, _STARTS * rivals, corners)
+    pool = scatter([axis.nodes(48) for axis in axes], axes, _STARTS * rivals, corners, data)
     values = function(pool)
     winners = values.reshape(_STARTS, rivals).argmax(axis=1) + rivals * np.arange(_STARTS)
     block = Block(tuple(axes), lambda x: function(x)[:, None], pool, values[:, None])
-    x = pool[winners]
-    return Climb(RowMap(np.zeros(1), (block,)), LINEAR, 1e-13).run(x, np.ones((_STARTS, 1))), x
+    rowmap, x = RowMap(np.zeros(1), (block,)), pool[winners]
+    # Small differences suit narrow ridges, and larger ones a function with rounding in it.
+    for stencil in (STENCIL / 30, STENCIL):
+        tops = Climb(rowmap, LINEAR, 1e-13, stencil).run(x, np.ones((_STARTS, 1)))
+    return tops, x
 
 
 def _along_one_axis(

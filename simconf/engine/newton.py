@@ -10,8 +10,8 @@ from .pieces import Array, Axis, RowMap, norms
 from .score import Score
 
 _MOST_STEPS = 60
-#: The finite-difference step, and the longest move, in local node spacings.
-_STENCIL, _LONGEST = 3e-3, 16.0
+#: The usual finite-difference step, and the longest move, in local node spacings.
+STENCIL, _LONGEST = 3e-3, 16.0
 _NODES = 17
 
 
@@ -29,8 +29,8 @@ class Ascent:
     go on.
     """
 
-    def __init__(self, rowmap: RowMap, score: Score) -> None:
-        self._map, self._score = rowmap, score
+    def __init__(self, rowmap: RowMap, score: Score, stencil: float) -> None:
+        self._map, self._score, self._stencil = rowmap, score, stencil
         axes = rowmap.axes
         self.moving = np.array([j for j, axis in enumerate(axes) if not axis.discrete], dtype=int)
         self._spacings = [_spacing(axes[j]) for j in self.moving]
@@ -88,7 +88,7 @@ class Ascent:
         """The step, and the gain that the gradient promises for it."""
         here = x[:, self.moving]
         spacing = np.column_stack([np.interp(c, *s) for c, s in zip(here.T, self._spacings)])
-        gradient, hessian = self._derivatives(x, rows, directions, _STENCIL * spacing)
+        gradient, hessian = self._derivatives(x, rows, directions, self._stencil * spacing)
         outward = (here >= self._high).astype(float) - (here <= self._low)
         free = outward * gradient <= 0
         step = _uphill(gradient, hessian, free)
@@ -96,8 +96,8 @@ class Ascent:
             again = np.flatnonzero((outward * step > 0).any(axis=1))
             free &= outward * step <= 0
             step[again] = _uphill(gradient[again], hessian[again], free[again])
-        step /= np.maximum(abs(step).max(axis=1, keepdims=True) * _STENCIL / _LONGEST, 1)
-        return step * _STENCIL * spacing, (step * gradient).sum(axis=1)
+        step /= np.maximum(abs(step).max(axis=1, keepdims=True) * self._stencil / _LONGEST, 1)
+        return step * self._stencil * spacing, (step * gradient).sum(axis=1)
 
     def _derivatives(self, x: Array, rows: Array, u: Array, delta: Array) -> tuple[Array, Array]:
         """The score's gradient and Hessian, in units of `delta`."""

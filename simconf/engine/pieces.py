@@ -146,11 +146,16 @@ class Block:
 
 @dataclass(frozen=True)
 class RowMap:
-    """Rows that are an offset plus one share from each block."""
+    """Rows that are an offset plus one share from each block.
+
+    `data` are coordinates of fitted rows. Among collinear variables the rows turn fastest in the
+    thin cloud of the data, which points spread over the region would miss.
+    """
 
     offset: Array
     blocks: tuple[Block, ...]
     noise: float = ROUNDING
+    data: Array | None = None
 
     @property
     def axes(self) -> list[Axis]:
@@ -181,7 +186,17 @@ class RowMap:
 
     def affine(self, matrix: Array, shift: Array | float = 0.0) -> RowMap:
         blocks = tuple(block.mapped(lambda rows: rows @ matrix) for block in self.blocks)
-        return RowMap(self.offset @ matrix + shift, blocks, self.noise)
+        return replace(self, offset=self.offset @ matrix + shift, blocks=blocks)
+
+    def only(self, kept: Sequence[bool]) -> RowMap:
+        """The map with the other blocks held at their anchors."""
+        if all(kept):
+            return self
+        held = sum(b.probe_rows[b.anchor] for b, keep in zip(self.blocks, kept) if not keep)
+        blocks = tuple(block for block, keep in zip(self.blocks, kept) if keep)
+        columns = np.repeat(kept, [len(block.axes) for block in self.blocks])
+        data = None if self.data is None else self.data[:, columns]
+        return RowMap(self.offset + held, blocks, self.noise, data)
 
 
 @dataclass(frozen=True)

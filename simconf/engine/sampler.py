@@ -17,6 +17,8 @@ from .pieces import Array, unit
 REPLICATES = 32
 #: Past this dimension Sobol' points are no more even than random ones, and rotations cost more.
 _MOST_SOBOL_DIMENSIONS = 48
+#: Up to here a map by angles, which wastes no coordinate, beats normal quantiles.
+_MOST_ANGLE_DIMENSIONS = 8
 _RNG_KEYWORD = "rng" if "rng" in inspect.signature(qmc.Sobol).parameters else "seed"
 
 
@@ -24,31 +26,47 @@ def sobol(dimension: int, rng: np.random.Generator) -> qmc.Sobol:
     return qmc.Sobol(dimension, **{_RNG_KEYWORD: np.random.default_rng(rng.integers(2**63))})
 
 
-def _on_sphere(uniform: Array, dimension: int) -> Array:
-    """Map the unit cube to the sphere. Up to four dimensions a map by angles wastes no coordinate."""
-    turn = 2 * np.pi * uniform[:, 0]
-    circle = np.column_stack([np.cos(turn), np.sin(turn)])
-    if dimension == 2:
-        return circle
-    if dimension == 3:
-        height = 2 * uniform[:, 1:2] - 1
-        return np.hstack([np.sqrt(1 - height**2) * circle, height])
-    if dimension == 4:
-        share = uniform[:, 1:2]
-        return np.hstack(
-            [np.sqrt(share) * circle, np.sqrt(1 - share) * _on_sphere(uniform[:, 2:], 2)]
+def _on_sphere(uniform: Array, dimension: int, half: bool) -> Array:
+    """Map the unit cube to the sphere, or to one half of it."""
+    columns = iter(uniform.T)
+    first = next(columns) / (1 + half)
+    if dimension > _MOST_ANGLE_DIMENSIONS:
+        return unit(special.ndtri(np.column_stack([first, *columns])))
+    # A height if the dimension is odd, then circles that share out the rest of the length.
+    parts, left = [], np.ones(len(uniform))
+    if dimension % 2:
+        shape = (dimension - 1) / 2
+        parts.append(
+            2 * special.betaincinv(shape, shape, first) - 1 if shape else 1.0 - 2 * (first < 0.5)
         )
-    return unit(special.ndtri(uniform[:, :dimension]))
+        left -= parts[0] ** 2
+    for later in reversed(range(dimension // 2)):
+        turn = 2 * np.pi * (next(columns) if parts else first)
+        kept = next(columns) ** (1 / later) if later else 0
+        radius, left = np.sqrt(left * (1 - kept)), left * kept
+        parts += [radius * np.cos(turn), radius * np.sin(turn)]
+    return np.column_stack(parts)
+
+
+def random_points(count: int, dimension: int, radius: bool, rng: np.random.Generator) -> Array:
+    """Independent unit directions, or with `radius` standard normal vectors."""
+    normal = rng.standard_normal((count, dimension), np.float32)
+    return normal if radius else unit(normal)
 
 
 class Sampler:
-    """Unit directions, or with `radius` standard normal vectors. Unless `even`, plain random ones."""
+    """Unit directions, or with `radius` standard normal vectors.
 
-    def __init__(self, dimension: int, radius: bool, rng: np.random.Generator, even: bool = True) -> None:
-        self._dimension, self._radius, self._rng = dimension, radius, rng
+    For a function that is `symmetric` in u and -u, the points fill half the sphere twice as densely.
+    """
+
+    def __init__(
+        self, dimension: int, radius: bool, rng: np.random.Generator, symmetric: bool = False
+    ) -> None:
+        self._dimension, self._radius, self._rng, self._half = dimension, radius, rng, symmetric
         self._shifts = rng.random(REPLICATES)
         self._sequence = None
-        if even and dimension <= _MOST_SOBOL_DIMENSIONS:
+        if dimension <= _MOST_SOBOL_DIMENSIONS:
             self._sequence = sobol(dimension + radius, rng)
             turns, triangles = np.linalg.qr(rng.standard_normal((REPLICATES, dimension, dimension)))
             turns *= np.sign(np.einsum("ijj->ij", triangles))[:, None, :]
@@ -57,11 +75,10 @@ class Sampler:
     def draw(self, count: int) -> Array:
         """The next `count` points of every replicate; row i belongs to replicate i % REPLICATES."""
         if self._sequence is None:
-            normal = self._rng.standard_normal((count * REPLICATES, self._dimension), np.float32)
-            return normal if self._radius else unit(normal)
+            return random_points(count * REPLICATES, self._dimension, self._radius, self._rng)
         uniform = self._sequence.random(count) + 2.0**-32
-        points = _on_sphere(uniform[:, int(self._radius) :], self._dimension).astype(np.float32)
-        directions = (points @ self._rotations).reshape(-1, self._dimension)
+        points = _on_sphere(uniform[:, int(self._radius) :], self._dimension, self._half)
+        directions = (points.astype(np.float32) @ self._rotations).reshape(-1, self._dimension)
         if self._radius:
             # Folding the shifted coordinate keeps the integrand continuous where it wraps round.
             level = abs(2 * ((uniform[:, :1] + self._shifts) % 1) - 1).clip(1e-16)

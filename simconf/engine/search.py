@@ -7,6 +7,7 @@ import numpy as np
 from .climb import Climb
 from .geometry import Geometry, in_batches
 from .pieces import Array, RowMap
+from .sampler import random_points
 from .score import Score
 from .starts import Atlas, Tables
 
@@ -20,27 +21,52 @@ class Search(Geometry):
     searches = True
 
     def __init__(self, rowmap: RowMap, score: Score, tolerance: float) -> None:
-        self._guesses = (Atlas if len(rowmap.blocks) == 1 else Tables)(rowmap, score)
+        self._all: list[Atlas | Tables] = [Atlas(rowmap, score)]
+        if len(rowmap.blocks) > 1:
+            self._all.append(Tables(rowmap, score))
+        self._useful = _useful(self._all, len(rowmap.offset))
         self._climb = Climb(rowmap, score, tolerance)
         self.error = 10 * tolerance
-        self.cost = 3 * _STARTS * self._guesses.cost + _CLIMBED * self._climb.cost
-        self.saving = self.cost - self._guesses.rough_cost
+        self.cost = sum(
+            3 * _STARTS * own.cost + _CLIMBED * self._climb.cost for own in self._useful
+        )
+        self.saving = self.cost - sum(own.rough_cost for own in self._useful)
 
     def support(self, directions: Array, two_sided: bool, effort: int = 1) -> Array:
         if effort == 0:
-            return self._guesses.rough(directions.astype(np.float32, copy=False), two_sided)
+            single = directions.astype(np.float32, copy=False)
+            return np.max([own.rough(single, two_sided) for own in self._useful], axis=0)
         size = min(int(2e8 / (self.cost * effort)) + 1, 4096)
         return in_batches(lambda u: self._support(u, two_sided, effort), directions, size)
 
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
         signs = np.array([1.0, -1.0] if two_sided else [1.0])
         signed = (directions[:, None, :] * signs[:, None]).reshape(-1, directions.shape[1])
-        found = self._guesses.propose(signed.astype(np.float32), _STARTS * effort)
-        each = found.shape[1]
-        found = found.reshape(len(directions), each * len(signs), -1)
-        x, values = found[:, :, 1:], found[:, :, 0]
-        kept = self._climb.distinct(x, values, np.repeat(signs, each), _CLIMBED * effort)
-        climbed = self._climb.run(x.reshape(-1, x.shape[2])[kept], signed[kept // each])
+        starts, owners = [], []
+        for guesses in self._useful if effort == 1 else self._all:
+            found = guesses.propose(signed.astype(np.float32), _STARTS * effort)
+            each = found.shape[1]
+            found = found.reshape(len(directions), each * len(signs), -1)
+            x, values = found[:, :, 1:], found[:, :, 0]
+            kept = self._climb.distinct(x, values, np.repeat(signs, each), _CLIMBED * effort)
+            starts.append(x.reshape(-1, x.shape[2])[kept])
+            owners.append(kept // each)
+        owner = np.concatenate(owners)
         best = np.full(len(directions), -np.inf)
-        np.maximum.at(best, kept // found.shape[1], climbed)
+        np.maximum.at(best, owner // len(signs), self._climb.run(np.vstack(starts), signed[owner]))
         return best
+
+
+def _useful(guesses: list[Atlas | Tables], dimension: int) -> list[Atlas | Tables]:
+    """The guesses that beat the others in more than a few trial directions.
+
+    Tables suit many nearly independent variables, and the atlas few or collinear ones.
+    """
+    directions = random_points(256, dimension, False, np.random.default_rng(0))
+    values = np.array([own.rough(directions, True) for own in guesses])
+    best = values.max(axis=0)
+    gains = [
+        best - np.delete(values, i, axis=0).max(axis=0, initial=0) for i in range(len(guesses))
+    ]
+    useful = [own for own, gain in zip(guesses, gains) if np.mean(gain) > 1e-3 * np.mean(best)]
+    return useful or guesses[:1]

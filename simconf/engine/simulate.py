@@ -24,12 +24,12 @@ from .tally import Histogram, Record
 DEFAULT_RTOL = 3e-4
 #: Counted work, in units of about a nanosecond, after which the default accuracy stops early.
 #: A search gets less, since wide models are everyday use.
-BUDGET, SEARCH_BUDGET = 1.5e10, 4e9
+BUDGET, SEARCH_BUDGET = 1.3e10, 4e9
 #: Counted work past which a requested accuracy is refused.
 MOST_WORK = 4e12
-#: Student's 99.75% point for the replicates. The margin over 99% pays for stopping at the first
+#: Student's two-sided 99.7% point for the replicates. The margin over 99% pays for stopping at the first
 #: estimate of the error that is small enough.
-_ERROR_FACTOR = 3.022
+_ERROR_FACTOR = 3.22
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def critical_value(
     def support(directions: Array, effort: int) -> Array:
         return geometry.support(directions, two_sided, effort)
 
-    return simulate(support, geometry, law, alpha, accuracy, at_least)
+    return simulate(support, geometry, law, alpha, accuracy, at_least, two_sided)
 
 
 @dataclass
@@ -94,21 +94,30 @@ class _Run:
 
 class _Simulation:
     def __init__(
-        self, support: Support, geometry: Geometry, law: Law, alpha: float, accuracy: Accuracy
+        self,
+        support: Support,
+        geometry: Geometry,
+        law: Law,
+        alpha: float,
+        accuracy: Accuracy,
+        symmetric: bool,
     ) -> None:
         self.support, self.law, self.alpha, self.accuracy = support, law, alpha, accuracy
         self.budget = SEARCH_BUDGET if geometry.searches else BUDGET
         rng = np.random.default_rng(accuracy.seed)
         # A kept draw is evaluated at every step of the root finding, and stored with the result.
-        overhead = 10 + law.dimension * (0.4 + law.dimension / 24) + 2e3 * isinstance(law, PercentileLaw)
+        overhead = (
+            10 + law.dimension * (0.4 + law.dimension / 24) + 2e3 * isinstance(law, PercentileLaw)
+        )
         rough_cost = geometry.cost - geometry.saving + overhead
         two_runs = geometry.saving > 2 * rough_cost
-        samplers = [Sampler(law.dimension, law.draws_radius, rng) for _ in range(1 + two_runs)]
+        samplers = [
+            Sampler(law.dimension, law.draws_radius, rng, symmetric) for _ in range(1 + two_runs)
+        ]
         found = Audit()
         if two_runs or geometry.searches:
             most_work = self.budget / 3 if accuracy.rtol is None else MOST_WORK / 100
-            sampler = Sampler(law.dimension, law.draws_radius, rng, even=False)
-            found = audit(support, geometry, law, alpha, sampler, accuracy.goal, most_work)
+            found = audit(support, geometry, law, alpha, rng, accuracy.goal, most_work)
         self.fixed_error = geometry.error + found.error + min(accuracy.goal / 30, 1e-5) + 2e-7
         full, full_cost = (1, found.effort, found.lift), geometry.cost * found.effort + overhead
         plans = [((full,), full_cost)]
@@ -116,7 +125,9 @@ class _Simulation:
             rough, less_rough = (1, 0, found.rough_lift), (-1, 0, found.rough_lift)
             plans = [((rough,), rough_cost), ((full, less_rough), full_cost + rough_cost)]
         self.runs = [
-            _Run(parts, cost, sampler, _power_of_two(2e4 / cost, 32 if len(parts) == 1 else 16, 256))
+            _Run(
+                parts, cost, sampler, _power_of_two(2e4 / cost, 32 if len(parts) == 1 else 16, 256)
+            )
             for (parts, cost), sampler in zip(plans, samplers)
         ]
         self.size = self.value = 0.0
@@ -196,9 +207,13 @@ def simulate(
     alpha: float,
     accuracy: Accuracy,
     at_least: Distribution | None = None,
+    symmetric: bool = False,
 ) -> Critical:
-    """Draw until the error bound meets the goal, or the default budget of work is spent."""
-    simulation = _Simulation(support, geometry, law, alpha, accuracy)
+    """Draw until the error bound meets the goal, or the default budget of work is spent.
+
+    `symmetric` says that the pivot is the same in opposite directions.
+    """
+    simulation = _Simulation(support, geometry, law, alpha, accuracy, symmetric)
     while True:
         simulation.draw_as_planned()
         mixture, noises = simulation.estimate()
@@ -222,7 +237,7 @@ def _bin_width(law: Law, goal: float) -> float:
 
 def _rate(dimension: int) -> float:
     """How fast the variance falls with the number of Sobol' points, as a power."""
-    return 1 + 1 / max(dimension - 1, 2)
+    return 1.6 if dimension <= 5 else 1 + 2 / dimension
 
 
 def _round_up(count: float, dimension: int) -> int:

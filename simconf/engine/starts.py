@@ -16,14 +16,21 @@ from .score import Score
 from .span import typical_length
 
 _MOST_CORNER_AXES = 12
+_MOST_TABLE_NODES = 384
 _MOST_ATLAS_ELEMENTS = 5_000_000
 
 
-def scatter(nodes: Sequence[Array], axes: Sequence[Axis], size: int, corners: Array | None) -> Array:
+def scatter(
+    nodes: Sequence[Array],
+    axes: Sequence[Axis],
+    size: int,
+    corners: Array | None,
+    data: Array | None,
+) -> Array:
     """Coordinates spread evenly between each axis' nodes, in boxes of many sizes about the middle.
 
     Plain uniform points in several dimensions would all be far out. The largest boxes overflow
-    onto the faces, where maxima often lie.
+    onto the faces, where maxima often lie. Some points are drawn toward the cloud of the `data`.
     """
     rng = np.random.default_rng(0)
     scale, columns = rng.uniform(0.25, 1.5, size), []
@@ -34,6 +41,16 @@ def scatter(nodes: Sequence[Array], axes: Sequence[Axis], size: int, corners: Ar
             share = scale * rng.uniform(-1, 1, size)
             columns.append(np.interp(share, np.linspace(-1, 1, len(own)), own))
     x = np.column_stack(columns)
+    if data is not None:
+        moving = np.array([not axis.discrete for axis in axes])
+        base, one, other = data[rng.integers(len(data), size=(3, size // 2))]
+        along, across = 10 ** rng.uniform([-1, -3], [0.5, -0.5], (size // 2, 2)).T[:, :, None]
+        near = base + moving * (
+            along * (one - other)
+            + across
+            * (x[::2][: size // 2] - base).clip(-np.ptp(data, axis=0), np.ptp(data, axis=0))
+        )
+        x[1::2] = near.clip(*np.array([own[[0, -1]] for own in nodes]).T)
     if corners is None and len(axes) <= _MOST_CORNER_AXES:
         corners = product([own[[0, -1]] for own in nodes])
     if corners is not None:
@@ -57,12 +74,23 @@ def _even_nodes(rowmap: RowMap, block: Block, j: int, turn: float) -> Array:
     return nodes[np.unique([0, *np.flatnonzero(np.diff(steps, prepend=0)) + 1, len(nodes) - 1])]
 
 
-def _nodes(rowmap: RowMap, block: Block, turn: float, most: int) -> Array:
+def _table_nodes(rowmap: RowMap, block: Block) -> Array:
     """The block's grid, or if that is too large a scatter."""
-    nodes = [_even_nodes(rowmap, block, j, turn) for j in range(len(block.axes))]
-    if len(nodes) == 1 or math.prod(map(len, nodes)) <= most:
-        return np.vstack([product(nodes), *([] if block.corners is None else [block.corners])])
-    return scatter(nodes, block.axes, most, block.corners)
+    nodes = [_even_nodes(rowmap, block, j, 0.06) for j in range(len(block.axes))]
+    if len(nodes) == 1 or math.prod(map(len, nodes)) <= _MOST_TABLE_NODES:
+        return product(nodes)
+    return scatter(nodes, block.axes, _MOST_TABLE_NODES, block.corners, None)
+
+
+def _atlas_nodes(rowmap: RowMap) -> Array:
+    """The whole map's grid if it has one continuous axis at most, else a scatter."""
+    nodes = [_even_nodes(rowmap, b, j, 0.12) for b in rowmap.blocks for j in range(len(b.axes))]
+    single, wanted = len(rowmap.blocks) == 1, math.prod(map(len, nodes))
+    most = min(_MOST_ATLAS_ELEMENTS // len(rowmap.offset), 200_000 if single else 20_000)
+    if len(nodes) == 1 or (sum(not axis.discrete for axis in rowmap.axes) <= 1 and wanted <= most):
+        return product(nodes)
+    corners = rowmap.blocks[0].corners if single else None
+    return scatter(nodes, rowmap.axes, min(max(4 * wanted, 1000), most), corners, rowmap.data)
 
 
 def _best_rows(values: Array) -> Array:
@@ -78,7 +106,7 @@ def _best_rows(values: Array) -> Array:
 
 
 class Tables:
-    """For several blocks: from random states, each block in turn moves to its best node.
+    """From random states, each block in turn moves to its best node.
 
     Levels of additive factors are chosen one factor at a time, so their combinations are never
     listed.
@@ -91,7 +119,7 @@ class Tables:
         size = typical_length(rowmap.spanning_rows) or 1.0
         self._centre = rowmap.centre.astype(np.float32)
         for block in rowmap.blocks:
-            x = np.vstack([block.probes[block.anchor], _nodes(rowmap, block, 0.06, 384)])
+            x = np.vstack([block.probes[block.anchor], _table_nodes(rowmap, block)])
             rows = block.rows(x) - block.probe_rows[block.anchor]
             near = norms(rows) <= 300 * size  # far rows would swamp the rest in single precision
             self._x.append(x[near])
@@ -151,13 +179,12 @@ class Tables:
 
 
 class Atlas:
-    """For one block: many rows, sorted into cells of neighbours, of which a few are opened."""
+    """Many rows, sorted into cells of neighbours, of which a few are opened."""
 
     _ROUGH_CELLS, _FEW_ROWS = 6, 700
 
     def __init__(self, rowmap: RowMap, score: Score) -> None:
-        (block,), width = rowmap.blocks, len(rowmap.offset)
-        x = _nodes(rowmap, block, 0.12, min(_MOST_ATLAS_ELEMENTS // width, 200_000))
+        x, width = _atlas_nodes(rowmap), len(rowmap.offset)
         rows = in_batches(rowmap.rows, x, BATCH // 16)
         # Scaled first, since the rows themselves may be too long for single precision.
         length = norms(rows)
@@ -165,10 +192,15 @@ class Atlas:
         if score.numerator is None:
             rows, weights = rows * weights[:, None], np.ones(len(rows))
         self._score, self._x = score, x
-        self._rows, self._weights = rows.clip(-1e30, 1e30).astype(np.float32), weights.astype(np.float32)
+        self._rows, self._weights = (
+            rows.clip(-1e30, 1e30).astype(np.float32),
+            weights.astype(np.float32),
+        )
         self._centres, self._cells = _cells(self._rows * self._weights[:, None])
         per_row = 0.5 + 0.025 * width + 8 * (score.numerator is not None)
-        self.cost = 60 + per_row * np.mean([len(cell) for cell in self._cells]) + len(self._cells) / 4
+        self.cost = (
+            60 + per_row * np.mean([len(cell) for cell in self._cells]) + len(self._cells) / 4
+        )
         opened = len(self._centres) * per_row + 1.8 * self._ROUGH_CELLS * self.cost
         self.rough_cost = len(rows) * per_row if len(rows) <= self._FEW_ROWS else opened
 

@@ -24,7 +24,7 @@ class Subspaces(Compound):
         self._weights = np.where(self._upper[0] == self._upper[1], 1, np.sqrt(2))
         size = len(self._weights)
         block = Block.probed(stacked.axes, lambda x: self._projectors(stacked.rows(x)), size)
-        projectors = RowMap(np.zeros(size), (block,), 10 * stacked.noise)
+        projectors = RowMap(np.zeros(size), (block,), 10 * stacked.noise, stacked.data)
         super().__init__([choose_geometry([projectors], LINEAR, tolerance)])
         self.footprint = size // 8 + 1
         self.cost += 3 * size

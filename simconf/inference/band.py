@@ -109,8 +109,7 @@ class Band(ResultWithConstant):
         >>> round(band.max_distance, 2)
         183.61
         """
-        extremes = zip(self._limits.extremes(), self.critical_values)
-        return max(abs(value) for value, constant in extremes if np.isfinite(constant))
+        return self._limits.max_distance()
 
     @cached_property
     def confidence_set_area(self) -> float:
@@ -411,7 +410,7 @@ class Band(ResultWithConstant):
         figure = Figure(
             bands=[("", limits)],
             heading=f"{self._constant.level} {kind} {self._claim.title} for {self._claim.subject(limits)}",
-            ylabel=target.label + scale_words(limits, " ({})"),
+            ylabel=target.label + (scale_words(limits, " ({})") if limits.link.is_identity else ""),
             reference=None if whole else 0.0,
             pointwise=self._constant.pointwise if pointwise else None,
             data=check_flag("data", data) and whole,

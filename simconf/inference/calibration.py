@@ -187,9 +187,11 @@ class Calibration(ResultWithConstant):
         """
         line, response = self._line, self._limits.target.model.response
         kind = (
-            "prediction" if self._content is None else f"{percent(self._content)}-content tolerance"
+            "prediction limits"
+            if self._content is None
+            else f"tolerance limits for {percent(self._content)} of readings"
         )
-        heading = f"Calibration by {self._constant.level} {kind} limits"
+        heading = f"Calibration by {self._constant.level} {kind}"
         figure = Figure([("", self._limits)], heading, response, data=True)
         shown = np.unique(np.linspace(0, len(self._readings) - 1, _MOST_DRAWN).round().astype(int))
         sets, (low, high) = self.sets, line.axis.core

@@ -130,7 +130,7 @@ class ContentClaim(Claim):
     title = "tolerance band"
 
     def subject(self, limits: Limits) -> str:
-        return limits.target.label
+        return f"{'the central ' * self.central}{percent(self.content)} of {limits.target.label}"
 
     def sentence(self, limits: Limits, where: str) -> str:
         share = f"{'the central' if self.central else 'at least'} {percent(self.content)}"

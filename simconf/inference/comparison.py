@@ -93,9 +93,18 @@ class Comparison(ResultWithConstant):
         return Band(limits, self._constant, MeanClaim(self._family))
 
     def __getitem__(self, label: str) -> Band:
-        if label not in list(self._members):
-            raise unknown("difference", label, self._members)
-        return self._band(*self._members[label])
+        if isinstance(label, str) and label in self._members:
+            return self._band(*self._members[label])
+        # Two-sided bands cover each difference the other way round too.
+        for target, domain in self._family.members if self._constant.settings.two_sided else ():
+            if (
+                self._family.groups
+                and target.label.count(" - ") == 1
+                and label == " - ".join(reversed(target.label.split(" - ")))
+            ):
+                cells = tuple((cell, -weight) for cell, weight in target.cells)
+                return self._band(replace(target, cells=cells, label=label), domain)
+        raise unknown("difference", label, self._members)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._members)
@@ -294,7 +303,7 @@ class Comparison(ResultWithConstant):
         if len(numeric) == 1 and not factors and first.domain.moving:
             lines = [Slice.choose(own, None, None, "") for own in self._limits]
             found = [line.excluding(0.0) if r else [] for line, r in zip(lines, frame["reject"])]
-            shown = (stretches(own, np.ptp(lines[0].axis.core) / 200) for own in found)
+            shown = (stretches(own, np.ptp(lines[0].axis.core) / 1000) for own in found)
             columns.append(Column.of_text(f"differs at {numeric[0]}", shown))
         else:
             columns.append(Column.of_flags("differs", frame["reject"]))

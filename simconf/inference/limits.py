@@ -15,7 +15,7 @@ from ..engine.score import HYPERBOLIC
 from ..engine.span import represent
 from ..model.links import Link
 from ..model.region import Domain
-from ..model.rows import Rows
+from ..model.rows import Rows, data_coordinates
 from ..model.target import Target
 from ..model.variables import Points
 from ..storage import stored
@@ -39,7 +39,7 @@ def largest(function: Function, domain: Domain, may_diverge: bool = False) -> tu
         with np.errstate(all="ignore"):
             return np.broadcast_to(function(domain.points(x)), len(x))
 
-    value, x = maximize(at, domain.axes, domain.corners)
+    value, x = maximize(at, domain.axes, domain.corners, data_coordinates(domain))
     if domain.bounded:
         return value, domain.points(x[None])
     inner = np.array(
@@ -147,6 +147,17 @@ class Limits:
         """The smallest lower and the largest upper limit."""
         lower, upper = self._mapped(*(np.array([self.extreme(side)[0]]) for side in (False, True)))
         return float(lower[0]), float(upper[0])
+
+    def max_distance(self) -> float:
+        """The largest absolute value of the limits that the band gives."""
+        if None not in self.shares:
+            return max(map(abs, self.extremes()))
+        given = 2 + (self.shares[0] is None)
+        reaches = [
+            s * largest(lambda p, s=s: s * self.linear(p)[given], self.domain, True)[0]
+            for s in (-1, 1)
+        ]  # type: ignore[misc]
+        return float(abs(np.concatenate(self._mapped(*np.array(reaches)[:, None]))).max())
 
     def average_width(self) -> float:
         if not self.domain.bounded:

@@ -132,7 +132,8 @@ def probability_set(
             f"With {df:g} degrees of freedom, the set of method={method!r} reaches a zero variance "
             "and the band is infinite. Use method='exact'."
         )
-    # Beyond the top, U grows at least as fast as chi, so nothing there asks for more width.
+    # Beyond the top, U grows at least as fast as chi, so only the far end could ask for more width.
     scale = low + (top - low) * (1 - np.cos(np.linspace(0, np.pi / 2, _EDGE_POINTS)))
+    scale = np.append(scale, 1e6)
     chi = np.sqrt(np.maximum(distribution.bound(scale, c), 0))
     return Critical(distribution, c, 1e-7 * c), SetWidth(scatter, reach, chi, scale, c)

@@ -62,7 +62,12 @@ def _by_search(problem: Problem, shape: Spread, reach: Reach) -> Critical:
             return geometry.support(normal, False, effort)
 
         return simulate(
-            support, geometry, ScaleLaw(dimension, problem.df), problem.settings.alpha, accuracy
+            support,
+            geometry,
+            ScaleLaw(dimension, problem.df),
+            problem.settings.alpha,
+            accuracy,
+            symmetric=True,
         )
 
 

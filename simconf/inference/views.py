@@ -23,7 +23,7 @@ from .observations import observations
 from .shapes import Hyperbolic
 from .slices import Slice, free_variables, read_at
 
-_CURVE_POINTS, _MAP_POINTS = 301, 101
+_CURVE_POINTS, _MAP_POINTS = 301, 201
 _MOST_COLOURS, _MOST_MAPS = 2 * len(COLOURS), 6
 
 
@@ -96,7 +96,7 @@ class Figure:
         if len(chosen) == 2 and not scattered and not self.margins:
             return plot_surfaces(self._surfaces(chosen, held, numeric, factors), self.heading, ax)
         centre = _central(first, numeric) if len(numeric) > 1 or chosen != numeric else {}
-        coloured, rest = self._split(factors, _MOST_COLOURS)
+        coloured, rest = self._split(factors, _MOST_COLOURS if len(chosen) == 1 else 3)
         held = {**centre, **_central(first, rest), **held}
         panels = [
             self.panel(title, limits, n, held, coloured)

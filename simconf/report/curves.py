@@ -86,7 +86,7 @@ def _draw(axes: Any, panel: Panel) -> list[tuple[Any, str]]:
     several = len(panel.ribbons) > 1
     for i, ribbon in enumerate(panel.ribbons):
         colour, marker = COLOURS[i % len(COLOURS)], MARKERS[(i + i // len(COLOURS)) % len(MARKERS)]
-        handles = [_draw_band(axes, ribbon, colour, "-" if i < len(COLOURS) else "-.")]
+        handles = _draw_band(axes, ribbon, colour, "-" if i < len(COLOURS) else "-.")
         if ribbon.pointwise is not None:
             for limit in ribbon.pointwise:
                 axes.plot(ribbon.x, _finite(limit), color=colour, linestyle="--", linewidth=0.9)
@@ -118,8 +118,7 @@ def _draw(axes: Any, panel: Panel) -> list[tuple[Any, str]]:
             axes.plot([low, high], height, transform=axes.get_xaxis_transform(), **style)
             if not several:
                 axes.axvspan(low, high, color=ACCENT, alpha=0.09, linewidth=0)
-        if ribbon.label:
-            entries.append((tuple(handles), ribbon.label))
+        entries.append((tuple(handles), ribbon.label or "estimate and limits"))
     if panel.reference is not None:
         axes.axhline(panel.reference, color=GREY, linewidth=0.9)
     for margin in panel.margins:
@@ -137,19 +136,15 @@ def _finite(values: Array) -> Array:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _draw_band(axes: Any, ribbon: Ribbon, colour: str, linestyle: str) -> Any:
+def _draw_band(axes: Any, ribbon: Ribbon, colour: str, linestyle: str) -> list[Any]:
+    """Draw one band, and return the artists that stand for it in a legend."""
     # An absent limit leaves the shading to end at the estimate.
     lower, upper = (np.where(np.isinf(v), ribbon.estimate, v) for v in (ribbon.lower, ribbon.upper))
+    x, estimate = ribbon.x, _finite(ribbon.estimate)
     if ribbon.at_points_only:
-        axes.vlines(ribbon.x, lower, upper, color=colour, linewidth=2)
-        return axes.plot(ribbon.x, ribbon.estimate, color=colour, linestyle="", marker="_", ms=10)[
-            0
-        ]
-    axes.fill_between(
-        ribbon.x, _finite(lower), _finite(upper), color=colour, alpha=0.2, linewidth=0
-    )
+        axes.vlines(x, lower, upper, color=colour, linewidth=2)
+        return axes.plot(x, estimate, color=colour, linestyle="", marker="_", ms=10)
+    shade = axes.fill_between(x, _finite(lower), _finite(upper), color=colour, alpha=0.2, lw=0)
     for limit in (ribbon.lower, ribbon.upper):
-        axes.plot(ribbon.x, _finite(limit), color=colour, linewidth=0.7)
-    return axes.plot(
-        ribbon.x, _finite(ribbon.estimate), color=colour, linewidth=1.8, linestyle=linestyle
-    )[0]
+        axes.plot(x, _finite(limit), color=colour, linewidth=0.7)
+    return [shade, *axes.plot(x, estimate, color=colour, linewidth=1.8, linestyle=linestyle)]

@@ -1,0 +1,92 @@
+"""One result of every kind, and results whose labels would break a careless format."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+import simconf as sc
+
+HOSTILE = ["R&D_50%", "<b>", "a|b", "$x$", "=1+1", r"\bad{#}^~", "_[*`", "Zürich β≤1", "long" * 30]
+
+
+def _fit(formula, name):
+    return sc.ols(formula, sc.datasets.load(name))
+
+
+def _men():
+    return _fit("sbp ~ age", "blood_pressure_men")
+
+
+def _sexes():
+    return _fit("sbp ~ age * sex", "blood_pressure")
+
+
+def _batches():
+    return _fit("content ~ years * C(batch)", "drug_stability")
+
+
+def _flies():
+    return sc.logit(
+        "killed + I(total - killed) ~ log_concentration", sc.datasets.load("fruit_fly_toxicity")
+    )
+
+
+KINDS = {
+    "line": lambda: _men().sim_band(),
+    "levels": lambda: _sexes().sim_band(side="upper", shape="constant"),
+    "logistic": lambda: _flies().sim_band(),
+    "unbounded": lambda: _men().sim_band("all", shape="two-segment"),
+    "extended": lambda: _men().sim_band().extend(),
+    "points": lambda: _men().sim_band(pd.DataFrame({"age": [20, 40, 60]})),
+    "one point": lambda: _men().sim_band({"age": 40}),
+    "factor only": lambda: _fit("content ~ C(batch)", "drug_stability").sim_band(),
+    "hull": lambda: _fit("sbp ~ birthweight + age", "infant_blood_pressure").sim_band(sc.Hull()),
+    "slices": lambda: _fit("oxygen ~ age + weight + runtime", "aerobic_fitness").sim_band(),
+    "ellipsoid slices": lambda: _fit("oxygen ~ age + weight + runtime", "aerobic_fitness").sim_band(
+        sc.Ellipsoid(1)
+    ),
+    "slope": lambda: _fit("sbp ~ bs(age, df=4)", "blood_pressure_men").slope_band("age"),
+    "constant slope": lambda: _men().slope_band("age"),
+    "percentile": lambda: _men().percentile_band(0.9, rtol=3e-3),
+    "tolerance": lambda: _men().tolerance_band(0.9, method="wilson"),
+    "two groups": lambda: _sexes().compare_groups(),
+    "many groups": lambda: _batches().compare_groups(control=1),
+    "additive": lambda: _fit("content ~ years + C(batch)", "drug_stability").compare_groups(),
+    "maps": lambda: _fit(
+        "sales ~ (advertising + bonus) * region", "meddicorp_sales"
+    ).compare_groups(region=sc.Ellipsoid(1)),
+    "equivalence": lambda: _batches().equivalence_test(margin=2, control=1),
+    "non-inferiority": lambda: _fit("sbp ~ age + sex", "blood_pressure").equivalence_test(
+        margin=2, alternative="non-inferiority"
+    ),
+    "intervals": lambda: _sexes().sim_intervals(),
+    "prediction": lambda: _men().prediction_intervals({"age": [30, 60]}),
+    "joint": lambda: _sexes().confidence_ellipsoid(),
+    "calibration": lambda: _men().calibrate([100, 150, 175]),
+    "test": lambda: _men().lack_of_fit_test(),
+    "coverage": lambda: _men().sim_band().coverage(20),
+}
+
+
+@cache
+def specimen(kind):
+    return KINDS[kind]()
+
+
+@cache
+def hostile_results():
+    rng, x, y = np.random.default_rng(0), r"$\x_1$ <i>", "=y|$_$"
+    data = pd.DataFrame(
+        {"g": np.repeat(HOSTILE, 5), x: rng.normal(size=45), y: rng.normal(size=45)}
+    )
+    fit = sc.ols(f"Q({y!r}) ~ Q({x!r}) * g", data)
+    return [
+        fit.compare_groups(control="<b>", rtol=0.01),
+        fit.sim_band(rtol=0.01),
+        fit.sim_band({x: 0}, rtol=0.01),
+        fit.equivalence_test(margin=1, contrasts="successive"),
+        fit.sim_intervals(dict(zip(HOSTILE, np.eye(18))), method="bonferroni"),
+        fit.confidence_ellipsoid(dict(zip(HOSTILE[2:6], np.eye(18)))),
+        fit.calibrate([0], {"g": "$x$"}),
+    ]
