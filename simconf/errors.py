@@ -57,10 +57,11 @@ def listed(items: Iterable[Any]) -> str:
 
 def unknown(what: str, given: Any, valid: Iterable[Any]) -> SimconfError:
     """The error for a name that is not among the valid ones, with the nearest that is."""
+    valid = list(valid)
     by_text = {str(item).lower(): item for item in valid}
     nearest = difflib.get_close_matches(str(given).lower(), by_text, n=1, cutoff=0.5)
     hint = f" Did you mean {by_text[nearest[0]]!r}?" if nearest else ""
-    choices = f"Choose from {listed(by_text.values())}." if by_text else "There are none."
+    choices = f"Choose from {listed(valid)}." if valid else "There are none."
     return SimconfError(f"Unknown {what} {given!r}.{hint} {choices}")
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -93,12 +94,14 @@ class SimResults(Immutable):
         if name == "cov_params":
             return lambda: pd.DataFrame(estimates.root @ estimates.root.T, names, names)
         raise _NoFit(
-            f"This fit has no attribute {name!r}: it has no statsmodels fit behind it, only params, "
-            "cov_params() and simconf's own methods."
+            f"This fit has no attribute {name!r}: it has no statsmodels fit behind it, only "
+            "params, cov_params() and simconf's own methods."
         )
 
     def __dir__(self) -> list[str]:
-        behind = ["params", "cov_params"] if self._source is None else dir(self.results)
+        behind = ["params", "cov_params"]
+        with contextlib.suppress(SimconfError):  # a stored fit that statsmodels cannot restore
+            behind = behind if self._source is None else dir(self.results)
         return sorted({*super().__dir__(), *behind})
 
     def __repr__(self) -> str:
@@ -399,7 +402,8 @@ class SimResults(Immutable):
 
         Examples
         --------
-        >>> fit.sim_intervals(["age", "age + age:C(sex)[T.male]"]).to_frame()["lower"].round(2).tolist()
+        >>> slopes = fit.sim_intervals(["age", "age + age:C(sex)[T.male]"])
+        >>> slopes.to_frame()["lower"].round(2).tolist()
         [0.7, 0.74]
         """
         settings = Settings.read(alpha, side, rtol, rng, progress, method, FINITE_METHODS)

@@ -87,6 +87,6 @@ def hostile_results():
         fit.sim_band({x: 0}, rtol=0.01),
         fit.equivalence_test(margin=1, contrasts="successive"),
         fit.sim_intervals(dict(zip(HOSTILE, np.eye(18))), method="bonferroni"),
-        fit.confidence_ellipsoid(dict(zip(HOSTILE[2:6], np.eye(18)))),
+        fit.confidence_ellipsoid(dict(zip(HOSTILE[:4], np.eye(18)))),
         fit.calibrate([0], {"g": "$x$"}),
     ]

@@ -1,4 +1,4 @@
-"""A first look at a geometry: how the rough support relates to the full one, and what a search misses."""
+"""A first look at a geometry: how far the rough support falls short, and what a search misses."""
 
 from __future__ import annotations
 

@@ -26,10 +26,10 @@ from .pieces import (
 )
 from .score import HYPERBOLIC, LINEAR, Score
 from .search import Search
-from .span import frame, represent, typical_length
+from .span import frame, represent, short_length
 
 MOST_LISTED_POINTS = 20_000
-#: Where a box's open side is cut off, in units of its centre; this misses 1e-7 of the support.
+#: Where a box's open or distant side is cut off, in units of its centre. This costs 1e-7.
 _FAR = 1e7
 _MOST_CORNER_AXES = 12
 
@@ -46,7 +46,7 @@ def in_closed_form(piece: Piece) -> bool:
     """Whether the piece is a ball, a polytope or a box, whose support needs no nodes."""
     if not isinstance(piece, RowMap):
         return True
-    size = typical_length(piece.spanning_rows)
+    size = short_length(piece.spanning_rows)
     return all(_segment(block, piece.noise, size) for block in piece.blocks)
 
 
@@ -55,7 +55,7 @@ def _geometry(piece: Piece, score: Score, tolerance: float) -> Geometry:
         return _cap(piece, score)
     if isinstance(piece, Polytope):
         return Points(piece.spanning_rows) if score is LINEAR else _cone(piece)
-    size = typical_length(piece.spanning_rows)
+    size = short_length(piece.spanning_rows)
     floor = 10 * piece.noise * size
     piece = piece.only(
         [norms(b.probe_rows - b.probe_rows[b.anchor]).max() > floor for b in piece.blocks]
@@ -173,9 +173,9 @@ def _box(centre: Array, segments: list[_Segment], noise: float) -> Geometry | No
     basis = frame(np.vstack([centre, edges]), noise)
     rank = basis.shape[1]
     if rank <= 2 and len(edges) <= _MOST_CORNER_AXES:
-        corners = centre + product(list(np.nan_to_num(bounds, posinf=1e13, neginf=-1e13))) @ edges
+        corners = centre + product(list(bounds.clip(-1e13, 1e13))) @ edges
         return _flat_cone(corners, basis, noise)
-    bounds = np.nan_to_num(bounds, posinf=_FAR, neginf=-_FAR)
+    bounds = bounds.clip(-_FAR, _FAR)
     centre, edges = centre @ basis, edges @ basis
     if rank == 3 and len(edges) == 2:
         return Transformed(basis, Polygon(centre + product(list(bounds))[[0, 1, 3, 2]] @ edges))
@@ -191,7 +191,7 @@ def _box(centre: Array, segments: list[_Segment], noise: float) -> Geometry | No
 
 def _flat_cone(rows: Array, basis: Array, noise: float) -> Geometry:
     """The cone over rows in a line or a plane: points, an arc or the whole circle."""
-    rows = rows[norms(rows) > 10 * noise * min(typical_length(rows), 1.0)]
+    rows = rows[norms(rows) > 10 * noise * min(short_length(rows), 1.0)]
     if basis.shape[1] < 2:
         return Points(unit(rows))
     angles = np.sort(np.arctan2(rows @ basis[:, 1], rows @ basis[:, 0]))

@@ -69,11 +69,11 @@ def _with_turning_points(curve: Curve, nodes: Array) -> tuple[Array, Array]:
 
 
 def _crossings(curve: Curve, nodes: Array, values: Array) -> tuple[Array, tuple[Array, Array]]:
-    """Whether ``curve <= value`` at the start, and (index of the value, x) wherever that changes."""
+    """Whether ``curve <= value`` at the start, and (value's index, x) where that changes."""
     nodes, heights = _with_turning_points(curve, nodes)
     order = np.argsort(values)
     rank = np.searchsorted(values[order], heights)
-    first, counts = np.minimum(rank[:-1], rank[1:]), abs(np.diff(rank))
+    first, counts = np.minimum(rank[:-1], rank[1:]), abs(rank[1:] - rank[:-1])
     cell = np.repeat(np.arange(len(counts)), counts)
     which = order[first[cell] + np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]]
     low, high, level = nodes[cell], nodes[cell + 1], values[which]

@@ -73,7 +73,9 @@ class Curve(Geometry):
                 self.error += float(norms(stride)[0] / size)
 
     def support(self, directions: Array, two_sided: bool, effort: int = 1) -> Array:
-        return (super() if effort else self._rough).support(directions, two_sided, effort)
+        if effort == 0:
+            return self._rough.support(directions, two_sided)
+        return super().support(directions, two_sided, effort)
 
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
         errors = directions @ self.nodes.T.astype(directions.dtype)

@@ -44,7 +44,7 @@ def maximize(
     corners: Array | None,
     data: Array | None,
 ) -> tuple[float, Array]:
-    """The function's largest value over the axes, and its coordinates. NaN values are passed over."""
+    """The function's largest value over the axes, NaN aside, and its coordinates."""
 
     def finite(x: Array) -> Array:
         return np.nan_to_num(function(x), nan=-_HUGE).clip(-_HUGE, _HUGE)

@@ -165,8 +165,8 @@ class Sum(Compound):
 
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
         signs = (directions, -directions) if two_sided else (directions,)
-        totals = [sum(part.support(u, False, effort) for part in self.parts) for u in signs]
-        return np.max(totals, axis=0)
+        shares = [[part.support(u, False, effort) for part in self.parts] for u in signs]
+        return np.sum(shares, axis=1).max(axis=0)
 
 
 class Transformed(Compound):

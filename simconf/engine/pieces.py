@@ -81,6 +81,15 @@ class Axis:
         gap = np.minimum(abs(self.seeds[after] - even), abs(even - self.seeds[after - 1]))
         return np.sort(np.concatenate([self.seeds, even[gap > 0.3 * (even[1] - even[0])]]))
 
+    @cached_property
+    def home(self) -> tuple[float, float]:
+        """The middle and the length of the stretch in which the core's seeds crowd: the data's."""
+        seeds = self.seeds[(self.seeds >= self.core[0]) & (self.seeds <= self.core[1])]
+        stride = len(seeds) // 2
+        lengths = seeds[stride:] - seeds[:-stride]
+        first = int(lengths.argmin())
+        return float(seeds[first] / 2 + seeds[first + stride] / 2), float(lengths[first])
+
     def core_nodes(self, count: int) -> Array:
         nodes = self.nodes(count)
         return nodes[(nodes >= self.core[0]) & (nodes <= self.core[1])]
@@ -134,10 +143,13 @@ class Block:
 
     @cached_property
     def anchor(self) -> int:
-        """The index of a probe in the middle of the core."""
-        middle = np.array([sum(axis.core) / 2 for axis in self.axes])
-        span = np.array([axis.core[1] - axis.core[0] or 1.0 for axis in self.axes])
-        return int(np.argmin(abs((self.probes - middle) / span).sum(axis=1)))
+        """A probe near the data, where rows are short and their differences keep their digits."""
+        distance = np.zeros(len(self.probes))
+        for axis, x in zip(self.axes, self.probes.T):
+            if not axis.discrete:
+                home, reach = axis.home
+                distance += np.log1p(abs(x - home) / reach)
+        return int(distance.argmin())
 
     def mapped(self, function: Callable[[Array], Array]) -> Block:
         rows = self.rows

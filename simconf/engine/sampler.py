@@ -57,7 +57,7 @@ def random_points(count: int, dimension: int, radius: bool, rng: np.random.Gener
 class Sampler:
     """Unit directions, or with `radius` standard normal vectors.
 
-    For a function that is `symmetric` in u and -u, the points fill half the sphere twice as densely.
+    For a function `symmetric` in u and -u, the points fill half the sphere twice as densely.
     """
 
     def __init__(

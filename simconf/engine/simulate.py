@@ -27,14 +27,14 @@ DEFAULT_RTOL = 3e-4
 BUDGET, SEARCH_BUDGET = 1.3e10, 4e9
 #: Counted work past which a requested accuracy is refused.
 MOST_WORK = 4e12
-#: Student's two-sided 99.7% point for the replicates. The margin over 99% pays for stopping at the first
-#: estimate of the error that is small enough.
+#: Student's two-sided 99.7% point for the replicates. The margin over 99% pays for stopping at
+#: the first estimate of the error that is small enough.
 _ERROR_FACTOR = 3.22
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """How accurately to simulate, from which seed, and whom to tell of (work done, work planned)."""
+    """How accurately to simulate, from which seed, and whom to tell of work done and planned."""
 
     rtol: float | None = None
     seed: int = 0
@@ -67,11 +67,15 @@ def critical_value(
     return simulate(support, geometry, law, alpha, accuracy, at_least, two_sided)
 
 
+#: The sign of a support's tail, the effort of the support, and a factor for it.
+_Part = tuple[int, int, float]
+
+
 @dataclass
 class _Run:
-    """Draws whose tails are added up with a sign for each of `parts`: (sign, effort, lift)."""
+    """Draws whose tails are added up for each of `parts`."""
 
-    parts: tuple[tuple[int, int, float], ...]
+    parts: tuple[_Part, ...]
     cost: float
     sampler: Sampler
     planned: int
@@ -120,7 +124,7 @@ class _Simulation:
             found = audit(support, geometry, law, alpha, rng, accuracy.goal, most_work)
         self.fixed_error = geometry.error + found.error + min(accuracy.goal / 30, 1e-5) + 2e-7
         full, full_cost = (1, found.effort, found.lift), geometry.cost * found.effort + overhead
-        plans = [((full,), full_cost)]
+        plans: list[tuple[tuple[_Part, ...], float]] = [((full,), full_cost)]
         if two_runs:
             rough, less_rough = (1, 0, found.rough_lift), (-1, 0, found.rough_lift)
             plans = [((rough,), rough_cost), ((full, less_rough), full_cost + rough_cost)]

@@ -9,22 +9,28 @@ import numpy as np
 from .pieces import Array, Piece, norms
 
 
-def typical_length(rows: Array) -> float:
-    """The median length of the rows that are not zero."""
+def short_length(rows: Array) -> float:
+    """The length of the short rows, against which rounding is judged.
+
+    Rows far beyond the data may be longer by any factor, and however many they are, those near
+    the data must still count. The very shortest is passed over, as it may be rounding itself.
+    """
     length = np.sort(norms(rows))
     length = length[length > 0]
-    return float(length[len(length) // 2]) if len(length) else 0.0
+    return float(length[min(2, (len(length) - 1) // 2)]) if len(length) else 0.0
 
 
 def balance(rows: Array) -> Array:
     """Factors that bring the rows to length one, without blowing up those that are mere noise."""
-    return 1 / np.maximum(norms(rows), 1e-2 * typical_length(rows) or 1.0)[:, None]
+    return 1 / np.maximum(norms(rows), 1e-2 * short_length(rows) or 1.0)[:, None]
 
 
 def principal_rows(rows: Array, noise: float) -> Array:
     """Orthogonal rows with the same span and the same singular values above the noise."""
+    if not rows.size:
+        return rows[:0]
     if len(rows) > 2 * rows.shape[1]:
-        rows = np.linalg.qr(rows, mode="r")
+        rows = np.asarray(np.linalg.qr(rows, mode="r"))
     _, singular, directions = np.linalg.svd(rows, full_matrices=False)
     kept = singular > noise * singular[0]
     return singular[kept, None] * directions[kept]

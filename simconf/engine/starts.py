@@ -13,7 +13,6 @@ import numpy as np
 from .geometry import BATCH, in_batches
 from .pieces import Array, Axis, Block, RowMap, norms, product, unit
 from .score import Score
-from .span import typical_length
 
 _MOST_CORNER_AXES = 12
 _MOST_TABLE_NODES = 384
@@ -68,7 +67,7 @@ def _even_nodes(rowmap: RowMap, block: Block, j: int, turn: float) -> Array:
     x[:, j] = nodes
     rows = rowmap.centre + block.rows(x) - block.probe_rows[block.anchor]
     # Away from the centre the other axes lengthen the row, which slows its turning.
-    others = np.sqrt(len(rowmap.axes) - 1) * (norms(rowmap.centre) or typical_length(rows))
+    others = np.sqrt(len(rowmap.axes) - 1) * (norms(rowmap.centre) or np.median(norms(rows)))
     turns = norms(np.diff(unit(np.pad(rows, ((0, 0), (0, 1)), constant_values=others)), axis=0))
     steps = np.cumsum(turns + 4 * turn / len(turns)) // turn
     return nodes[np.unique([0, *np.flatnonzero(np.diff(steps, prepend=0)) + 1, len(nodes) - 1])]
@@ -116,7 +115,7 @@ class Tables:
 
     def __init__(self, rowmap: RowMap, score: Score) -> None:
         self._score, self._x, self._rows = score, [], []
-        size = typical_length(rowmap.spanning_rows) or 1.0
+        size = np.quantile(norms(rowmap.spanning_rows), 0.25) or 1.0
         self._centre = rowmap.centre.astype(np.float32)
         for block in rowmap.blocks:
             x = np.vstack([block.probes[block.anchor], _table_nodes(rowmap, block)])
@@ -255,7 +254,7 @@ class Atlas:
 
 
 def _cells(rows: Array) -> tuple[Array, list[Array]]:
-    """Centres that lie as far apart as can be, and the rows nearest to each, thinned where dense."""
+    """Centres as far apart as can be, and the rows nearest to each, thinned where dense."""
     sample = np.arange(0, len(rows), len(rows) // 12_000 + 1)
     points, squares = rows[sample], norms(rows[sample]) ** 2
     centres, distance = [0], np.full(len(sample), np.inf)

@@ -11,7 +11,7 @@ from .curve import trace
 from .distributions import Tube
 from .pieces import Array, Ball, Piece, RowMap, grid, norms, product, unit
 from .score import HYPERBOLIC
-from .span import typical_length
+from .span import short_length
 
 _SURFACE_NODES = 201
 
@@ -24,7 +24,7 @@ def tube(pieces: Sequence[Piece], df: float, two_sided: bool) -> Tube:
 
 def _measure(piece: Piece) -> tuple[float, float, float]:
     if isinstance(piece, Ball) and len(piece.radii) <= 2:
-        angle = np.arctan2(norms(piece.radii[0]), norms(piece.centre))
+        angle = float(np.arctan2(norms(piece.radii[0]), norms(piece.centre)))
         if len(piece.radii) == 1:
             return 1, 2 * angle, 0
         return 1, np.pi * np.sin(angle), 2 * np.pi * (1 - np.cos(angle))
@@ -49,7 +49,7 @@ def _arcs(start: Array, end: Array) -> Array:
 
 
 def _curve(rowmap: RowMap) -> tuple[float, float, float]:
-    floor = 10 * rowmap.noise * typical_length(rowmap.spanning_rows)
+    floor = 10 * rowmap.noise * short_length(rowmap.spanning_rows)
     nodes, smooth = trace(
         lambda x: HYPERBOLIC.scaled(rowmap.rows(x[:, None]), floor),
         rowmap.axes[0],
@@ -58,7 +58,7 @@ def _curve(rowmap: RowMap) -> tuple[float, float, float]:
     first, middle, last = nodes[:-2:2], nodes[1::2], nodes[2::2]
     whole = smooth & (np.minimum(norms(first), norms(last)) > 0)
     fine, coarse = _arcs(first, middle) + _arcs(middle, last), _arcs(first, last)
-    stretches = np.count_nonzero(np.diff(whole.astype(int), prepend=0) == 1)
+    stretches = int(np.count_nonzero(np.diff(whole.astype(int), prepend=0) == 1))
     return max(stretches, 1), float((fine + (fine - coarse) / 3)[whole].sum()), 0
 
 

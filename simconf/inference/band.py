@@ -407,9 +407,10 @@ class Band(ResultWithConstant):
             raise SimconfError("pointwise=True is for confidence bands for a mean. Leave it out.")
         whole = target.label == target.model.response
         kind = "simultaneous" if self._constant.simultaneous else "pointwise"
+        subject = self._claim.subject(limits)
         figure = Figure(
             bands=[("", limits)],
-            heading=f"{self._constant.level} {kind} {self._claim.title} for {self._claim.subject(limits)}",
+            heading=f"{self._constant.level} {kind} {self._claim.title} for {subject}",
             ylabel=target.label + (scale_words(limits, " ({})") if limits.link.is_identity else ""),
             reference=None if whole else 0.0,
             pointwise=self._constant.pointwise if pointwise else None,

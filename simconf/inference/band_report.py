@@ -48,7 +48,7 @@ def limits_frame(limits: Limits, points: Points) -> pd.DataFrame:
 
 
 def limits_columns(values: Values, each: bool = False) -> list[Column]:
-    """Estimates and limits, to the digits that their errors warrant: `each` its own, or all alike."""
+    """Estimates and limits, to the digits that their errors warrant: `each` row or all alike."""
     resolution = values.se / 100 if each else resolution_for(values.se)
     return [
         Column.of_numbers(name, column, resolution) for name, column in values._asdict().items()

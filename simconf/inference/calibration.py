@@ -44,7 +44,8 @@ def calibrate(problem: Problem, y: Any, content: Any) -> Calibration:
         or not np.isfinite(readings).all()
     ):
         raise SimconfError(
-            f"y must be a number or a list of up to {MOST_READINGS:,} numbers, none missing or infinite."
+            f"y must be a number or a list of up to {MOST_READINGS:,} numbers, none missing or "
+            "infinite."
         )
     settings = problem.settings
     shape = Spread(problem.scatter, 0.0, 1.0, 1.0)

@@ -10,12 +10,13 @@ from scipy import special
 
 from ..engine.pieces import Array
 from ..model.model import Model
+from ..model.target import Target
 from ..model.variables import Points
 from ..storage import stored
 from .family import Family
 from .limits import Limits, largest
 from .result import Constant, percent
-from .shapes import Extended, Hyperbolic
+from .shapes import Extended, Hyperbolic, Shape
 
 
 class Claim(ABC):
@@ -57,31 +58,33 @@ class MeanClaim(Claim):
         )
 
     def holds(self, limits: Limits, constant: Constant, refit: Model) -> tuple[bool, bool | None]:
-        family, truth = self.family.refitted(refit), self.family.model
-        if truth.accuracy != "exact":
+        family = self.family.refitted(refit)
+        if refit.accuracy != "exact":
             # The constant depends on the estimates; its noise averages out over the refits.
             settings = replace(family.settings, rtol=3e-3, progress=False)
             constant = replace(family, settings=settings).constant()
-        errors = replace(refit.estimates, params=refit.estimates.params - truth.estimates.params)
-        error_model = replace(refit, estimates=errors)
         shape = limits.shape.inner if isinstance(limits.shape, Extended) else limits.shape
-        largest_errors = []
-        for own_shape in dict.fromkeys([shape, Hyperbolic()]):
-            found = []
-            for (target, domain), (true, _) in zip(family.members, self.family.members):
-                own = Limits(target, domain, own_shape, 1.0, limits.shares)
-                if target.of_means:
-                    found.append(own.statistic(lambda points, true=true: true.evaluate(points)[0]))  # type: ignore[misc]
-                else:
-                    found.append(
-                        replace(own, target=replace(target, model=error_model)).statistic(0.0)
-                    )
-            if family.all_contrasts and isinstance(own_shape, Hyperbolic):
-                found.append(largest_contrast(family, self.family))
-            largest_errors.append(max(found))
-        return largest_errors[0] <= constant.critical.value, largest_errors[
-            -1
-        ] <= constant.pointwise
+        errors = [
+            self._largest_error(family, own, limits) for own in dict.fromkeys([shape, Hyperbolic()])
+        ]
+        return errors[0] <= constant.critical.value, errors[-1] <= constant.pointwise
+
+    def _largest_error(self, refitted: Family, shape: Shape, limits: Limits) -> float:
+        if refitted.all_contrasts and isinstance(shape, Hyperbolic):
+            return largest_contrast(refitted, self.family)
+        pairs = zip(refitted.members, self.family.members)
+        return max(
+            _error(Limits(*own, shape, 1.0, limits.shares), true) for own, (true, _) in pairs
+        )
+
+
+def _error(limits: Limits, truth: Target) -> float:
+    """The constant at which a refit's band would just cover the truth."""
+    if truth.of_means:
+        return limits.statistic(lambda points: truth.evaluate(points)[0])
+    model = limits.target.model
+    errors = replace(model.estimates, params=model.estimates.params - truth.model.estimates.params)
+    return _on_refit(limits, replace(model, estimates=errors)).statistic(0.0)
 
 
 def largest_contrast(family: Family, truth: Family | None = None) -> float:
@@ -123,7 +126,7 @@ class PercentileClaim(Claim):
 @stored("content-claim")
 @dataclass(frozen=True)
 class ContentClaim(Claim):
-    """The band holds a share `content` of the responses, or with `central` the middle such share."""
+    """The band holds a share `content` of the responses; with `central`, the middle one."""
 
     content: float
     central: bool

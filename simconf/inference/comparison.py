@@ -277,10 +277,11 @@ class Comparison(ResultWithConstant):
         'difference in sbp'
         """
         kind = "simultaneous" if self._constant.simultaneous else "pointwise"
+        scale = scale_words(self._limits[0], " ({})")
         figure = Figure(
             bands=[(limits.target.label, limits) for limits in self._limits],
             heading=f"{self._constant.level} {kind} limits for differences by {self._groups.name}",
-            ylabel=f"difference in {self._groups.model.response}{scale_words(self._limits[0], ' ({})')}",
+            ylabel=f"difference in {self._groups.model.response}{scale}",
             reference=0.0,
             pointwise=self._constant.pointwise if check_flag("pointwise", pointwise) else None,
         )
@@ -331,7 +332,10 @@ class Comparison(ResultWithConstant):
         where = " somewhere in the region" if first.domain.axes else ""
         scale = scale_words(first, " on the {}")
         which = "The difference" if len(self) == 1 else f"{found} of the {len(self)} differences"
-        risk = f"the chance of any false claim is {'about ' * (model.accuracy != 'exact')}{self.alpha:g} at most"
+        risk = (
+            "the chance of any false claim is "
+            f"{'about ' * (model.accuracy != 'exact')}{self.alpha:g} at most"
+        )
         verdict = f"{which}{scale} {'is' if found == 1 else 'are'} significant{where}"
         if not found:
             verdict = f"No difference{scale} is significant{where.replace('some', 'any')}"

@@ -130,7 +130,7 @@ def _results(
     if (
         isinstance(workers, Integral)
         and not isinstance(workers, bool)
-        and (workers >= 1 or workers == -1)
+        and (int(workers) >= 1 or workers == -1)
     ):
         if workers == 1:
             yield (study(*task) for task in tasks)

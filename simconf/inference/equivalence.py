@@ -39,8 +39,8 @@ def _read_margin(margin: Any, side: str) -> tuple[float, float]:
         needed = [end for end, unused in ((low, "upper"), (high, "lower")) if side != unused]
         if not (low < high and np.isfinite(needed).all()):
             raise SimconfError(
-                f"margin=({low:g}, {high:g}) must be finite, with its low end below its high end. For "
-                "one end alone, use alternative='non-inferiority' or 'non-superiority'."
+                f"margin=({low:g}, {high:g}) must be finite, with its low end below its high end. "
+                "For one end alone, use alternative='non-inferiority' or 'non-superiority'."
             )
     else:
         raise SimconfError(
@@ -62,8 +62,8 @@ def _read_members(
 ) -> list[Member]:
     if scale is None and not model.link.is_identity:
         raise SimconfError(
-            f"The model has a {model.link.label} link, so the margin needs a scale: scale='response' "
-            "for a difference of means or probabilities, or scale='link'."
+            f"The model has a {model.link.label} link, so the margin needs a scale: "
+            "scale='response' for a difference of means or probabilities, or scale='link'."
         )
     check_choice("scale", "link" if scale is None else scale, SCALES)
     if terms is None:
@@ -326,13 +326,15 @@ class Equivalence(ResultWithConstant):
         first = self._pairs[0].limits
         figure = Figure(
             bands=[(pair.limits.target.label, pair.limits) for pair in self._pairs],
-            heading=f"{self.alternative.capitalize()} {'shown' if self.equivalent else 'not shown'}: "
-            f"one-sided {self._constant.level} limits",
+            heading=f"{self._verdict().capitalize()}: one-sided {self._constant.level} limits",
             ylabel=f"difference in {first.target.model.response}{scale_words(first, ' ({})')}",
             reference=0.0,
             margins=[margin for margin in self.margin if np.isfinite(margin)],
         )
         return figure.plot(ax, along, at)
+
+    def _verdict(self) -> str:
+        return f"{self.alternative} is {'shown' if self.equivalent else 'not shown'}"
 
     def _within(self) -> str:
         low, high = map(show, self.margin)
@@ -368,18 +370,17 @@ class Equivalence(ResultWithConstant):
             + "; p-values adjusted by Holm's method" * (len(frame) > 1)
         )
         subject = first.target.label if len(frame) == 1 else "every difference"
-        claim = f"{subject} stays {self._within()}{scale_words(first, ' on the {}')} over the whole region"
-        name = self.alternative.capitalize()
-        verdict = f"{name} is shown: with {self._constant.level} confidence, {claim}."
-        if not self.equivalent:
-            verdict = f"{name} is not shown: the data do not establish that {claim}. Nor does that show the opposite."
-        return Report(
-            f"{name} test for {model.response}",
-            facts,
-            [Table(caption, columns)],
-            [verdict, *model_notes(model)],
+        claim = (
+            f"{subject} stays {self._within()}{scale_words(first, ' on the {}')} over the whole "
+            "region"
         )
+        reason = f"with {self._constant.level} confidence, {claim}."
+        if not self.equivalent:
+            reason = f"the data do not establish that {claim}. Nor does that show the opposite."
+        paragraphs = [f"{self._verdict().capitalize()}: {reason}", *model_notes(model)]
+        title = f"{self.alternative.capitalize()} test for {model.response}"
+        return Report(title, facts, [Table(caption, columns)], paragraphs)
 
     def __repr__(self) -> str:
-        verdict = "shown" if self.equivalent else "not shown"
-        return f"<Equivalence: {self.alternative} {verdict}, p = {self.pvalue:.3g}, smallest margin {self.smallest_margin:.4g}>"
+        margin = f"smallest margin {self.smallest_margin:.4g}"
+        return f"<Equivalence test: {self._verdict()}, p = {self.pvalue:.3g}, {margin}>"

@@ -31,7 +31,7 @@ from .settings import Settings
 from .shapes import ConstantWidth, Hyperbolic, Shape, inverse_width
 
 BAND_METHODS = ("exact", "scheffe", "tube", "pointwise")
-#: For an exact constant: the most curves times coefficients, and the most dimensions of all contrasts.
+#: Limits for an exact constant: on curves times coefficients, and on all contrasts.
 MOST_CURVE_CELLS = 1_500_000
 MOST_CONTRAST_DIMENSIONS = 120
 
@@ -132,8 +132,8 @@ class Family:
             domain.moving or (method == "tukey" and domain.axes)
         ):
             raise SimconfError(
-                f"method={method!r} is for finitely many differences, but these vary over {domain}. "
-                "Hold those variables fixed, or use method='exact'."
+                f"method={method!r} is for finitely many differences, but these vary over "
+                f"{domain}. Hold those variables fixed, or use method='exact'."
             )
         if self.all_contrasts and method not in ("exact", "scheffe", "pointwise"):
             raise SimconfError(f"method={method!r} cannot cover all contrasts. Use method='exact'.")
@@ -144,7 +144,8 @@ class Family:
             if curves * max(self.basis[0].root.shape[1], 50) > MOST_CURVE_CELLS:
                 raise SimconfError(
                     f"{len(self.members):,} differences over {domain} are too many for "
-                    f"method={method!r}. Use contrasts='control', fewer levels, or method='scheffe'."
+                    f"method={method!r}. Use contrasts='control', fewer levels, or "
+                    "method='scheffe'."
                 )
         for target in self.basis:
             check_estimable(target, domain)
@@ -155,8 +156,8 @@ class Family:
         if dimension == 0:
             target, domain = self.members[0]
             raise SimconfError(
-                f"The model makes {target.label} exactly zero over {domain}, so there is nothing to "
-                "bound. Choose another region."
+                f"The model makes {target.label} exactly zero over {domain}, so there is nothing "
+                "to bound. Choose another region."
             )
         return dimension
 
@@ -218,7 +219,8 @@ class Family:
         )
         if domain.axes and self._checked(basis.shape[1]) > MOST_CONTRAST_DIMENSIONS:
             raise SimconfError(
-                f"All contrasts span {basis.shape[1]} dimensions, and an exact constant is computed "
-                f"for up to {MOST_CONTRAST_DIMENSIONS}. Use method='scheffe' or contrasts='pairwise'."
+                f"All contrasts span {basis.shape[1]} dimensions, and an exact constant is "
+                f"computed for up to {MOST_CONTRAST_DIMENSIONS}. Use method='scheffe' or "
+                "contrasts='pairwise'."
             )
         return Rows(self.basis, root @ basis).maps(domain), basis.shape[1]

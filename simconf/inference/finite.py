@@ -66,17 +66,18 @@ def finite_critical(
         groups = groups or _groups_of_pairs(whitened, dimension)
         if not (groups and settings.two_sided):
             raise SimconfError(
-                "method='tukey' is for two-sided limits on all pairwise differences of some groups. "
-                "Use method='exact', which suits any family and is never wider."
+                "method='tukey' is for two-sided limits on all pairwise differences of some "
+                "groups. Use method='exact', which suits any family and is never wider."
             )
         distribution = StudentizedRange(groups, df)
         return Critical.of(distribution, settings.alpha, 1e-7, rtol=1e-9), dimension
-    if settings.method == "sidak" and not settings.two_sided:
-        if any((rows[i : i + 256] @ rows.T).min() < -1e-9 for i in range(0, len(rows), 256)):
-            raise SimconfError(
-                "One-sided Šidák limits can undercover when estimates are negatively correlated, "
-                "as these are. Use method='exact' or 'bonferroni'."
-            )
+    correlations = (rows[i : i + 256] @ rows.T for i in range(0, len(rows), 256))
+    one_sided_sidak = settings.method == "sidak" and not settings.two_sided
+    if one_sided_sidak and any(block.min() < -1e-9 for block in correlations):
+        raise SimconfError(
+            "One-sided Šidák limits can undercover when estimates are negatively correlated, "
+            "as these are. Use method='exact' or 'bonferroni'."
+        )
     if settings.method != "exact":
         return rule_of_thumb(settings, df, len(rows), dimension), dimension
     own_df = np.inf if separate else df

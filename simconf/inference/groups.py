@@ -69,7 +69,8 @@ def _only_factor(design: Design) -> str:
     ]
     if len(factors) != 1:
         raise SimconfError(
-            f"The model has the factors {listed(factors)}. Name the group to compare, or list several."
+            f"The model has the factors {listed(factors)}. Name the group to compare, or list "
+            "several."
             if factors
             else "The model has no factor to form groups. Add one, as in y ~ x * C(group), or join "
             "separate fits with simconf.combine."
@@ -103,8 +104,8 @@ class Groups:
         groups = cls(model, variables, cells, scale == "response" and not model.link.is_identity)
         if len(cells) < 2:
             raise SimconfError(
-                f"{groups.name!r} has a single level here, {groups.labels[0]!r}, so there is nothing "
-                "to compare. Fit data, and give a region, with two levels or more."
+                f"{groups.name!r} has a single level here, {groups.labels[0]!r}, so there is "
+                "nothing to compare. Fit data, and give a region, with two levels or more."
             )
         return groups
 
@@ -138,7 +139,8 @@ class Groups:
             pairs = list(enumerate(given))
         else:
             raise SimconfError(
-                f"{label} must be a dict of weights by level, such as {{{self.levels[0]!r}: -1, {self.levels[1]!r}: 1}}."
+                f"{label} must be a dict of weights by level, such as "
+                f"{{{self.levels[0]!r}: -1, {self.levels[1]!r}: 1}}."
             )
         if not all(is_number(weight) and np.isfinite(weight) for _, weight in pairs):
             raise SimconfError(f"The weights of {label} must be finite numbers.")
@@ -146,8 +148,8 @@ class Groups:
         total, size = sum(weights.values()), sum(map(abs, weights.values()))
         if not weights or abs(total) > 1e-9 * size:
             raise SimconfError(
-                f"The weights of {label} are no contrast: they sum to {total:.6g}. They must sum to "
-                "zero, and not all be zero; write thirds as 1/3."
+                f"The weights of {label} are no contrast: they sum to {total:.6g}. They must sum "
+                "to zero, and not all be zero; write thirds as 1/3."
             )
         return weights
 
@@ -173,8 +175,9 @@ class Groups:
             pairs = [(i + 1, i) for i in range(size - 1)]
         elif math.comb(size, 2) > MOST_CONTRASTS:
             raise SimconfError(
-                f"{size} groups make {math.comb(size, 2):,} pairs, and up to {MOST_CONTRASTS:,} are "
-                "taken. Use contrasts='control' or 'successive', or list the pairs of interest."
+                f"{size} groups make {math.comb(size, 2):,} pairs, and up to {MOST_CONTRASTS:,} "
+                "are taken. Use contrasts='control' or 'successive', or list the pairs of "
+                "interest."
             )
         else:
             pairs = [(j, i) for i, j in itertools.combinations(range(size), 2)]

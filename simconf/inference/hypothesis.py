@@ -96,4 +96,6 @@ def variance_ratio_test(
 def wald_test(model: Model, whitened: Array, values: Array, df: float, null: str) -> HypothesisTest:
     """Test that functions with these whitened rows and these estimates are all zero."""
     solution, rank, _ = represent(whitened, values, 10 * model.estimates.noise)
-    return variance_ratio_test(model, ("F test", "Wald test"), null, solution @ solution, rank, df)
+    return variance_ratio_test(
+        model, ("F test", "Wald test"), null, float(solution @ solution), rank, df
+    )

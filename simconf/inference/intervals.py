@@ -90,8 +90,8 @@ def _prediction_critical(whitened: Array, sd: Array, settings: Settings, df: flo
         return rule_of_thumb(settings, df, len(sd), len(sd))
     if len(sd) > MOST_EXACT_PREDICTIONS:
         raise SimconfError(
-            f"method={settings.method!r} takes up to {MOST_EXACT_PREDICTIONS:,} future responses, not "
-            f"{len(sd):,}. Use method='bonferroni', or tolerance_band for any number of them."
+            f"method={settings.method!r} takes up to {MOST_EXACT_PREDICTIONS:,} future responses, "
+            f"not {len(sd):,}. Use method='bonferroni', or tolerance_band for any number of them."
         )
     return finite_critical(np.hstack([whitened, np.diag(sd)]), settings, df)[0]
 
@@ -126,9 +126,13 @@ class Intervals(ResultWithConstant):
         return Values(self._estimates.copy(), se, self._estimates - lower, self._estimates + upper)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return ``estimate``, ``se``, ``lower`` and ``upper``; for contrasts also the adjusted ``pvalue``.
+        """Return a row for each interval.
 
-        For a future response, ``se`` is the standard error of its prediction.
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``; for contrasts also the adjusted
+            ``pvalue``. For a future response, ``se`` is the standard error of its prediction.
 
         Examples
         --------
@@ -235,7 +239,10 @@ class Intervals(ResultWithConstant):
         scale = "response" if model.link.is_identity else f"link ({model.link.label})"
         which = "every" if constant.simultaneous else "any one"
         about = "about " * (model.accuracy != "exact")
-        sentence = f"With {about}{constant.level} confidence, {which} {things} lies {WHERE[constant.settings.side]} of its row."
+        sentence = (
+            f"With {about}{constant.level} confidence, {which} {things} lies "
+            f"{WHERE[constant.settings.side]} of its row."
+        )
         paragraphs = [
             sentence,
             *constant.price("The intervals are"),
@@ -250,4 +257,7 @@ class Intervals(ResultWithConstant):
         )
 
     def __repr__(self) -> str:
-        return f"<Intervals: {len(self._labels)} at {self._constant.level}, c = {self.critical_value:.5g}>"
+        return (
+            f"<Intervals: {len(self._labels)} at {self._constant.level}, c = "
+            f"{self.critical_value:.5g}>"
+        )

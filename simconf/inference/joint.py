@@ -67,7 +67,7 @@ class ConfidenceEllipsoid(ResultWithConstant):
 
     def _read(self, values: Any) -> Array:
         labels = list(self._hypotheses.labels)
-        if hasattr(values, "keys") and all(isinstance(key, str) for key in values.keys()):  # noqa: SIM118
+        if hasattr(values, "items") and all(isinstance(key, str) for key, _ in values.items()):
             values = [values.get(label, np.nan) for label in labels]
         try:
             point = np.broadcast_to(floats(values), len(labels))
@@ -200,8 +200,9 @@ class ConfidenceEllipsoid(ResultWithConstant):
         ]
         about = "about " * (self._model.accuracy != "exact")
         sentence = (
-            f"With {about}{constant.level} confidence the true values lie in the ellipsoid together; "
-            f"the null hypothesis lies {'outside' if test.pvalue < self.alpha else 'inside'} it."
+            f"With {about}{constant.level} confidence the true values lie in the ellipsoid "
+            "together; the null hypothesis lies "
+            f"{'outside' if test.pvalue < self.alpha else 'inside'} it."
         )
         table = Table("The ellipsoid's extent in each function", columns)
         return Report(
@@ -209,4 +210,7 @@ class ConfidenceEllipsoid(ResultWithConstant):
         )
 
     def __repr__(self) -> str:
-        return f"<ConfidenceEllipsoid: {self._constant.level} for {', '.join(self._hypotheses.labels)}>"
+        return (
+            f"<ConfidenceEllipsoid: {self._constant.level} for "
+            f"{', '.join(self._hypotheses.labels)}>"
+        )

@@ -86,8 +86,8 @@ def _cell_means(model: Model, sample: Sample) -> tuple[Array, int]:
     counted = weights.sum() if sample.family == "Binomial" else (weights * sample.response).sum()
     if sample.family in _KNOWN_DISPERSION and counted < _FEWEST_PER_CELL * size:
         raise SimconfError(
-            f"The {size} distinct points have too few replicates for the chi-squared approximation. "
-            "Test against a larger formula, as in against='y ~ bs(x, df=5)'."
+            f"The {size} distinct points have too few replicates for the chi-squared "
+            "approximation. Test against a larger formula, as in against='y ~ bs(x, df=5)'."
         )
     if sample.offset is None:
         return (np.bincount(cell, weights * sample.response) / np.bincount(cell, weights))[

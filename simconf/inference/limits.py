@@ -135,13 +135,15 @@ class Limits:
         low, high = ends.min(axis=1).sum(), ends.max(axis=1).sum()
         return lower.clip(low, high), upper.clip(low, high)
 
-    def extreme(self, upper: bool) -> tuple[float, Points]:
-        """On the link scale, the largest upper limit or the smallest lower one, and where it lies."""
-        sign = 1 if upper else -1
-        if self.shares[upper] is None:
-            return sign * np.inf, {}
+    def _reach(self, upper: bool, sign: int) -> tuple[float, Points]:
+        """How far one limit goes up, or with a negative `sign` down, and where."""
         value, where = largest(lambda p: sign * self.linear(p)[2 + upper], self.domain, True)
         return sign * value, where
+
+    def extreme(self, upper: bool) -> tuple[float, Points]:
+        """The largest upper or the smallest lower limit on the link scale, and where it lies."""
+        sign = 1 if upper else -1
+        return (sign * np.inf, {}) if self.shares[upper] is None else self._reach(upper, sign)
 
     def extremes(self) -> tuple[float, float]:
         """The smallest lower and the largest upper limit."""
@@ -152,12 +154,9 @@ class Limits:
         """The largest absolute value of the limits that the band gives."""
         if None not in self.shares:
             return max(map(abs, self.extremes()))
-        given = 2 + (self.shares[0] is None)
-        reaches = [
-            s * largest(lambda p, s=s: s * self.linear(p)[given], self.domain, True)[0]
-            for s in (-1, 1)
-        ]  # type: ignore[misc]
-        return float(abs(np.concatenate(self._mapped(*np.array(reaches)[:, None]))).max())
+        upper = self.shares[0] is None
+        reaches = np.array([[self._reach(upper, sign)[0]] for sign in (-1, 1)])
+        return float(abs(np.concatenate(self._mapped(*reaches))).max())
 
     def average_width(self) -> float:
         if not self.domain.bounded:

@@ -17,7 +17,7 @@ _BINS = 12
 def observations(
     limits: Limits, name: str, held: Points, coloured: Sequence[str]
 ) -> tuple[tuple[Array, Array, Array], str] | None:
-    """x, y and marker areas for the rows in one cell, and what they are; None if none would be fair.
+    """x, y and marker areas for one cell's rows, and what they are; None if none would be fair.
 
     Where other variables are held, each response is moved to them by the fit. That needs an
     identity link.

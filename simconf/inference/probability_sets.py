@@ -98,7 +98,7 @@ class SetDistribution(Distribution):
 @stored("set-width")
 @dataclass(frozen=True, eq=False)
 class SetWidth(Shape):
-    """The least width that has its content at each point (chi, U) of a set's edge, over `constant`."""
+    """The least width with its content at each (chi, U) on a set's edge, over `constant`."""
 
     scatter: Scatter
     reach: Reach

@@ -19,7 +19,8 @@ from .limits import Limits
 
 def free_variables(limits: Limits, held: Points) -> tuple[list[str], list[str]]:
     """Of the variables that vary over the region and are not held: the numeric, and the factors."""
-    numeric, factors = [], []
+    numeric: list[str] = []
+    factors: list[str] = []
     for part in (part for part in limits.domain.parts if part.axes):
         for variable in part.variables:
             extent = part.extent(variable.name)
@@ -77,8 +78,8 @@ class Slice:
         if others := [name for name in numeric + factors if name != along]:
             limits.target.model.design.variable(along)
             raise SimconfError(
-                f"The band varies with {listed(others)} as well as with {along!r}, so it has no one "
-                f"set of intervals. {cure.format(name=along, other=others[0])}"
+                f"The band varies with {listed(others)} as well as with {along!r}, so it has no "
+                f"one set of intervals. {cure.format(name=along, other=others[0])}"
             )
         return cls.through(limits, along, held)
 

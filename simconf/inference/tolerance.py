@@ -139,7 +139,8 @@ def tolerance_band(problem: Problem, content: Any, central: Any, kappa: Any = No
         method.startswith("mee") and is_number(kappa) and 0 < kappa < np.inf
     ):
         raise SimconfError(
-            f"kappa is a positive number for method='mee' or 'mee-exact', not {kappa!r} for {method!r}."
+            f"kappa is a positive number for method='mee' or 'mee-exact', not {kappa!r} for "
+            f"{method!r}."
         )
     if not settings.two_sided or method == "odeh-mee":
         return _one_sided(problem, content, central)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -112,12 +113,13 @@ class Figure:
 
     def _split(self, factors: Sequence[str], most: int) -> tuple[list[Points], list[str]]:
         """The cells of as many factors as can be shown, and the factors that must be held."""
-        limits, shown, rest = self.bands[0][1], {}, []
+        limits, rest = self.bands[0][1], []
+        shown: dict[str, Array] = {}
         for name in factors:
             levels = limits.target.model.design.variables[name].encode(
                 limits.domain.part_of(name).extent(name)
             )
-            if len(levels) * np.prod([len(other) for other in shown.values()]) <= most:
+            if len(levels) * math.prod(map(len, shown.values())) <= most:
                 shown[name] = levels
             else:
                 rest.append(name)
@@ -217,4 +219,4 @@ def _span(limits: Limits, name: str) -> Array:
     extent = part.axis.core if isinstance(part, Interval) else part.extent(name)
     if not isinstance(extent, tuple):
         raise SimconfError(f"A contour map needs an interval for {name!r}, not {show(extent)}.")
-    return np.linspace(*extent, _MAP_POINTS)
+    return np.linspace(extent[0], extent[1], _MAP_POINTS)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from collections import ChainMap
 from collections.abc import Mapping, Sized
@@ -48,12 +49,18 @@ class Source:
                 "remove_data(), or use simconf.from_estimates."
             )
         text = f"{getattr(results.model, 'formula', '')} {' '.join(self.spec.column_names)}"
+
+        def mentioned(name: Any) -> bool:
+            # Inside Q(), quotes and backslashes are escaped.
+            return re.sub(r"[\\'\"]", "", repr(str(name))) in bare or str(name) in text
+
+        bare = re.sub(r"[\\'\"]", "", text)
         if isinstance(self._original, Mapping):
-            used = {name: column for name, column in self._original.items() if str(name) in text}
+            used = {name: column for name, column in self._original.items() if mentioned(name)}
             frame = _table_of(used)
         else:
             frame = as_frame(self._original, "The fit's data")
-        self.frame = frame.loc[:, [str(name) in text for name in frame.columns]].copy()
+        self.frame = frame.loc[:, list(map(mentioned, frame.columns))].copy()
 
     @cached_property
     def fitted(self) -> Array:

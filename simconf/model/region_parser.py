@@ -22,8 +22,8 @@ from .variables import Points, Variable, as_frame
 
 MOST_POINTS = 100_000
 MOST_ELLIPSOIDS = 600
-#: Squares of larger ends or rows would overflow.
-_LARGEST = 1e100
+#: The largest finite end of an interval, and the largest standard error there, in sigmas.
+_LARGEST, _LONGEST = 1e100, 1e30
 
 
 def read_points(target: Target, data: Any, what: str, defaults: Points) -> tuple[Points, pd.Index]:
@@ -259,30 +259,28 @@ def _check_defined(target: Target, domain: Domain) -> None:
 
 
 def _check_reach(target: Target, domain: Domain) -> None:
-    """Refuse a region so wide that the rows near the data would drown in the others' rounding.
-
-    An infinite end is safe, because it is reached by a ladder from a core around the data.
-    """
-    variables = target.model.design.variables
-    extents = {p.names[0]: p.axis.core for p in domain.parts if isinstance(p, Interval)}
-    for part in (p for p in domain.parts if isinstance(p, Listed) and p.axes):
-        extents |= {name: (x.min(), x.max()) for name, x in zip(part.names, part.table.T)}
-    ranges = {name: variables[name].range for name in extents if variables[name].levels is None}
-    wide = [n for n, (low, high) in ranges.items() if extents[n][0] < low or extents[n][1] > high]
-    if not wide:
-        return
-    spread = Domain(tuple(p for p in domain.parts if p.axes)).sample(32) | domain.fixed
-    near = {name: np.linspace(*ranges[name], 32).clip(*extents[name]) for name in ranges}
-    ends = {name: np.resize(extents[name], 32) for name in ranges}
-    with np.errstate(over="ignore", invalid="ignore"):
-        rows = (target.rows(spread | own, strict=False) @ target.root for own in ({}, near, ends))
-        usual, least, most = (np.nan_to_num(norms(own)) for own in rows)
-    ratio = max(1e4, 1e-5 / target.noise)
-    if most.max() > _LARGEST or np.median(usual) / ratio > (least.max() or np.inf):
-        raise SimconfError(
-            f"The region reaches too far beyond the data in {listed(wide)} for floating point. "
-            "Use nearer values or, on the link scale, an interval that ends at numpy.inf."
-        )
+    """Refuse finite values so far out that the rows would overflow in single precision."""
+    anywhere = domain.points(np.array([[axis.core[0] for axis in domain.axes]]))
+    for part in domain.parts:
+        if isinstance(part, Interval):
+            own = {part.names[0]: np.array(part.axis.core)}
+        elif isinstance(part, Listed):
+            own = dict(zip(part.names, part.table.T))
+        else:
+            continue
+        beyond = [
+            v.name
+            for v in part.variables
+            if np.ptp(np.append(own[v.name], v.range)) > np.ptp(v.range)
+        ]
+        if beyond:
+            with np.errstate(over="ignore", invalid="ignore"):
+                se = norms(target.rows({**anywhere, **own}, strict=False) @ target.root)
+            if se.max() > _LONGEST * target.model.estimates.sigma:
+                raise SimconfError(
+                    f"The region reaches too far beyond the data in {listed(beyond)} for floating "
+                    "point. Use nearer values or, on the link scale, an end at numpy.inf."
+                )
 
 
 def check_estimable(target: Target, domain: Domain) -> None:

@@ -98,7 +98,7 @@ class Rows:
 
     def _groups(self, domain: Domain) -> list[tuple[list[Part], list[Term]]]:
         """The parts that vary, grouped where a term joins them, with the terms of each group."""
-        groups = [([part], []) for part in domain.parts if part.axes]
+        groups: list[tuple[list[Part], list[Term]]] = [([p], []) for p in domain.parts if p.axes]
         if not self._additive:
             return [([parts[0] for parts, _ in groups], list(self._first.terms))] if groups else []
         for term in self._first.terms:
@@ -181,7 +181,7 @@ def check_searchable(domain: Domain) -> None:
     for part in domain.parts:
         if isinstance(part, HullPart) and part.facets is None:
             raise SimconfError(
-                f"Hull() in {len(part.names)} variables and {len(part.vertices):,} rows is too large "
-                "to search. It serves hyperbolic and constant bands for formulas that are linear "
-                "in the variables; otherwise use the default box, which contains it."
+                f"Hull() in {len(part.names)} variables and {len(part.vertices):,} rows is too "
+                "large to search. It serves hyperbolic and constant bands for formulas that are "
+                "linear in the variables; otherwise use the default box, which contains it."
             )

@@ -37,11 +37,11 @@ def _character(character: str) -> str:
         return _SPECIAL[character]
     if " " <= character <= "~" or character in _NATIVE:
         return character
-    base, *marks = unicodedata.normalize("NFD", character)
+    base, *marks = list(unicodedata.normalize("NFD", character))
     if base.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
     name = unicodedata.name(character, "").lower().replace("lamda", "lambda").split()
-    if name[:3] == ["greek", "small", "letter"] and len(name) == 4 and "α" <= character <= "ω":  # noqa: RUF001
+    if len(name) == 4 and "\u03b1" <= character <= "\u03c9":  # small Greek letters
         return "o" if name[3] == "omicron" else rf"\(\{name[3]}\)"
     if name[:3] == ["greek", "capital", "letter"] and name[3:] in [[n] for n in _CAPITAL_GREEK]:
         return rf"\(\{name[3].title()}\)"

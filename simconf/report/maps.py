@@ -45,7 +45,6 @@ def plot_surfaces(surfaces: Sequence[Surface], heading: str, ax: Any) -> Any:
 
 
 def _draw(axes: Any, surface: Surface) -> dict[str, Any]:
-    from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
     entries: dict[str, Any] = {}
@@ -68,7 +67,7 @@ def _draw(axes: Any, surface: Surface) -> dict[str, Any]:
         if finite.max() > finite.min():
             lines = axes.contour(*grid, finite, 6, colors=colour, linestyles=style, linewidths=1)
             axes.clabel(lines, fontsize="x-small", fmt="%g")
-        entries[f"{name} limit"] = Line2D([], [], color=colour, linestyle=style, linewidth=1)
+        entries[f"{name} limit"] = axes.plot([], [], color=colour, linestyle=style, linewidth=1)[0]
     return {**entries, **shades}
 
 

@@ -208,22 +208,27 @@ def test_a_b_spline_has_no_whole_line():
     "terms", ["x", "x + z", "x + I(x**2)", "x + I(x**2) + I(x**3) + I(x**4)", "0 + cr(x, df=4)"]
 )
 @pytest.mark.parametrize("both_ends", [False, True])
-def test_a_huge_finite_interval_is_right_or_refused(terms, both_ends):
+def test_a_huge_finite_interval_gives_the_constant_of_an_infinite_one(terms, both_ends):
     fit = sc.ols(f"y ~ {terms}", DATA)
 
     def band(end):
         return fit.sim_band({"x": (-end if both_ends else 1, end)}, rtol=RTOL)
 
-    inner, refusals = band(100), []
-    for end in (1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e12, 1e20):
-        try:
-            wider = band(end)
-        except sc.SimconfError as error:
-            refusals.append(str(error))
-        else:
-            slack = inner.critical_value_error + wider.critical_value_error
-            assert wider.critical_value >= inner.critical_value - slack
-    assert all("numpy.inf" in words for words in refusals)
+    limit = band(np.inf)
+    for wide in map(band, (1e5, 1e6, 1e8)):
+        slack = limit.critical_value_error + wide.critical_value_error + 1e-4
+        assert abs(wide.critical_value - limit.critical_value) < slack
+
+
+def test_a_huge_box_and_distant_points_keep_the_rows_near_the_data():
+    fit = sc.ols("y ~ x + z + w", DATA)
+    huge, limit = (fit.sim_band({"x": (0, end), "z": (0, end)}) for end in (1e20, np.inf))
+    assert abs(huge.critical_value - limit.critical_value) < 2 * limit.critical_value_error
+    fit = sc.ols("y ~ x + I(x**2)", DATA)
+    many, one = (
+        fit.sim_band(pd.DataFrame({"x": [1, 5, 9, *far]})) for far in ([1e9, 2e9, 3e9, 4e9], [1e6])
+    )
+    assert abs(many.critical_value - one.critical_value) < 2 * one.critical_value_error
 
 
 def test_a_steep_term_just_beyond_sorted_data_is_not_refused():
@@ -238,10 +243,9 @@ def test_an_exponential_that_dwarfs_the_data_is_refused(end):
         sc.ols("y ~ x + np.exp(x)", DATA).sim_band({"x": (0, end)})
 
 
-@pytest.mark.parametrize("x", [[1, 5, 9, 1e9, 2e9, 3e9, 4e9], [1, 2, 1e100]])
-def test_points_that_dwarf_the_data_are_refused(x):
+def test_points_that_dwarf_the_data_are_refused():
     with refused("too far beyond the data in 'x'"):
-        sc.ols("y ~ x + I(x**2)", DATA).sim_band(pd.DataFrame({"x": x}))
+        sc.ols("y ~ x + I(x**2)", DATA).sim_band(pd.DataFrame({"x": [1, 2, 1e100]}))
 
 
 def test_a_table_of_points():

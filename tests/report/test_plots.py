@@ -104,7 +104,8 @@ def test_labels_stay_text():
         figure.set_layout_engine("none")
         figure.canvas.draw()
         with_dollars = [text for text in figure.findobj(Text) if "$" in text.get_text()]
-        assert with_dollars and not any(text.get_parse_math() for text in with_dollars)
+        assert with_dollars
+        assert not any(text.get_parse_math() for text in with_dollars)
 
 
 def test_bad_axes_are_refused():
@@ -115,7 +116,10 @@ def test_bad_axes_are_refused():
 
 
 def test_matplotlib_is_not_imported_before_the_first_plot():
-    code = "import sys, simconf as sc; sc.ols('y ~ x', dict(x=[1, 2, 3], y=[1, 3, 2])).sim_band().summary(); print('matplotlib' in sys.modules)"
+    code = (
+        "import sys, simconf as sc; sc.ols('y ~ x', dict(x=[1, 2, 3], y=[1, 3, "
+        "2])).sim_band().summary(); print('matplotlib' in sys.modules)"
+    )
     assert (
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip()
         == "False"
