@@ -31,6 +31,8 @@ class Audit:
     lift: float = 1.0
     rough_lift: float = 1.0
     error: float = 0.0
+    #: A rough critical value.
+    value: float = 0.0
 
 
 def first_guess(law: Law, size: float) -> float:
@@ -74,7 +76,7 @@ def audit(
         error = mean + 3 * float(np.sqrt(weights**2 @ (shortfall - mean) ** 2))
         next_work = 2 * effort * geometry.cost * _AUDITED * (_HARDER + 1)
         if error <= goal / 3 or next_work > most_work or effort >= _MOST_EFFORT:
-            return Audit(effort, 1 + mean, rough_lift, error + goal / 10)
+            return Audit(effort, 1 + mean, rough_lift, error + goal / 10, c * rough_lift)
         effort *= 2
         found = support(directions, effort)
-    return Audit(rough_lift=rough_lift)
+    return Audit(rough_lift=rough_lift, value=c * rough_lift)

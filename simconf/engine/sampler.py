@@ -7,6 +7,7 @@ and the costly normal quantiles are computed once for all replicates.
 from __future__ import annotations
 
 import inspect
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
@@ -19,6 +20,12 @@ REPLICATES = 32
 _MOST_SOBOL_DIMENSIONS = 48
 #: Up to here a map by angles, which wastes no coordinate, beats normal quantiles.
 _MOST_ANGLE_DIMENSIONS = 8
+#: By dimension, one coordinate of a uniform direction from a uniform number between -1 and 1.
+_HEIGHTS: dict[int, Callable[[Array], Array]] = {
+    1: np.sign,
+    3: np.positive,
+    5: lambda uniform: 2 * np.sin(np.arcsin(uniform) / 3),
+}
 _RNG_KEYWORD = "rng" if "rng" in inspect.signature(qmc.Sobol).parameters else "seed"
 
 
@@ -30,18 +37,15 @@ def _on_sphere(uniform: Array, dimension: int, half: bool) -> Array:
     """Map the unit cube to the sphere, or to one half of it."""
     columns = iter(uniform.T)
     first = next(columns) / (1 + half)
-    if dimension > _MOST_ANGLE_DIMENSIONS:
+    if dimension > _MOST_ANGLE_DIMENSIONS or (dimension % 2 and dimension not in _HEIGHTS):
         return unit(special.ndtri(np.column_stack([first, *columns])))
     # A height if the dimension is odd, then circles that share out the rest of the length.
     parts, left = [], np.ones(len(uniform))
     if dimension % 2:
-        shape = (dimension - 1) / 2
-        parts.append(
-            2 * special.betaincinv(shape, shape, first) - 1 if shape else 1.0 - 2 * (first < 0.5)
-        )
+        parts.append(_HEIGHTS[dimension](2 * first - 1))
         left -= parts[0] ** 2
     for later in reversed(range(dimension // 2)):
-        turn = 2 * np.pi * (next(columns) if parts else first)
+        turn = (2 * np.pi * (next(columns) if parts else first)).astype(np.float32)
         kept = next(columns) ** (1 / later) if later else 0
         radius, left = np.sqrt(left * (1 - kept)), left * kept
         parts += [radius * np.cos(turn), radius * np.sin(turn)]

@@ -129,12 +129,10 @@ class _Simulation:
             rough, less_rough = (1, 0, found.rough_lift), (-1, 0, found.rough_lift)
             plans = [((rough,), rough_cost), ((full, less_rough), full_cost + rough_cost)]
         self.runs = [
-            _Run(
-                parts, cost, sampler, _power_of_two(2e4 / cost, 32 if len(parts) == 1 else 16, 256)
-            )
+            _Run(parts, cost, sampler, _first_count(cost, correction=len(parts) > 1))
             for (parts, cost), sampler in zip(plans, samplers)
         ]
-        self.size = self.value = 0.0
+        self.size, self.value, self.guess = 0.0, 0.0, found.value
 
     def draw_as_planned(self) -> None:
         for run in self.runs:
@@ -166,7 +164,11 @@ class _Simulation:
             draws, where = np.unique(draws, return_inverse=True)
             weights = np.bincount(where, weights)
         mixture = Mixture(self.law, draws, weights)
-        guess = (self.value, 0.01) if self.value else (first_guess(self.law, self.size), 0.1)
+        guess = (
+            (self.value, 0.01)
+            if self.value
+            else (self.guess or first_guess(self.law, self.size), 0.06)
+        )
         self.value = mixture.isf(self.alpha, *guess, rtol=1e-3)
         tails = self.law.tail(self.value, draws)
         slope = (weights @ tails - mixture.sf(self.value + 1e-4 * self.scale)) / 1e-4
@@ -224,9 +226,14 @@ def simulate(
         if not simulation.plan(noises):
             break
     mixture = replace(mixture, at_least=at_least)
-    value = mixture.isf(alpha, simulation.value, 1e-3)
+    value = mixture.isf(alpha, simulation.value, 1e-3, rtol=1e-11)
     error = (float(np.hypot.reduce(noises)) + simulation.fixed_error) * simulation.scale
     return Critical(mixture, value, error, sum(run.done for run in simulation.runs) * REPLICATES)
+
+
+def _first_count(cost: float, correction: bool) -> int:
+    """Points a replicate to begin with: enough to judge the error, in about a millisecond."""
+    return _power_of_two(2e4 / cost, 16, 128) if correction else _power_of_two(4e4 / cost, 32, 512)
 
 
 def _power_of_two(value: float, least: int, most: int) -> int:

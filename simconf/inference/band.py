@@ -75,6 +75,7 @@ class Band(ResultWithConstant):
         """The constants for the lower and for the upper limit; infinite for an absent limit.
 
         They differ only in an asymmetric percentile band, whose `critical_value` is their mean.
+        Their ratio is then a choice, and `critical_value_error` is for the ratio chosen.
 
         Examples
         --------
@@ -147,7 +148,7 @@ class Band(ResultWithConstant):
         1    167.72  1.80  163.21  172.23
         """
         limits = self._limits
-        points, index = read_points(limits.target, newdata, "newdata", limits.domain.fixed)
+        points, index = read_points(limits.target, newdata, "newdata", limits.domain)
         table = np.full((len(Values._fields), len(index)), np.nan)
         complete = np.ones(len(index), dtype=bool)
         for values in points.values():
@@ -162,7 +163,8 @@ class Band(ResultWithConstant):
             if len(outside):
                 warn(
                     f"{len(outside)} of {len(index)} points lie outside the band's region "
-                    f"({limits.domain}), so their limits are NaN. Make the band on a wider region."
+                    f"({limits.domain}), so their limits are NaN. Make the band on a wider region; "
+                    "the ends shown here are rounded, and band.region has them in full."
                 )
         return pd.DataFrame(table.T, index=index, columns=list(Values._fields))
 
@@ -189,6 +191,7 @@ class Band(ResultWithConstant):
         """
         limits, target = self._limits, self._limits.target
         self._check_has_distribution("test")
+        self._constant.warn_unless_simultaneous()
         if callable(null):
             check_searchable(limits.domain)
 
@@ -203,7 +206,7 @@ class Band(ResultWithConstant):
 
             statistic, words = limits.statistic(on_link_scale), "the given function"
         else:
-            value = _check_value("null", null)
+            value = self._read_value("null", null)
             statistic, words = (
                 limits.statistic(float(limits.link.linear(np.array(value)))),
                 show(value),
@@ -222,7 +225,8 @@ class Band(ResultWithConstant):
                 ("Region", str(limits.domain)),
                 ("Method", self.method),
             ),
-            _notes=tuple(model_notes(target.model)),
+            _notes=tuple(model_notes(target.model, target.of_means)),
+            _alpha=self.alpha,
         )
 
     def confidence_level(self, critical_value: float) -> float:
@@ -240,6 +244,15 @@ class Band(ResultWithConstant):
         """
         self._check_has_distribution("confidence_level")
         return 1 - self._constant.pvalue(_check_value("critical_value", critical_value))
+
+    def _read_value(self, name: str, value: Any) -> float:
+        value = _check_value(name, value)
+        if self._limits.link.range == (0, 1) and not 0 <= value <= 1:
+            raise SimconfError(
+                f"The band is for a probability, so {name} must lie between 0 and 1, not "
+                f"{value:g}. Give a proportion, not a percentage."
+            )
+        return value
 
     def _check_has_distribution(self, what: str) -> None:
         if isinstance(self._claim, ContentClaim):
@@ -272,7 +285,7 @@ class Band(ResultWithConstant):
         >>> np.round(band.significant_region(150), 1).tolist()
         [[18.0, 37.4], [45.1, 70.0]]
         """
-        value = _check_value("value", value)
+        value = self._read_value("value", value)
         return Slice.choose(self._limits, along, at, _CHOOSE_A_SLICE).excluding(value)
 
     def invert(
@@ -299,7 +312,7 @@ class Band(ResultWithConstant):
         >>> np.round(band.invert(150), 1).tolist()
         [[37.4, 45.1]]
         """
-        values = np.array([_check_value("value", value)])
+        values = np.array([self._read_value("value", value)])
         return Slice.choose(self._limits, along, at, _CHOOSE_A_SLICE).including(values)[0]
 
     def extend(self) -> Band:
@@ -405,12 +418,11 @@ class Band(ResultWithConstant):
         limits, target = self._limits, self._limits.target
         if check_flag("pointwise", pointwise) and not isinstance(self._claim, MeanClaim):
             raise SimconfError("pointwise=True is for confidence bands for a mean. Leave it out.")
-        whole = target.label == target.model.response
-        kind = "simultaneous" if self._constant.simultaneous else "pointwise"
+        whole = target.is_mean
         subject = self._claim.subject(limits)
         figure = Figure(
             bands=[("", limits)],
-            heading=f"{self._constant.level} {kind} {self._claim.title} for {subject}",
+            heading=f"{self._constant.heading} {self._claim.title} for {subject}",
             ylabel=target.label + (scale_words(limits, " ({})") if limits.link.is_identity else ""),
             reference=None if whole else 0.0,
             pointwise=self._constant.pointwise if pointwise else None,

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
 from ..model.variables import Points, count, show
-from ..report.table import Column, Report, Table, number, resolution_for
-from .claims import Claim, MeanClaim
+from ..report.table import Column, Report, Table, number, resolution_for, stretches
+from .claims import Claim, MeanClaim, PercentileClaim
 from .limits import Limits, Values
-from .result import Constant, model_facts, model_notes
+from .result import Constant, change_words, model_facts, model_notes
 from .shapes import Hyperbolic, as_table
-from .views import spread_points
+from .slices import Slice, free_variables, read_at
+from .views import is_a_box, spread_points
 
 WHERE = {
     "two-sided": "between the limits",
@@ -57,8 +59,8 @@ def limits_columns(values: Values, each: bool = False) -> list[Column]:
 
 def _table(limits: Limits) -> Table:
     points = spread_points(limits.domain, 5, 20)
-    if limits.domain.moving > 2:
-        points = limits.domain.sample(5)
+    if limits.domain.moving > 2 or not is_a_box(limits.domain):
+        points = spread_points(limits.domain, 5, 8)
     columns = []
     for name, values in as_table(limits.target, points).items():
         variable = limits.target.model.design.variables[str(name)]
@@ -75,6 +77,32 @@ def _table(limits: Limits) -> Table:
             )
     caption = "The band at some points of the region" if count(points) > 1 else "The limits"
     return Table(caption, [*columns, *limits_columns(limits.values(points))])
+
+
+def where_excluded(limits: Limits) -> tuple[str, str] | None:
+    """If one variable is free, its name, and in words where along it the band excludes zero."""
+    numeric, factors = free_variables(limits, read_at(limits, None))
+    if len(numeric) != 1 or factors or not limits.domain.moving:
+        return None
+    line = Slice.choose(limits, None, None, "")
+    return line.name, stretches(line.excluding(0.0), np.ptp(line.axis.core) / 1000)
+
+
+def _percentile_price(limits: Limits, constant: Constant, q: float) -> str:
+    """The band's mean width against that of the noncentral t limits for one point."""
+    points = limits.domain.sample(64)
+    fit, se = limits.target.evaluate(points)
+    sd, alpha = limits.shifts.scatter.sd(limits.target, points), constant.settings.alpha
+    tail = alpha / 2 if constant.settings.two_sided else alpha
+    shift = special.ndtri(q) * sd / np.maximum(se, 1e-3 * sd)
+    ends = [
+        fit + np.maximum(se, 1e-3 * sd) * stats.nct.ppf(p, constant.df, shift)
+        for p in (tail, 1 - tail)
+    ]
+    middle, own = fit + limits.shifts.reference * sd, limits.linear(points)[2:]
+    given = [i for i, share in enumerate(limits.shares) if share]
+    widths = [sum(abs(pair[i] - middle).sum() for i in given) for pair in (own, ends)]
+    return f"The band is on average {change_words(widths[0] / widths[1])} pointwise limits."
 
 
 def half_width_in_se(limits: Limits) -> float | None:
@@ -110,10 +138,14 @@ def band_report(
         paragraphs += constant.price(opening + " on average" * (ratio is not None), ratio)
         if len(claim.family.members) > 1 and together:
             paragraphs.append("That confidence holds jointly with the comparison's other bands.")
+        if not limits.target.is_mean and (found := where_excluded(limits)):
+            facts.append(("Excludes 0 at", f"{found[0]}: {found[1]}"))
     else:
         facts.append(("Average width", number(limits.average_width())))
+    if isinstance(claim, PercentileClaim) and limits.domain.axes:
+        paragraphs.append(_percentile_price(limits, constant, claim.q))
     title = (
         f"{'Simultaneous' if together else 'Pointwise'} {claim.title} for {claim.subject(limits)}"
     )
-    paragraphs += [*constant.notes(), *model_notes(model)]
+    paragraphs += [*constant.notes(), *model_notes(model, limits.target.of_means)]
     return Report(title, [*facts, *constant.facts(value)], [_table(limits)], paragraphs)

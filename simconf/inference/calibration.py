@@ -29,7 +29,8 @@ from .views import Figure
 MOST_READINGS = 1_000_000
 _MOST_SHOWN, _MOST_DRAWN = 40, 25
 _HOLD_THE_REST = (
-    "Hold the others in the region, as in {{{other!r}: value}}, or with others='typical'."
+    "Hold the others in the region, as in {{{other!r}: value}}; or give {name!r} an interval there, "
+    "with others='typical'."
 )
 
 
@@ -79,7 +80,9 @@ def calibrate(problem: Problem, y: Any, content: Any) -> Calibration:
     ends = np.array([stretch for own in sets for stretch in own], dtype=float).reshape(-1, 2)
     counts = np.array([len(own) for own in sets])
     share = None if content is None else float(content)
-    return Calibration(limits, constant, share, readings, _estimates(line, readings), ends, counts)
+    labels = tuple(y.index.tolist()) if isinstance(y, pd.Series) else None
+    estimates = _estimates(line, readings)
+    return Calibration(limits, constant, share, readings, labels, estimates, ends, counts)
 
 
 def _estimates(line: Slice, readings: Array) -> Array:
@@ -117,6 +120,7 @@ class Calibration(ResultWithConstant):
     _constant: Constant
     _content: float | None
     _readings: Array
+    _labels: tuple[Any, ...] | None
     _estimates: Array
     #: The ends of all the sets' pieces, and how many pieces each reading has.
     _ends: Array
@@ -176,7 +180,11 @@ class Calibration(ResultWithConstant):
         finite_ends = [end for end in self._line.ends if np.isfinite(end)]
         cut_off = np.isin(lower, finite_ends) | np.isin(upper, finite_ends)
         columns = {"y": self._readings, "estimate": self._estimates, "lower": lower, "upper": upper}
-        return pd.DataFrame({**columns, "pieces": self._counts, "cut_off": cut_off}, copy=True)
+        return pd.DataFrame(
+            {**columns, "pieces": self._counts, "cut_off": cut_off},
+            self._labels and list(self._labels),
+            copy=True,
+        )
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the band with the data, and each reading with its set; at most 25 readings.
@@ -193,6 +201,7 @@ class Calibration(ResultWithConstant):
             else f"tolerance limits for {percent(self._content)} of readings"
         )
         heading = f"Calibration by {self._constant.level} {kind}"
+        heading += "" if self._limits.domain.bounded else " (sets may go on beyond the plot)"
         figure = Figure([("", self._limits)], heading, response, data=True)
         shown = np.unique(np.linspace(0, len(self._readings) - 1, _MOST_DRAWN).round().astype(int))
         sets, (low, high) = self.sets, line.axis.core
@@ -240,6 +249,8 @@ class Calibration(ResultWithConstant):
             if count := int(flags.sum()):
                 paragraphs.append(
                     f"{count:,} of {len(frame):,} sets {'is' if count == 1 else 'are'} {words}."
+                    if len(frame) > 1
+                    else f"The set is {words}."
                 )
         facts = [*model_facts(model), ("Region", str(self._limits.domain)), *self._constant.facts()]
         notes = [*self._constant.notes(), *model_notes(model)]

@@ -51,11 +51,11 @@ class MeanClaim(Claim):
 
     def sentence(self, limits: Limits, where: str) -> str:
         target = limits.target
-        whole = target.label == target.model.response and not target.label.startswith("P(")
-        quantile = target.model.kind == "QuantReg"
-        return (
-            f"{'the mean of' if whole and not quantile else 'the true'} {target.label} lies {where}"
+        plain = (
+            target.is_mean and not target.label.startswith("P(") and target.model.kind != "QuantReg"
         )
+        kind = "mean of " if plain else "true difference " if target.cells[0][0] else "true "
+        return f"the {kind}{target.label} lies {where}"
 
     def holds(self, limits: Limits, constant: Constant, refit: Model) -> tuple[bool, bool | None]:
         family = self.family.refitted(refit)

@@ -16,11 +16,12 @@ from ..model.region import Domain, Region
 from ..model.region_parser import check_estimable, parse_region
 from ..model.rows import Rows
 from ..model.target import Target
-from ..report.table import Column, Report, Table, pvalue, resolution_for, stretches
+from ..report.table import Report, pvalue
 from ..storage import stored
 from .band import Band
-from .band_report import half_width_in_se, scale_facts, scale_words
+from .band_report import scale_facts, scale_words
 from .claims import MeanClaim, largest_contrast
+from .comparison_report import comparison_conclusions, comparison_table
 from .confidence import SCALES
 from .coverage import Coverage
 from .family import Family
@@ -30,7 +31,6 @@ from .limits import Limits
 from .result import Constant, ResultWithConstant, model_facts, model_notes
 from .settings import Settings, check_flag
 from .shapes import Hyperbolic, read_shape
-from .slices import Slice, free_variables, read_at
 from .views import Figure
 
 COMPARISON_METHODS = ("exact", "scheffe", "tube", "pointwise", "bonferroni", "sidak", "tukey")
@@ -159,6 +159,7 @@ class Comparison(ResultWithConstant):
         >>> f"{comparison.pvalue:.2e}"
         '2.45e-07'
         """
+        self._constant.warn_unless_simultaneous()
         return self._constant.pvalue(self.statistic)
 
     @cached_property
@@ -276,46 +277,19 @@ class Comparison(ResultWithConstant):
         >>> comparison.plot().get_ylabel()
         'difference in sbp'
         """
-        kind = "simultaneous" if self._constant.simultaneous else "pointwise"
         scale = scale_words(self._limits[0], " ({})")
         figure = Figure(
             bands=[(limits.target.label, limits) for limits in self._limits],
-            heading=f"{self._constant.level} {kind} limits for differences by {self._groups.name}",
+            heading=f"{self._constant.heading} limits for differences by {self._groups.name}",
             ylabel=f"difference in {self._groups.model.response}{scale}",
             reference=0.0,
             pointwise=self._constant.pointwise if check_flag("pointwise", pointwise) else None,
         )
         return figure.plot(ax, along, at)
 
-    def _table(self, frame: pd.DataFrame) -> Table:
-        first, simulated = self._limits[0], bool(self._constant.critical.draws)
-        limits = frame[["lower", "upper"]].to_numpy()
-        resolution = resolution_for(np.diff(limits).ravel() / 4) or resolution_for(
-            limits.ravel() / 4
-        )
-        columns = [
-            Column.of_text("difference", frame.index),
-            Column.of_numbers("statistic", frame["statistic"], 1e-3),
-            Column.of_pvalues("p-value", frame["pvalue"], simulated),
-            Column.of_numbers("lower", frame["lower"], resolution),
-            Column.of_numbers("upper", frame["upper"], resolution),
-        ]
-        numeric, factors = free_variables(first, read_at(first, None))
-        if len(numeric) == 1 and not factors and first.domain.moving:
-            lines = [Slice.choose(own, None, None, "") for own in self._limits]
-            found = [line.excluding(0.0) if r else [] for line, r in zip(lines, frame["reject"])]
-            shown = (stretches(own, np.ptp(lines[0].axis.core) / 1000) for own in found)
-            columns.append(Column.of_text(f"differs at {numeric[0]}", shown))
-        else:
-            columns.append(Column.of_flags("differs", frame["reject"]))
-        extreme = "; each band's extreme limits over the region" if first.domain.axes else ""
-        adjusted = "Adjusted" if self._constant.simultaneous else "Unadjusted"
-        return Table(f"{adjusted} p-values{extreme}", columns)
-
     def _report(self) -> Report:
         frame, first, constant = self.to_frame(), self._limits[0], self._constant
-        model, found = self._groups.model, int(frame["reject"].sum())
-        overall = pvalue(self.pvalue, bool(constant.critical.draws))
+        model = self._groups.model
         facts = [
             *model_facts(model),
             (
@@ -326,30 +300,14 @@ class Comparison(ResultWithConstant):
             *scale_facts(first),
             ("Shape", first.shape.name),
             *constant.facts(),
-            ("Overall p-value", overall),
-            (self.f_test.name, self.f_test._in_brief()),
         ]
-        where = " somewhere in the region" if first.domain.axes else ""
-        scale = scale_words(first, " on the {}")
-        which = "The difference" if len(self) == 1 else f"{found} of the {len(self)} differences"
-        risk = (
-            "the chance of any false claim is "
-            f"{'about ' * (model.accuracy != 'exact')}{self.alpha:g} at most"
-        )
-        verdict = f"{which}{scale} {'is' if found == 1 else 'are'} significant{where}"
-        if not found:
-            verdict = f"No difference{scale} is significant{where.replace('some', 'any')}"
-        paragraphs = [f"{verdict}; {risk}." if constant.simultaneous and found else f"{verdict}."]
-        if found < len(self):
-            paragraphs.append(
-                "A difference that is not significant may still be as large as its limits; to show "
-                "that groups are alike, use equivalence_test."
-            )
-        ratio = half_width_in_se(first)
-        paragraphs += constant.price("The limits are" + " on average" * (ratio is not None), ratio)
-        paragraphs += [*constant.notes(), *model_notes(model)]
+        if constant.simultaneous:
+            facts.append(("Overall p-value", pvalue(self.pvalue, bool(constant.critical.draws))))
+        facts.append((self.f_test.name, self.f_test._in_brief()))
+        paragraphs = comparison_conclusions(frame["reject"], first, constant)
+        paragraphs += [*constant.notes(), *model_notes(model, self._groups.of_means)]
         title = f"Comparison of {model.response} by {self._groups.name}"
-        return Report(title, facts, [self._table(frame)], paragraphs)
+        return Report(title, facts, [comparison_table(frame, self._limits, constant)], paragraphs)
 
     def __repr__(self) -> str:
         size = f"{len(self)} difference{'s' * (len(self) > 1)}"

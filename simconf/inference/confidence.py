@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..errors import SimconfError, check_choice, unknown
+import numpy as np
+
+from ..errors import SimconfError, check_choice, unknown, warn
 from ..model.design import Design, Term
 from ..model.links import Link
 from ..model.model import Model
+from ..model.region import Domain
 from ..model.region_parser import parse_region
 from ..model.target import Target
 from .band import Band
 from .claims import MeanClaim
 from .family import Family
-from .limits import Limits
+from .limits import Limits, largest
 from .settings import Settings
 from .shapes import read_shape
 
@@ -28,9 +31,24 @@ def confidence_band(
     domain = parse_region(region, others, target)
     family = Family.of_one(target, domain, read_shape(shape), settings)
     constant = family.constant()
+    _warn_past_the_link(target, domain, link)
     shares = Limits.shares_for(settings.side, link)
     limits = Limits(target, domain, family.shape, constant.critical.value, shares, link)
     return Band(limits, constant, MeanClaim(family))
+
+
+def _warn_past_the_link(target: Target, domain: Domain, link: Link) -> None:
+    for sign, end in zip((-1, 1), link.domain):
+        if np.isfinite(end):
+            reach, where = largest(
+                lambda points, sign=sign: sign * target.evaluate(points)[0], domain
+            )  # type: ignore[misc]
+            if reach > sign * end:
+                warn(
+                    f"At {target.model.design.describe(where, 0)} the fit gives no valid mean "
+                    f"under the {link.label} link, so the band there is at the end of the "
+                    "response's range. Choose a narrower region, or another link."
+                )
 
 
 def _spelling(name: str) -> frozenset[str]:
@@ -58,4 +76,6 @@ def term_target(model: Model, terms: Any) -> Target:
         raise SimconfError("terms is empty. Name at least one term of the formula.")
     chosen = {term for name in names for term in _find_terms(model.design, name)}
     own = tuple(term for term in model.design.terms if term in chosen)
-    return Target(model, own, f"part {' + '.join(dict.fromkeys(term.name for term in own))}")
+    return Target(
+        model, own, f"contribution of {' + '.join(dict.fromkeys(term.name for term in own))}"
+    )

@@ -189,7 +189,8 @@ def simulate_coverage(
     share = covered / fitted
     return Coverage(
         coverage=share,
-        se=float(np.sqrt(share * (1 - share) / fitted)),
+        # Half a miss keeps the error from vanishing when every data set is covered.
+        se=float(np.sqrt(max(share * (1 - share), 0.5 / (fitted + 1)) / fitted)),
         nominal=1 - constant.settings.alpha,
         pointwise=pointwise / compared if compared else np.nan,
         n_sim=n_sim,

@@ -15,6 +15,7 @@ from ..errors import SimconfError, check_choice, is_number
 from ..model.model import Model
 from ..model.region import Region
 from ..model.region_parser import check_estimable, parse_region
+from ..model.target import Target
 from ..model.variables import Points, show
 from ..report.table import Column, Report, Table, number, pvalue, resolution_for
 from ..storage import stored
@@ -48,6 +49,16 @@ def _read_margin(margin: Any, side: str) -> tuple[float, float]:
             "largest difference that would not matter in practice."
         )
     return -np.inf if side == "upper" else low, np.inf if side == "lower" else high
+
+
+def _check_probability_margin(target: Target, margins: tuple[float, float]) -> None:
+    reach = sum(abs(weight) for _, weight in target.cells) / 2
+    finite = [abs(margin) for margin in margins if np.isfinite(margin)]
+    if target.of_means and target.model.link.range == (0, 1) and min(finite) > reach:
+        raise SimconfError(
+            f"margin={min(finite):g} exceeds any difference of probabilities. Give a proportion, "
+            "such as 0.1 for ten points."
+        )
 
 
 def _read_members(
@@ -105,6 +116,7 @@ def equivalence_test(
         )
     margins = _read_margin(margin, settings.side)
     members = _read_members(model, group, region, terms, contrasts, control, scale, others)
+    _check_probability_margin(members[0][0], margins)
     df = min(member_df(*member) for member in members)
     critical = Critical.of(Student(df, two_sided=False), settings.alpha)
     kind = "intersection-union test"
@@ -240,7 +252,7 @@ class Equivalence(ResultWithConstant):
 
     @property
     def smallest_margin(self) -> float:
-        """The margin above which the test would succeed.
+        """The symmetric margin above which the test would succeed.
 
         Examples
         --------
@@ -356,8 +368,13 @@ class Equivalence(ResultWithConstant):
             ("Level", f"alpha = {self.alpha:g}"),
             *self._constant.facts()[1:],
             ("p-value", pvalue(self.pvalue, False)),
-            ("Smallest margin", number(self.smallest_margin) + (f" ({where})" if where else "")),
         ]
+        if self.margin[0] == -self.margin[1] or (
+            np.isinf(self.margin).any() and self.smallest_margin
+        ):
+            facts.append(
+                ("Smallest margin", number(self.smallest_margin) + (f" ({where})" if where else ""))
+            )
         resolution = resolution_for(frame["smallest_margin"] / 10)
         columns: Sequence[Column] = [
             Column.of_text("difference", frame.index),
@@ -377,7 +394,13 @@ class Equivalence(ResultWithConstant):
         reason = f"with {self._constant.level} confidence, {claim}."
         if not self.equivalent:
             reason = f"the data do not establish that {claim}. Nor does that show the opposite."
-        paragraphs = [f"{self._verdict().capitalize()}: {reason}", *model_notes(model)]
+        paragraphs = [f"{self._verdict().capitalize()}: {reason}"]
+        if self.equivalent and not frame["equivalent"].all():
+            paragraphs.append(
+                "That one claim covers every pair. The table's stricter verdicts are for picking "
+                "out pairs when it fails."
+            )
+        paragraphs += model_notes(model, first.target.of_means)
         title = f"{self.alternative.capitalize()} test for {model.response}"
         return Report(title, facts, [Table(caption, columns)], paragraphs)
 

@@ -13,7 +13,7 @@ from ..engine.span import represent
 from ..model.model import Model
 from ..report.table import Report, number, pvalue
 from ..storage import stored
-from .result import Result, model_facts, model_notes
+from .result import Result, model_facts, model_notes, percent
 
 
 @stored("test")
@@ -47,6 +47,7 @@ class HypothesisTest(Result):
     _simulated: bool = False
     _facts: tuple[tuple[str, str], ...] = ()
     _notes: tuple[str, ...] = ()
+    _alpha: float = 0.05
 
     def to_frame(self) -> pd.DataFrame:
         """Return the statistic and the p-value as one row.
@@ -66,9 +67,10 @@ class HypothesisTest(Result):
 
     def _report(self) -> Report:
         facts = [*self._facts, ("Null hypothesis", self.null), ("Statistic", self._in_brief())]
-        meaning = (
-            "A small p-value is evidence against the null hypothesis; a large one does not show "
-            "that it holds."
+        meaning = f"At the {percent(self._alpha)} level the null hypothesis is " + (
+            "rejected."
+            if self.pvalue < self._alpha
+            else "not rejected, which does not show that it holds."
         )
         return Report(self.name, facts, [], [meaning, *self._notes])
 

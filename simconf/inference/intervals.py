@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..engine.pieces import Array, norms
 from ..errors import SimconfError, unknown
 from ..model.hypotheses import read_hypotheses
 from ..model.model import Model
+from ..model.region import Domain
 from ..model.region_parser import read_points
 from ..model.target import Target
 from ..model.variables import as_frame, floats
@@ -51,7 +53,7 @@ def sim_intervals(model: Model, contrasts: Any, settings: Settings) -> Intervals
 def prediction_intervals(model: Model, newdata: Any, weights: Any, settings: Settings) -> Intervals:
     weights = default_weights(model, weights, "A prediction interval")
     target = Target.mean(model)
-    points, index = read_points(target, newdata, "newdata", {})
+    points, index = read_points(target, newdata, "newdata", Domain(()))
     if not len(index) or not all(np.isfinite(values).all() for values in points.values()):
         raise SimconfError(
             "newdata is empty or has missing values. Give a complete row for each response."
@@ -72,16 +74,9 @@ def prediction_intervals(model: Model, newdata: Any, weights: Any, settings: Set
     critical = _prediction_critical(whitened, sd, settings, model.estimates.df)
     words = method_words(settings.method, model, critical)
     constant = Constant(critical, settings, model.estimates.df, words, len(index))
-    return Intervals(
-        model,
-        constant,
-        tuple(index.tolist()),
-        tuple(index.names),
-        rows @ target.params,
-        whitened,
-        sd,
-        None,
-    )
+    labels, names, estimates = tuple(index.tolist()), tuple(index.names), rows @ target.params
+    places = tuple(model.design.describe(points, i) for i in range(min(len(index), _MOST_SHOWN)))
+    return Intervals(model, constant, labels, names, estimates, whitened, sd, None, places)
 
 
 def _prediction_critical(whitened: Array, sd: Array, settings: Settings, df: float) -> Critical:
@@ -118,6 +113,12 @@ class Intervals(ResultWithConstant):
     #: The standard deviations of future responses, or the values that contrasts are tested against.
     _sd: Array | None
     _nulls: Array | None
+    #: Where the first future responses are to be observed, in words.
+    _places: tuple[str, ...] = ()
+
+    def _shown_labels(self) -> list[str]:
+        pairs = itertools.zip_longest(self._labels, self._places)
+        return [f"{label}: {place}" if place else str(label) for label, place in pairs]
 
     def _values(self) -> Values:
         se = np.hypot(norms(self._whitened), 0 if self._sd is None else self._sd)
@@ -204,7 +205,7 @@ class Intervals(ResultWithConstant):
         heading = f"{self._constant.level} {self._title().lower()}"
         zero = None if self._nulls is None or self._nulls.any() else 0.0
         return plot_forest(
-            list(map(str, self._labels)), (estimate, lower, upper), xlabel, heading, ax, zero
+            self._shown_labels(), (estimate, lower, upper), xlabel, heading, ax, zero
         )
 
     def _title(self) -> str:
@@ -215,7 +216,7 @@ class Intervals(ResultWithConstant):
         model, constant, size = self._model, self._constant, len(self._labels)
         shown = Values(*(column[:_MOST_SHOWN] for column in self._values()))
         columns = [
-            Column.of_text("", self._labels[:_MOST_SHOWN]),
+            Column.of_text("", self._shown_labels()[:_MOST_SHOWN]),
             *limits_columns(shown, each=True),
         ]
         caption = (

@@ -168,7 +168,8 @@ class Limits:
             middle = self.link.mean(fit + self.shifts.reference * sd)
             has_upper = (self.shares[1] is not None) == self.link.increasing
             lower, upper = (middle, upper) if has_upper else (lower, middle)
-        return float(np.sum(weights * (upper - lower)))
+        infinite = np.isinf(lower).any() or np.isinf(upper).any()
+        return np.inf if infinite else float(np.sum(weights * (upper - lower)))
 
     def statistic(self, null: float | Function) -> float:
         """The constant at which the band would just touch `null`, given on the link scale."""

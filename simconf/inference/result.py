@@ -9,6 +9,8 @@ import numpy as np
 
 from ..engine.distributions import Critical, Student, scheffe
 from ..engine.simulate import DEFAULT_RTOL
+from ..errors import warn
+from ..model.cautions import delta_method_cautions
 from ..model.model import Model
 from ..report.summary import Summary
 from ..report.table import Report, number
@@ -26,7 +28,7 @@ _METHODS = {
 
 
 def percent(share: float) -> str:
-    return f"{100 * share:.10g}%"
+    return f"{100 * share:.{6 if 1e-3 < share < 0.9999 else 12}g}%"
 
 
 def computed_by(critical: Critical) -> str:
@@ -46,8 +48,9 @@ def model_facts(model: Model) -> list[tuple[str, str]]:
     return [("Model", model.formula), ("Fit", model.kind + (f", {rows:,} rows" if rows else ""))]
 
 
-def model_notes(model: Model) -> list[str]:
-    return [*model.notes, *(f"Warning: {caution}" for caution in model.cautions)]
+def model_notes(model: Model, delta_method: bool = False) -> list[str]:
+    cautions = [*(delta_method_cautions(model) if delta_method else ()), *model.cautions]
+    return [*model.notes, *(f"Warning: {caution}" for caution in cautions)]
 
 
 @stored("constant")
@@ -69,12 +72,25 @@ class Constant:
         return percent(1 - self.settings.alpha)
 
     @property
+    def heading(self) -> str:
+        """Such as "95% simultaneous", with the side if there is but one."""
+        side = "" if self.settings.two_sided else f" {self.settings.side}"
+        return f"{self.level} {'simultaneous' if self.simultaneous else 'pointwise'}{side}"
+
+    @property
     def simultaneous(self) -> bool:
         return self.settings.method != "pointwise"
 
     @property
     def pointwise(self) -> float:
         return Student(self.df, self.settings.two_sided).isf(self.settings.alpha)
+
+    def warn_unless_simultaneous(self) -> None:
+        if not self.simultaneous and self.dimension > 1:
+            warn(
+                "With method='pointwise' this p-value is not adjusted for the region, and is too "
+                "small for an overall test. Use method='exact'."
+            )
 
     def facts(self, value: str | None = None) -> list[tuple[str, str]]:
         side = {"two-sided": "two-sided"}.get(self.settings.side, f"{self.settings.side} limits")
@@ -97,7 +113,7 @@ class Constant:
         if min(width, self.pointwise) <= 0:
             return []
         widest = scheffe(self.dimension, self.df).isf(self.settings.alpha)
-        changes = [_change(width / self.pointwise), _change(width / widest)]
+        changes = [change_words(width / self.pointwise), change_words(width / widest)]
         return [f"{what} {changes[0]} pointwise intervals and {changes[1]} Scheffé's."]
 
     def notes(self) -> list[str]:
@@ -109,7 +125,7 @@ class Constant:
         return []
 
 
-def _change(ratio: float) -> str:
+def change_words(ratio: float) -> str:
     if abs(ratio - 1) < 5e-4:
         return "as wide as"
     size = 100 * abs(ratio - 1)

@@ -186,7 +186,7 @@ def inverse_width(shape: Shape, target: Target, domain: Domain, points: Points) 
     if not valid.all():
         place = target.model.design.describe(points, int(valid.argmin()))
         raise SimconfError(
-            f"The shape must be positive over the region, but is {width[valid.argmin()]:g} at "
+            f"The shape must be positive over the region, but is not at "
             f"{place}. Change the function or the region."
         )
     return 1 / np.where(width > 0, width, np.inf)

@@ -28,16 +28,23 @@ _CURVE_POINTS, _MAP_POINTS = 301, 201
 _MOST_COLOURS, _MOST_MAPS = 2 * len(COLOURS), 6
 
 
+def is_a_box(domain: Domain) -> bool:
+    return all(isinstance(part, Interval | Listed) for part in domain.parts)
+
+
 def spread_points(domain: Domain, per_axis: int, most: int) -> Points:
     """A grid over the domain or, where that would exceed `most`, points scattered over it."""
-    if all(isinstance(part, Interval | Listed) for part in domain.parts):
+    if is_a_box(domain):
         room = (most / combinations(domain.axes)) ** (1 / max(domain.moving, 1))
         if room >= (2 if domain.moving else 1):
             size = min(per_axis, int(room + 1e-9))
             columns = [a.seeds if a.discrete else np.linspace(*a.core, size) for a in domain.axes]
             order = np.argsort([not axis.discrete for axis in domain.axes], kind="stable")
             return domain.points(product([columns[j] for j in order])[:, np.argsort(order)])
-    return domain.sample(most)
+    points = domain.sample(most)
+    variables = [variable for part in domain.parts for variable in part.variables]
+    keys = [points[v.name] for v in sorted(variables, key=lambda v: v.choices is None)[::-1]]
+    return take(points, np.lexsort(np.broadcast_arrays(*keys)))
 
 
 def _central(limits: Limits, names: Sequence[str]) -> Points:
@@ -62,11 +69,15 @@ def _central(limits: Limits, names: Sequence[str]) -> Points:
     return held
 
 
+def _beyond(limits: Limits) -> str:
+    return "" if limits.domain.bounded else " (the region goes on beyond the plot)"
+
+
 def _words(limits: Limits, held: Points) -> str:
     variables = limits.target.model.design.variables
     values = {name: variables[name].value(x[0]) for name, x in held.items()}
     return ", ".join(
-        f"{n} = {v:.4g}" if isinstance(v, float) else f"{n} = {v}" for n, v in values.items()
+        f"{n} = {v:.4g}" if isinstance(v, float) else f"{n} = {show(v)}" for n, v in values.items()
     )
 
 
@@ -95,7 +106,9 @@ class Figure:
         for name in chosen:
             first.target.model.design.variable(name)
         if len(chosen) == 2 and not scattered and not self.margins:
-            return plot_surfaces(self._surfaces(chosen, held, numeric, factors), self.heading, ax)
+            return plot_surfaces(
+                self._surfaces(chosen, held, numeric, factors), self.heading + _beyond(first), ax
+            )
         centre = _central(first, numeric) if len(numeric) > 1 or chosen != numeric else {}
         coloured, rest = self._split(factors, _MOST_COLOURS if len(chosen) == 1 else 3)
         held = {**centre, **_central(first, rest), **held}
@@ -109,7 +122,7 @@ class Figure:
             heading += f"; other variables held at {_words(first, held)}"
         elif stated := _words(first, {n: x for n, x in held.items() if n not in chosen}):
             heading += f", at {stated}"
-        return plot_panels(panels, heading, ax)
+        return plot_panels(panels, heading + _beyond(first), ax)
 
     def _split(self, factors: Sequence[str], most: int) -> tuple[list[Points], list[str]]:
         """The cells of as many factors as can be shown, and the factors that must be held."""
@@ -150,6 +163,9 @@ class Figure:
         limits, (low, high) = line.limits, line.axis.core
         x = line.axis.core_nodes(_CURVE_POINTS)
         estimate, _, lower, upper = limits.values(line.points(x))
+        # An absent limit is not drawn, even where the response's range ends.
+        shares = limits.shares if limits.link.increasing else limits.shares[::-1]
+        lower, upper = (v if k else np.full(len(x), np.inf) for v, k in zip((lower, upper), shares))
         pointwise = None
         if self.pointwise is not None:
             own = replace(limits, shape=Hyperbolic(), c=self.pointwise).values(line.points(x))
@@ -185,7 +201,16 @@ class Figure:
                 )
             )
             surfaces.append(
-                Surface(words, names[0], names[1], x, y, lower, upper, self.reference or 0.0)
+                Surface(
+                    words,
+                    names[0],
+                    names[1],
+                    x,
+                    y,
+                    lower,
+                    upper,
+                    0.0 if limits.link.range[0] < 0 else None,
+                )
             )
         return surfaces
 

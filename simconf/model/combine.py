@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SimconfError, listed
+from ..errors import SimconfError, listed, warn
 from .design import Design, Factor, Term
 from .estimates import side_by_side
 from .links import Link
@@ -28,6 +28,8 @@ def combined_model(models: Mapping[Any, Model], name: str, equal_var: bool) -> M
     notes = [note for part in parts for note in part.notes]
     if len(responses := dict.fromkeys(part.response for part in parts)) > 1:
         notes.append(f"The fits have different responses, taken as one: {listed(responses)}.")
+        if not all(response.isidentifier() for response in responses):
+            warn(f"{notes[-1]} Make sure that they are on one scale.")
     return Model(
         design=_combined_design(models, name),
         estimates=side_by_side([part.estimates for part in parts], pooled),

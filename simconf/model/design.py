@@ -259,9 +259,9 @@ class Design:
                 continue
             own = {variable.name: point[variable.name] for variable in factor.variables}
             ranges = [(v.name, *factor.valid_range(v)) for v in factor.variables]
-            limits = [f"{n} between {a:.6g} and {b:.6g}" for n, a, b in ranges if b - a < np.inf]
-            limits += [f"{n} above {a:.6g}" for n, a, b in ranges if -np.inf < a < b == np.inf]
-            limits += [f"{n} below {b:.6g}" for n, a, b in ranges if -np.inf == a < b < np.inf]
+            limits = [f"{n} between {a:.15g} and {b:.15g}" for n, a, b in ranges if b - a < np.inf]
+            limits += [f"{n} above {a:.15g}" for n, a, b in ranges if -np.inf < a < b == np.inf]
+            limits += [f"{n} below {b:.15g}" for n, a, b in ranges if -np.inf == a < b < np.inf]
             valid = f" It is valid for {' and '.join(limits)}." if limits else ""
             return SimconfError(
                 f"{factor.name} is undefined at {self.describe(own, 0)}.{valid} "

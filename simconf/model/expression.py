@@ -26,6 +26,8 @@ PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__
 
 def names_in(code: str) -> list[str]:
     """The names that the code reads, those quoted with Q() or backticks too."""
+    if code.isidentifier():
+        return [code]
     names = re.findall(r"`([^`]*)`", code)
     for node in ast.walk(ast.parse(re.sub(r"`[^`]*`", "None", code).strip(), mode="eval")):
         if isinstance(node, ast.Name):

@@ -229,7 +229,7 @@ def read_model(results: Any, design: Design) -> Model:
     if sample.cov_type != "nonrobust":
         kind += f" with {sample.cov_type} covariance"
     response, notes = _response(results, sample)
-    cautions = cautions_for(results, sample, len(estimates.params), exact)
+    cautions = cautions_for(results, sample, len(estimates.params))
     if estimates.degenerate and sample.cov_type != "nonrobust":
         cautions.append(
             "The covariance is singular, as with no more clusters than coefficients. Limits that "
@@ -269,5 +269,5 @@ def _response(results: Any, sample: Sample) -> tuple[str, tuple[str, ...]]:
     if sample.model_class == "MixedLM":
         notes.append("Limits are for the fixed effects: the mean with random effects at zero.")
     if sample.model_class == "QuantReg":
-        notes.append(f"Limits are for the {results.q:g} quantile of the response, not its mean.")
+        name = f"{results.q:g} quantile of {name}"
     return str(name), tuple(notes)

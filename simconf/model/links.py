@@ -80,7 +80,7 @@ class Link:
         return self.parameter == -1 and self.range[0] < 0
 
     @cached_property
-    def _domain(self) -> tuple[float, float]:
+    def domain(self) -> tuple[float, float]:
         """The values of the linear predictor that give a mean."""
         if self.name == "power" and not self._two_branches:
             return 0.0, np.inf
@@ -91,7 +91,7 @@ class Link:
         if self.is_identity:
             return linear
         with np.errstate(all="ignore"):
-            mean = self.function.inverse(np.clip(linear, *self._domain) + 0.0)
+            mean = self.function.inverse(np.clip(linear, *self.domain) + 0.0)
         if self.name == "negativebinomial":
             return np.where(linear >= 0, np.inf, mean)
         return np.asarray(mean, dtype=float)
@@ -102,7 +102,7 @@ class Link:
             return np.ones_like(linear)
         with np.errstate(all="ignore"):
             # The logistic slope is even, and overflows on one side only.
-            at = abs(linear) * -1 if self.name == "logit" else np.clip(linear, *self._domain)
+            at = abs(linear) * -1 if self.name == "logit" else np.clip(linear, *self.domain)
             slope = self.function.inverse_deriv(at)
         return np.where(np.isnan(slope) & ~np.isnan(linear), 0, slope)
 

@@ -37,7 +37,8 @@ def check_rebuild(design: Design, exog: Array, frame: pd.DataFrame) -> None:
     misfit = abs(rebuilt - expected).max(axis=0)
     for term in design.terms:
         own = slice(term.start, term.start + term.width)
-        if not (misfit[own] <= _tolerance(term, frame) * size[own]).all():
+        close = (misfit[own] <= _TOLERANCE * size[own]).all()
+        if not (close or (misfit[own] <= _tolerance(term, frame) * size[own]).all()):
             raise _mismatch(term, rebuilt[:, own], expected[:, own])
 
 

@@ -86,7 +86,7 @@ class Resimulator:
     """Fits the model to responses drawn from itself, at the fitted rows."""
 
     def __init__(self, model: Model) -> None:
-        obstacles = [s.obstacle for s in model.samples] or ["estimates without their responses"]
+        obstacles = [s.obstacle for s in model.samples] or ["a fit by from_estimates"]
         if obstacle := next(filter(None, obstacles), None):
             raise SimconfError(
                 f"Data cannot be simulated from {obstacle}, which does not give the responses' "

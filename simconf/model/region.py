@@ -26,11 +26,17 @@ class Domain:
     """The points at which a target is bounded.
 
     `idle` covers the model's other variables, on which the target does not depend. They play no
-    part in a band, but still give it an axis to be drawn and described along.
+    part in a band, but still give it an axis to be drawn and described along. The first `named`
+    of them are those that the user gave, which belong to the region as the user sees it.
     """
 
     parts: tuple[Part, ...]
     idle: tuple[Part, ...] = ()
+    named: int = 0
+
+    @property
+    def stated(self) -> tuple[Part, ...]:
+        return (*self.parts, *self.idle[: self.named])
 
     @cached_property
     def axes(self) -> list[Axis]:
@@ -74,8 +80,9 @@ class Domain:
     def excess(self, points: Points) -> Array:
         """Positive outside the domain, and at most zero inside."""
         excess = np.full(1, -1.0)
-        for part in self.parts:
-            excess = np.maximum(excess, part.excess(points))
+        for part in self.stated:
+            if part in self.parts or part.names[0] in points:
+                excess = np.maximum(excess, part.excess(points))
         return excess
 
     def cells(self, among: Collection[Part] | None = None) -> list[Domain]:
@@ -111,7 +118,7 @@ class Domain:
         return points
 
     def __str__(self) -> str:
-        return "; ".join(map(str, self.parts)) or "any values of the covariates"
+        return "; ".join(map(str, self.stated)) or "any values of the covariates"
 
 
 @stored("region")
@@ -119,8 +126,8 @@ class Domain:
 class Region(Immutable, Mapping[str, Any]):
     """Where a result holds, as ``result.region`` gives it.
 
-    It maps each variable on which the result depends to ``(low, high)``, to a list of values or to
-    one value. For an ellipsoid, a hull or a table of points these are the variables' extents, and
+    It maps each variable that was given, or on which the result depends, to ``(low, high)``, a list
+    or one value. For an ellipsoid, a hull or a table of points these are the variables' extents, and
     `str` describes the region itself.
 
     Examples
@@ -141,10 +148,10 @@ class Region(Immutable, Mapping[str, Any]):
         return self._domain.part_of(name).extent(name)
 
     def __iter__(self) -> Iterator[str]:
-        return (name for part in self._domain.parts for name in part.names)
+        return (name for part in self._domain.stated for name in part.names)
 
     def __len__(self) -> int:
-        return sum(len(part.names) for part in self._domain.parts)
+        return sum(len(part.names) for part in self._domain.stated)
 
     def __str__(self) -> str:
         return str(self._domain)

@@ -26,15 +26,16 @@ MOST_ELLIPSOIDS = 600
 _LARGEST, _LONGEST = 1e100, 1e30
 
 
-def read_points(target: Target, data: Any, what: str, defaults: Points) -> tuple[Points, pd.Index]:
-    """The target's variables from the user's table, as points, and the table's index."""
-    frame, design = as_frame(data, what), target.model.design
+def read_points(target: Target, data: Any, what: str, domain: Domain) -> tuple[Points, pd.Index]:
+    """The user's table as points, filled in with what the domain holds fixed, and its index."""
+    frame, design, defaults = as_frame(data, what), target.model.design, domain.fixed
+    names = [*target.variables, *(part.names[0] for part in domain.idle[: domain.named])]
     if missing := [name for name in target.variables if name not in frame and name not in defaults]:
         raise SimconfError(
             f"{what} lacks {listed(missing)}; it has {listed(frame.columns)}. Give a column for "
             f"each of {listed(target.variables)}."
         )
-    return {**defaults, **_encode_columns(design, frame, target.variables)}, frame.index
+    return {**defaults, **_encode_columns(design, frame, names)}, frame.index
 
 
 def _encode_columns(design: Design, frame: pd.DataFrame, names: Sequence[str]) -> Points:
@@ -81,7 +82,7 @@ def parse_region(region: Any, others: str, target: Target) -> Domain:
         (parts if name in target.variables else idle).append(part)
     # Of the variables that make no difference, one that the user named makes the best axis.
     idle.sort(key=lambda part: part.names[0] not in given)
-    domain = Domain(tuple(parts), tuple(idle))
+    domain = Domain(tuple(parts), tuple(idle), sum(part.names[0] in given for part in idle))
     _check_defined(target, domain)
     _check_reach(target, domain)
     return domain

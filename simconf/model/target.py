@@ -52,7 +52,10 @@ class Target:
         if variable.levels is not None:
             raise SimconfError(f"{name!r} is a factor, so it has no slope. Use compare_groups.")
         terms = tuple(term for term in design.terms if name in term.variables)
-        target = cls(model, terms, f"slope of {model.response} in {name}", slope=name)
+        linear = (
+            model.response if model.link.is_identity else f"{model.link.label} {model.response}"
+        )
+        target = cls(model, terms, f"slope of {linear} in {name}", slope=name)
         # In y ~ x * z the slope in x does not depend on x, which then need not be given.
         points = take(design.fitted, np.arange(len(variable.distinct)) % len(variable.values))
         moved = target.whitened({**points, name: variable.distinct})
@@ -65,6 +68,11 @@ class Target:
         if norms(moved - fixed).max() <= 10 * target.noise * norms(moved).max():
             return replace(target, held={name: variable.typical})
         return target
+
+    @property
+    def is_mean(self) -> bool:
+        """Whether this is the regression function itself."""
+        return len(self.cells) == 1 and self.slope is None and self.terms == self.model.design.terms
 
     def as_change_of_mean(self) -> Target:
         """What these terms add to the mean: the mean with them, less the mean without."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from datetime import datetime
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +29,8 @@ def take(points: Points, which: Array | slice) -> Points:
 
 def show(value: Any) -> str:
     """A value as a reader would write it."""
+    if isinstance(value, datetime):
+        return str(value).removesuffix(" 00:00:00")
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
@@ -141,6 +144,7 @@ class Variable:
         except TypeError as error:
             raise unknown(f"level of {self.name!r}:", column.iloc[0], self.levels) from error
         place = {level: i for i, level in enumerate(self.levels)}
+        place |= {show(level): i for level, i in place.items() if isinstance(level, datetime)}
         for level in found.tolist():
             if level not in place:
                 raise unknown(f"level of {self.name!r}:", level, self.levels)

@@ -76,7 +76,13 @@ def plot_panels(panels: Sequence[Panel], heading: str, ax: Any) -> Any:
                     [], [], color=ACCENT if len(panel.ribbons) == 1 else GREY, linewidth=5
                 )
                 entries.append((mark[0], f"excludes {panel.reference:g}"))
-            add_legend(own, entries)
+            add_legend(
+                own,
+                entries,
+                loc="upper left"
+                if len(panel.ribbons) > 1 and panel.reference is not None
+                else "best",
+            )
     set_heading(axes, heading, ax is None)
     return returned(axes)
 

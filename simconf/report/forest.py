@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -29,7 +30,9 @@ def plot_forest(
             f"A forest plot takes up to {MOST_INTERVALS} intervals, not {len(labels):,}. Plot a "
             "part of to_frame() instead."
         )
-    (axes,) = get_axes(ax, 1, height=max(2.4, 1.4 + 0.28 * len(labels)))
+    labels = [textwrap.fill(label, 36) for label in labels]
+    lines_each = max((label.count("\n") for label in labels), default=0) * 0.65 + 1
+    (axes,) = get_axes(ax, 1, height=min(max(2.4, 1.4 + 0.28 * lines_each * len(labels)), 150))
     estimate, lower, upper = limits
     shown = np.concatenate([*limits, [] if reference is None else [reference], margins])
     shown = shown[np.isfinite(shown)]

@@ -57,9 +57,7 @@ def _escape(raw: str) -> str:
 def _tabular(specification: str, head: str, rows: Iterable[Iterable[str]]) -> str:
     body = [" & ".join(map(_escape, row)) + r" \\" for row in rows]
     lines = [rf"\begin{{tabular}}{{{specification}}}", r"\hline", head + r" \\", r"\hline", *body]
-    return "\n".join(
-        [r"\begin{center}\small", *lines, r"\hline", r"\end{tabular}", r"\end{center}"]
-    )
+    return "\n".join([r"\medskip\noindent{\small", *lines, r"\hline", r"\end{tabular}}\medskip"])
 
 
 def _table(table: Table) -> list[str]:
@@ -74,7 +72,7 @@ def _table(table: Table) -> list[str]:
     head, rows = " & ".join(map(_escape, table.headings)), table.rows
     pages = [rows[i : i + _ROWS_A_PAGE] for i in range(0, len(rows), _ROWS_A_PAGE)]
     return [
-        rf"\noindent {_escape(table.caption)}",
+        rf"\noindent {_escape(table.caption)}\par\nopagebreak",
         *(_tabular(specification, head, p) for p in pages),
     ]
 

@@ -23,7 +23,7 @@ class Surface:
     y: Array
     lower: Array
     upper: Array
-    reference: float
+    reference: float | None
 
 
 def plot_surfaces(surfaces: Sequence[Surface], heading: str, ax: Any) -> Any:
@@ -59,8 +59,8 @@ def _draw(axes: Any, surface: Surface) -> dict[str, Any]:
         finite = np.ma.masked_invalid(limit)
         if not finite.count():
             continue
-        beyond = sign * (finite - surface.reference)
-        if beyond.max() > 0:
+        beyond = sign * (finite - (surface.reference or 0.0))
+        if surface.reference is not None and beyond.max() > 0:
             axes.contourf(*grid, beyond, [0, 2 * beyond.max()], colors=[colour], alpha=0.16)
             label = f"band {'above' if sign > 0 else 'below'} {surface.reference:g}"
             shades[label] = Patch(color=colour, alpha=0.16, linewidth=0)

@@ -51,7 +51,7 @@ class Summary(Immutable):
         Examples
         --------
         >>> print(band.summary().as_latex())
-        \begin{center}\small
+        \medskip\noindent{\small
         \begin{tabular}...
         """
         return latex.as_latex(self._report)

@@ -77,7 +77,7 @@ def test_a_shared_covariate_cancels_but_still_gives_an_axis():
     intervals = fit.sim_intervals(["g[T.b]", "g[T.c]", "g[T.d]"])
     assert abs(result.critical_value - intervals.critical_value) < 2 * result.critical_value_error
     assert result["c - a"].significant_region(-5) == [(-1, 1)]
-    assert result["c - a"].predict({"x": [0, 99]})["estimate"].tolist() == pytest.approx(
+    assert result["c - a"].predict({"x": [0, 1]})["estimate"].tolist() == pytest.approx(
         [fit.params["g[T.c]"]] * 2
     )
 
