@@ -180,6 +180,12 @@ def _box(centre: Array, segments: list[_Segment], noise: float) -> Geometry | No
     if rank == 3 and len(edges) == 2:
         return Transformed(basis, Polygon(centre + product(list(bounds))[[0, 1, 3, 2]] @ edges))
     if rank == len(edges) and np.linalg.cond(edges) < 1e6:
+        gaps = abs(bounds + np.linalg.solve(edges.T, centre)[:, None])
+        if ((gaps > 1e-12) & (gaps < 1e-2)).any():  # the lift below would blur a face so near 0
+            if len(edges) > _MOST_CORNER_AXES:
+                return None
+            corners = centre + product(list(bounds)) @ edges
+            return Transformed(basis, Cone(corners[norms(corners) > 1e-11]))
         # Without an intercept the box lies in the span of its edges. Lifting it a hair out of
         # that span changes the support by the square of the hair.
         basis, edges = np.pad(basis, ((0, 0), (0, 1))), np.pad(edges, ((0, 0), (0, 1)))

@@ -137,8 +137,9 @@ class Block:
         rows: Callable[[Array], Array],
         width: int,
         corners: Array | None = None,
+        data: Array | None = None,
     ) -> Block:
-        probes = probe_points(axes, width)
+        probes = np.vstack([probe_points(axes, width), *([] if data is None else [data])])
         return cls(tuple(axes), rows, probes, rows(probes), corners)
 
     @cached_property

@@ -90,9 +90,9 @@ class Band(ResultWithConstant):
     def average_width(self) -> float:
         """The mean distance between the limits over the region; infinite if that is unbounded.
 
-        The mean is uniform in the data's own columns, with all levels alike. A one-sided band is
-        measured from its estimate, and a one-sided percentile or tolerance band from the
-        unbiased estimate of its percentile.
+        The mean is uniform in the data's own columns (on an `Ellipsoid`, in their transforms), with
+        all levels alike. A one-sided band is measured from its estimate, and a one-sided
+        percentile or tolerance band from the unbiased estimate of its percentile.
 
         Examples
         --------

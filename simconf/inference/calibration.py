@@ -29,8 +29,8 @@ from .views import Figure
 MOST_READINGS = 1_000_000
 _MOST_SHOWN, _MOST_DRAWN = 40, 25
 _HOLD_THE_REST = (
-    "Hold the others in the region, as in {{{other!r}: value}}; or give {name!r} an interval there, "
-    "with others='typical'."
+    "Hold the others in the region, as in {{{other!r}: value}}; or give {name!r} an interval "
+    "there, with others='typical'."
 )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,12 @@ from ..errors import SimconfError, check_choice, unknown, warn
 from ..model.design import Design, Term
 from ..model.links import Link
 from ..model.model import Model
-from ..model.region import Domain
 from ..model.region_parser import parse_region
 from ..model.target import Target
 from .band import Band
 from .claims import MeanClaim
 from .family import Family
-from .limits import Limits, largest
+from .limits import Limits
 from .settings import Settings
 from .shapes import read_shape
 
@@ -31,24 +31,23 @@ def confidence_band(
     domain = parse_region(region, others, target)
     family = Family.of_one(target, domain, read_shape(shape), settings)
     constant = family.constant()
-    _warn_past_the_link(target, domain, link)
     shares = Limits.shares_for(settings.side, link)
     limits = Limits(target, domain, family.shape, constant.critical.value, shares, link)
+    _warn_past_the_link(limits)
     return Band(limits, constant, MeanClaim(family))
 
 
-def _warn_past_the_link(target: Target, domain: Domain, link: Link) -> None:
-    for sign, end in zip((-1, 1), link.domain):
-        if np.isfinite(end):
-            reach, where = largest(
-                lambda points, sign=sign: sign * target.evaluate(points)[0], domain
-            )  # type: ignore[misc]
-            if reach > sign * end:
-                warn(
-                    f"At {target.model.design.describe(where, 0)} the fit gives no valid mean "
-                    f"under the {link.label} link, so the band there is at the end of the "
-                    "response's range. Choose a narrower region, or another link."
-                )
+def _warn_past_the_link(limits: Limits) -> None:
+    """Some links, such as the inverse, give a mean for only some linear predictors."""
+    fit, link = replace(limits, c=0.0, shares=(1.0, 1.0)), limits.link
+    for upper, end in zip((False, True), link.domain):
+        reach, where = fit.extreme(upper) if np.isfinite(end) else (end, {})
+        if reach > end if upper else reach < end:
+            warn(
+                f"At {limits.target.model.design.describe(where, 0)} the fit gives no valid mean "
+                f"under the {link.label} link, so the band there is at the end of the response's "
+                "range. Choose a narrower region, or another link."
+            )
 
 
 def _spelling(name: str) -> frozenset[str]:

@@ -15,7 +15,7 @@ from ..engine.score import HYPERBOLIC
 from ..engine.span import represent
 from ..model.links import Link
 from ..model.region import Domain
-from ..model.rows import Rows, data_coordinates
+from ..model.rows import Rows
 from ..model.target import Target
 from ..model.variables import Points
 from ..storage import stored
@@ -39,7 +39,7 @@ def largest(function: Function, domain: Domain, may_diverge: bool = False) -> tu
         with np.errstate(all="ignore"):
             return np.broadcast_to(function(domain.points(x)), len(x))
 
-    value, x = maximize(at, domain.axes, domain.corners, data_coordinates(domain))
+    value, x = maximize(at, domain.axes, domain.corners, domain.data)
     if domain.bounded:
         return value, domain.points(x[None])
     inner = np.array(

@@ -10,6 +10,7 @@ import numpy as np
 from ..engine.pieces import Array, Axis, midpoint
 from ..storage import stored
 from .design import Design, Factor, Term
+from .features import feature_seeds
 from .variables import Variable
 
 #: Distances from the data, in units of their range. A power of x has all but reached its
@@ -22,23 +23,6 @@ def _factor_values(factors: Sequence[Factor], name: str, x: Array) -> Array:
     """The factors' values along one variable, with any others at their first fitted value."""
     others = {v.name: v.values[:1] for factor in factors for v in factor.variables}
     return np.hstack([x[:, None][:, :0], *(f.values({**others, name: x}) for f in factors)])
-
-
-def _data_seeds(variable: Variable, factors: Sequence[Factor]) -> Array:
-    """Observed values that between them show every feature of the factors, however narrow."""
-    curved = [factor for factor in factors if factor.expression is not None]
-    if not curved:
-        return np.array(variable.range)
-    x = variable.distinct
-    values = np.nan_to_num(_factor_values(curved, variable.name, x))
-    quantiles = np.linspace(0, len(x) - 1, min(5 + values.shape[1], 60)).round().astype(int)
-    # A term such as I(x % 2 == 0) has values that no grid between the data would meet.
-    step = 1e-9 * (x[-1] - x[0]) + 4 * np.spacing(abs(x))
-    near = [_factor_values(curved, variable.name, x + sign * step) for sign in (-1, 1)]
-    jumps = [(abs(side - values) > 1e-3 * np.ptp(values, axis=0) + 1e-300) for side in near]
-    isolated = np.flatnonzero(jumps[0].any(axis=1) & jumps[1].any(axis=1))
-    extremes = [values.argmax(axis=0), values.argmin(axis=0)]
-    return x[np.unique(np.concatenate([quantiles, isolated, *extremes]))]
 
 
 def _ladder(factors: Sequence[Factor], variable: Variable, rungs: Array) -> Array:
@@ -57,7 +41,7 @@ def interval_axis(
     variable, factors = design.variables[name], design.factors_of(name, terms)
     first, last = variable.range
     span = last - first or abs(first) or 1.0
-    seeds = _data_seeds(variable, factors)
+    seeds = np.empty(0)
     ends, open_ends = [low, high], [False, False]
     if np.isinf(high - low):
         inner = min(first, high - span), max(last, low + span)
@@ -73,7 +57,8 @@ def interval_axis(
             seeds = np.concatenate([seeds, _ladder(factors, variable, rungs)])
     else:
         seeds = np.concatenate([seeds, first - span * _RUNGS[:9], last + span * _RUNGS[:9]])
-    margin = 1e-6 * min(ends[1] - ends[0], span)
+    seeds = np.concatenate([seeds, feature_seeds(design, terms, name, ends[0], ends[1])])
+    margin = 1e-9 * min(ends[1] - ends[0], span)
     clear = (seeds > low) & (seeds < high) & (abs(seeds[:, None] - ends).min(axis=1) > margin)
     if any(open_ends):
         clear |= ((seeds < ends[0]) & open_ends[0]) | ((seeds > ends[1]) & open_ends[1])

@@ -46,9 +46,7 @@ def cautions_for(results: Any, sample: Sample, coefficients: int) -> list[str]:
     if plain and sample.use_t and sample.model_class in ("OLS", "WLS", "GLS"):
         return []
     if (clusters := _clusters(results)) is not None and clusters < FEWEST_CLUSTERS:
-        return [
-            f"The sample is small, with {clusters} clusters: the true coverage may be well below the level."
-        ]
+        return [f"With only {clusters} clusters, the true coverage may be well below the level."]
     events = _events(sample)
     if events is not None and events < FEWEST_EVENTS_PER_COEFFICIENT * coefficients:
         return [

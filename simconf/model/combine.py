@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -28,7 +29,7 @@ def combined_model(models: Mapping[Any, Model], name: str, equal_var: bool) -> M
     notes = [note for part in parts for note in part.notes]
     if len(responses := dict.fromkeys(part.response for part in parts)) > 1:
         notes.append(f"The fits have different responses, taken as one: {listed(responses)}.")
-        if not all(response.isidentifier() for response in responses):
+        if any(re.match(r"(?!P\(|Q\()[\w.]+\(", response) for response in responses):
             warn(f"{notes[-1]} Make sure that they are on one scale.")
     return Model(
         design=_combined_design(models, name),

@@ -130,14 +130,23 @@ class EllipsoidPart(Part):
         numeric = {c.name: c.inverse(column) for c, column in zip(self.coordinates, s.T)}
         return {**numeric, **self.levels.points(rest)}
 
-    def excess(self, points: Points) -> Array:
+    def _locate(self, points: Points) -> tuple[Array, Array, Array]:
+        """Each point's coordinates y, its cell, and whether it has that cell's levels."""
         distance, cell = self.levels.locate(points)
-        s = np.column_stack(
-            np.broadcast_arrays(*(c.forward(points[c.name]) for c in self.coordinates))
-        )
+        s = np.broadcast_arrays(*(c.forward(points[c.name]) for c in self.coordinates))
         with np.errstate(all="ignore"):
-            y = ((s - self.centres[cell])[:, None, :] @ np.linalg.inv(self.frames)[cell])[:, 0]
-            return np.where(distance > SLACK, 1, np.nan_to_num(norms(y), nan=2) - 1 - 10 * SLACK)
+            offsets = np.column_stack(s) - self.centres[cell]
+            y = (offsets[:, None, :] @ np.linalg.inv(self.frames)[cell])[:, 0]
+        return y, np.broadcast_to(cell, len(y)), distance <= SLACK
+
+    def nearest(self, points: Points) -> Array:
+        y, cell, _ = self._locate(points)
+        return np.column_stack([y.clip(-1.2, 1.2), cell][: 1 + len(self.levels.axes)])
+
+    def excess(self, points: Points) -> Array:
+        y, _, has_levels = self._locate(points)
+        with np.errstate(all="ignore"):
+            return np.where(has_levels, np.nan_to_num(norms(y), nan=2) - 1 - 10 * SLACK, 1)
 
     def boundary_se(self, points: Points) -> Array:
         """The standard error on the surface of each point's own ellipsoid."""

@@ -106,6 +106,9 @@ class HullPart(Part):
         rows = self.centre + (x / np.maximum(self._gauge(x), 1)[:, None]) @ self.frame
         return {v.name: column.clip(*v.range) for v, column in zip(self.variables, rows.T)}
 
+    def nearest(self, points: Points) -> Array:
+        return self._coordinates(np.column_stack([points[name] for name in self.names]))
+
     def excess(self, points: Points) -> Array:
         rows = np.column_stack(np.broadcast_arrays(*(points[name] for name in self.names)))
         rows = np.nan_to_num(rows, nan=1e100).clip(-1e100, 1e100)

@@ -46,6 +46,10 @@ class Part(ABC):
         """The points at the given coordinates."""
 
     @abstractmethod
+    def nearest(self, points: Points) -> Array:
+        """Coordinates in the part that lie near the points."""
+
+    @abstractmethod
     def excess(self, points: Points) -> Array:
         """Positive outside the part, and at most zero inside."""
 
@@ -77,6 +81,9 @@ class Interval(Part):
 
     def points(self, x: Array) -> Points:
         return {self.names[0]: x[:, 0]}
+
+    def nearest(self, points: Points) -> Array:
+        return points[self.names[0]].clip(*self.axis.seeds[[0, -1]])[:, None]
 
     def excess(self, points: Points) -> Array:
         x = points[self.names[0]]
@@ -126,6 +133,9 @@ class Listed(Part):
         given = np.column_stack(np.broadcast_arrays(*(points[name] for name in self.names)))
         given = np.nan_to_num(given / self._scale, nan=1e100).clip(-1e100, 1e100)
         return spatial.KDTree(self.table / self._scale).query(given, p=np.inf)
+
+    def nearest(self, points: Points) -> Array:
+        return self.locate(points)[1][:, None].astype(float)
 
     def excess(self, points: Points) -> Array:
         return self.locate(points)[0] - SLACK

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -28,11 +28,13 @@ class Domain:
     `idle` covers the model's other variables, on which the target does not depend. They play no
     part in a band, but still give it an axis to be drawn and described along. The first `named`
     of them are those that the user gave, which belong to the region as the user sees it.
+    `landmarks` are fitted rows at which searches in several variables should look.
     """
 
     parts: tuple[Part, ...]
     idle: tuple[Part, ...] = ()
     named: int = 0
+    landmarks: Array | None = None
 
     @property
     def stated(self) -> tuple[Part, ...]:
@@ -93,6 +95,19 @@ class Domain:
     def part_of(self, name: str) -> Part:
         return next(part for part in (*self.parts, *self.idle) if name in part.names)
 
+    @cached_property
+    def data(self) -> Array | None:
+        """The nearest coordinates to the landmarks."""
+        parts = [part for part in self.parts if part.axes]
+        if self.landmarks is None or self.moving < 2:
+            return None
+        points = {v.name: v.values[self.landmarks] for part in parts for v in part.variables}
+        return np.hstack([part.nearest(points) for part in parts])
+
+    def within(self, parts: Iterable[Part]) -> Domain:
+        """The domain of some of the parts, in the given order."""
+        return Domain(tuple(parts), landmarks=self.landmarks)
+
     def quadrature(self) -> tuple[Points, Array]:
         """Points and weights for an average over the domain, in which all levels count alike."""
         simple = sum(isinstance(part, Interval) for part in self.parts) == self.moving
@@ -127,8 +142,8 @@ class Region(Immutable, Mapping[str, Any]):
     """Where a result holds, as ``result.region`` gives it.
 
     It maps each variable that was given, or on which the result depends, to ``(low, high)``, a list
-    or one value. For an ellipsoid, a hull or a table of points these are the variables' extents, and
-    `str` describes the region itself.
+    or one value. For an ellipsoid, a hull or a table of points these are the variables' extents,
+    and `str` describes the region itself.
 
     Examples
     --------

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..errors import SimconfError, check_choice, is_number, listed
 from .axes import interval_axis
 from .design import Design
 from .ellipsoid import Ellipsoid, EllipsoidPart
+from .features import landmarks
 from .hull import Hull, HullPart
 from .parts import Interval, Listed, Part
 from .region import Domain, Region
@@ -83,6 +85,8 @@ def parse_region(region: Any, others: str, target: Target) -> Domain:
     # Of the variables that make no difference, one that the user named makes the best axis.
     idle.sort(key=lambda part: part.names[0] not in given)
     domain = Domain(tuple(parts), tuple(idle), sum(part.names[0] in given for part in idle))
+    if domain.moving > 1:
+        domain = replace(domain, landmarks=landmarks(design, target.terms))
     _check_defined(target, domain)
     _check_reach(target, domain)
     return domain

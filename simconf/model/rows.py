@@ -12,7 +12,7 @@ from ..errors import SimconfError
 from .design import Term, columns_of
 from .ellipsoid import EllipsoidPart, affine_rows
 from .hull import HullPart
-from .parts import Interval, Listed, Part
+from .parts import Part
 from .region import Domain
 from .target import Target
 from .variables import Points
@@ -21,7 +21,6 @@ from .variables import Points
 #: Beyond that the search chooses among the levels.
 _MOST_CELLS = {1: 600, 2: 64}
 _MOST_CELLS_OTHERWISE = 6
-_MOST_DATA_ROWS = 500
 
 
 @dataclass(frozen=True)
@@ -118,9 +117,9 @@ class Rows:
         groups = self._groups(domain)
         for parts, terms in groups:
             constant = [term for term in constant if term not in terms]
-            blocks.append(self._block(Domain(tuple(parts)), terms, fixed, width))
+            blocks.append(self._block(domain.within(parts), terms, fixed, width))
         offset = self._function(constant)(fixed)[0] if constant else np.zeros(width)
-        data = data_coordinates(Domain(tuple(part for parts, _ in groups for part in parts)))
+        data = domain.within(part for parts, _ in groups for part in parts).data
         return RowMap(offset, tuple(blocks), self._first.noise, data)
 
     def _block(self, own: Domain, terms: list[Term], fixed: Points, width: int) -> Block:
@@ -129,7 +128,7 @@ class Rows:
         def rows(x: Array) -> Array:
             return function({**fixed, **own.points(x)}) if len(x) else np.empty((0, width))
 
-        return Block.probed(own.axes, rows, width, own.corners)
+        return Block.probed(own.axes, rows, width, own.corners, own.data)
 
     def _ball(self, cell: Domain) -> Ball:
         (part,) = cell.parts
@@ -159,21 +158,6 @@ class Rows:
         halfway = at((inner + hull.centre) / 2) - (at(inner) + at(hull.centre[None])) / 2
         linear = max(norms(misfit).max(), norms(halfway).max()) <= 100 * noise * norms(rows).max()
         return Polytope(rows, noise) if linear else None
-
-
-def data_coordinates(domain: Domain) -> Array | None:
-    """The nearest coordinates to some fitted rows, if several intervals could hide their cloud."""
-    parts = [part for part in domain.parts if part.axes]
-    if domain.moving < 2 or not all(isinstance(part, Interval | Listed) for part in parts):
-        return None
-    columns = []
-    for part in parts:
-        fitted = {v.name: v.values[:: len(v.values) // _MOST_DATA_ROWS + 1] for v in part.variables}
-        if isinstance(part, Listed):
-            columns.append(part.locate(fitted)[1])
-        else:
-            columns.append(fitted[part.names[0]].clip(*part.axes[0].seeds[[0, -1]]))
-    return np.column_stack(columns)
 
 
 def check_searchable(domain: Domain) -> None:

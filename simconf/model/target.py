@@ -12,11 +12,10 @@ from ..engine.geometry import BATCH
 from ..engine.pieces import Array, norms
 from ..errors import SimconfError
 from ..storage import stored
+from .derivative import derivatives
 from .design import Term, columns_of, matrix
 from .model import Model
 from .variables import Points, count, take
-
-_STEP = 1e-4
 
 Cell = tuple[dict[str, float], float]
 
@@ -110,50 +109,42 @@ class Target:
     def _cell_points(self, points: Points, cell: dict[str, float]) -> Points:
         return {**points, **{name: np.array([x]) for name, x in {**self.held, **cell}.items()}}
 
-    def _rows_and_estimates(self, points: Points, terms: Sequence[Term]) -> tuple[Array, Array]:
+    def _evaluated(self, points: Points, terms: Sequence[Term]) -> tuple[Array, Array, Array]:
+        """The rows, the estimates, and the least error that rounding leaves in those."""
         link, params = self.model.link, self.model.estimates.params[columns_of(terms)]
         rows: Array | float = 0.0
-        estimates: Array | float = 0.0
+        means = []
         with np.errstate(all="ignore"):
             for i, (cell, weight) in enumerate(self.cells):
                 at = self._cell_points(points, cell)
-                own = matrix(terms, at) if self.slope is None else self._slopes(terms, at)
+                own = self._columns(terms, at)
                 if i and self.without:
                     own[:, columns_of(self.without)] = 0
                 if self.of_means:
-                    estimates = estimates + weight * link.mean(own @ params)
+                    means.append(weight * link.mean(own @ params))
                     own *= link.slope(own @ params)[:, None]
                 rows = own if len(self.cells) == 1 and weight == 1 else rows + weight * own
-            return np.asarray(rows), np.asarray(estimates if self.of_means else rows @ params)
+            if not self.of_means:
+                return np.asarray(rows), np.asarray(rows) @ params, np.zeros(1)
+            # Two probabilities that both round to 1 differ by rounding, whatever their variance.
+            return (
+                np.asarray(rows),
+                np.sum(means, axis=0),
+                1e-12 * np.abs(means).sum(axis=0) + 1e-150,
+            )
 
-    def _slopes(self, terms: Sequence[Term], points: Points) -> Array:
-        """Finite differences, taken on one side where the other has a kink, a jump or no values."""
-        assert self.slope is not None
-        if self.slope not in points or not any(self.slope in term.variables for term in terms):
-            return 0 * matrix(terms, points)
-        x, variable = points[self.slope], self.model.design.variables[self.slope]
-        low, high = variable.range
-        scale = np.maximum(high - low or 1.0, abs(x - low) / 100) / 4
-        if low > 0:  # a logarithm bends ever faster toward zero
-            scale = np.where(x > 0, np.minimum(scale, np.maximum(x, 1e-3 * low)), scale)
-        step = ((x + _STEP * scale) - x)[:, None]
-        a, b, c, d, e = (
-            matrix(terms, {**points, self.slope: x + k * step[:, 0]}) for k in range(-2, 3)
-        )
-        bends = [
-            np.nan_to_num(abs(p - 2 * q + r), nan=np.inf)
-            for p, q, r in ((a, b, c), (b, c, d), (c, d, e))
-        ]
-        one_sided = np.where(bends[0] < bends[2], a - 4 * b + 3 * c, 4 * d - 3 * c - e)
-        rough = bends[1] > 4 * np.minimum(bends[0], bends[2]) + 1e-14 * abs(c)
-        return np.where(rough, one_sided, d - b) / (2 * step) + 0 * c
+    def _columns(self, terms: Sequence[Term], points: Points) -> Array:
+        if self.slope is None:
+            return matrix(terms, points)
+        variable = self.model.design.variables[self.slope]
+        return derivatives(terms, points, variable, self.model.root(terms))
 
     def rows(
         self, points: Points, terms: Sequence[Term] | None = None, strict: bool = True
     ) -> Array:
         """The rows in the columns of some or all terms. If `strict`, they must be defined."""
         terms = self.terms if terms is None else terms
-        rows = self._rows_and_estimates(points, terms)[0]
+        rows = self._evaluated(points, terms)[0]
         if strict and not np.isfinite(rows).all():
             for cell, _ in self.cells:
                 at = self._cell_points(points, cell)
@@ -173,10 +164,11 @@ class Target:
         size = max(4 * BATCH // len(self.columns), 256)
         for start in range(0, result.shape[1], size):
             part = slice(start, start + size)
-            rows, estimates = self._rows_and_estimates(take(points, part), self.terms)
+            rows, estimates, least_se = self._evaluated(take(points, part), self.terms)
             with np.errstate(all="ignore"):
                 known = self.model.estimates.estimable(rows, self.columns) & np.isfinite(estimates)
-                result[:, part] = np.where(known, [estimates, norms(rows @ self.root)], np.nan)
+                se = np.maximum(norms(rows @ self.root), least_se)
+                result[:, part] = np.where(known, [estimates, se], np.nan)
         return result[0], result[1]
 
     def check_estimable(self, points: Points) -> None:

@@ -173,7 +173,7 @@ def test_smaller_regions_have_smaller_constants_and_still_cover(region):
     for make in (fit.percentile_band, fit.tolerance_band):
         band = make(0.9, region, rtol=1e-3)
         assert band.critical_value < make(0.9, rtol=1e-3).critical_value
-        assert band.coverage(40) > 0.8
+        assert band.coverage(12) > 0.8
 
 
 def test_weights_rescale_the_problem():

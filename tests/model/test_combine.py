@@ -112,7 +112,8 @@ def test_estimates_from_elsewhere_and_numbered_levels():
 
 
 def test_fits_of_different_responses_say_so():
-    combined = sc.combine({"a": ols("positive ~ x", A), "b": ols("np.log(positive) ~ x", B)})
+    with pytest.warns(sc.SimconfWarning, match="on one scale"):
+        combined = sc.combine({"a": ols("positive ~ x", A), "b": ols("np.log(positive) ~ x", B)})
     assert "different responses" in combined.compare_groups().summary().as_text()
 
 

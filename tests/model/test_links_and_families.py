@@ -1,5 +1,7 @@
 """Every link and family, with offsets, weights and robust covariances."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -90,7 +92,13 @@ def test_limits_are_made_on_the_link_scale_and_mapped(response, family, link, en
 def test_limits_stay_ordered_across_a_pole(family):
     with quietly():
         results = smf.glm("positive ~ x", DATA, family=family()).fit()
-    band = sc.attach(results).sim_band("all")
+    positive = not isinstance(results.family, families.Gaussian)
+    with (
+        pytest.warns(sc.SimconfWarning, match="no valid mean")
+        if positive
+        else contextlib.nullcontext()
+    ):
+        band = sc.attach(results).sim_band("all")
     found = band.predict(grid(x=np.linspace(-50, 100, 301)))
     assert (found["lower"] <= found["upper"]).all()
     pole = -results.params["Intercept"] / results.params["x"]
