@@ -65,7 +65,7 @@ class Curve(Geometry):
         size = norms(self.nodes).max() or 1.0
         strides = np.cumsum(norms(np.diff(self.nodes, axis=0))) // (_ROUGH_SPACING * size)
         self._rough = Points(self.nodes[[0, *np.flatnonzero(np.diff(strides)) + 2, -1]])
-        self.saving = self.cost - self._rough.cost
+        self.saving, self.outline = self.cost - self._rough.cost, self._rough.rows
         for unbounded, last_rungs in zip(axis.unbounded, (axis.seeds[:2], axis.seeds[-2:])):
             if unbounded and abs(np.log10(abs(last_rungs))).max() > 200:
                 # In log(x) the limit is out of floating point's reach; the last stride bounds it.

@@ -38,6 +38,8 @@ class Geometry(ABC):
     error: float = 0.0
     #: Whether the support comes from a search, which more `effort` can improve.
     searches: bool = False
+    #: A few rows spread evenly over the set, if it has such.
+    outline: Array | None = None
 
     def support(self, directions: Array, two_sided: bool, effort: int = 1) -> Array:
         """h(u) for each row u, or the larger of h(u) and h(-u)."""
@@ -137,6 +139,11 @@ class Compound(Geometry):
 class Union(Compound):
     """The rows of any of the parts."""
 
+    def __init__(self, parts: Sequence[Geometry]) -> None:
+        super().__init__(parts)
+        outlines = [part.outline for part in parts if part.outline is not None]
+        self.outline = np.vstack(outlines) if len(outlines) == len(parts) else None
+
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
         best = np.full(len(directions), -np.inf)
         for part in self.parts:
@@ -176,6 +183,7 @@ class Transformed(Compound):
         super().__init__([part])
         self.frame = frame
         self.cost += 0.03 * frame.size
+        self.outline = None if part.outline is None else part.outline @ frame.T
 
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
         local = directions @ self.frame.astype(directions.dtype)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..errors import SimconfError
 from .audit import Audit, Support, audit, first_guess
+from .control import Control
 from .distributions import Critical, Distribution, Mixture
 from .geometry import Geometry
 from .laws import Law, PercentileLaw, RadiusLaw
@@ -24,7 +25,7 @@ from .tally import Histogram, Record
 DEFAULT_RTOL = 3e-4
 #: Counted work, in units of about a nanosecond, after which the default accuracy stops early.
 #: A search gets less, since wide models are everyday use.
-BUDGET, SEARCH_BUDGET = 1.3e10, 4e9
+BUDGET, SEARCH_BUDGET = 1.3e10, 3e9
 #: Counted work past which a requested accuracy is refused.
 MOST_WORK = 4e12
 #: Student's two-sided 99.7% point for the replicates. The margin over 99% pays for stopping at
@@ -64,7 +65,9 @@ def critical_value(
     def support(directions: Array, effort: int) -> Array:
         return geometry.support(directions, two_sided, effort)
 
-    return simulate(support, geometry, law, alpha, accuracy, at_least, two_sided)
+    return simulate(
+        support, geometry, law, alpha, accuracy, at_least, two_sided, Control.of(geometry)
+    )
 
 
 #: The sign of a support's tail, the effort of the support, and a factor for it.
@@ -80,6 +83,7 @@ class _Run:
     sampler: Sampler
     planned: int
     done: int = 0
+    control: Control | None = None
     tally: Histogram | Record | None = None
 
     def work(self, count: int) -> float:
@@ -105,6 +109,7 @@ class _Simulation:
         alpha: float,
         accuracy: Accuracy,
         symmetric: bool,
+        control: Control | None,
     ) -> None:
         self.support, self.law, self.alpha, self.accuracy = support, law, alpha, accuracy
         self.budget = SEARCH_BUDGET if geometry.searches else BUDGET
@@ -132,6 +137,9 @@ class _Simulation:
             _Run(parts, cost, sampler, _first_count(cost, correction=len(parts) > 1))
             for (parts, cost), sampler in zip(plans, samplers)
         ]
+        if control is not None:
+            self.runs[0].control = control
+            self.runs[0].cost += control.cost
         self.size, self.value, self.guess = 0.0, 0.0, found.value
 
     def draw_as_planned(self) -> None:
@@ -153,7 +161,10 @@ class _Simulation:
             if run.tally is None:
                 step = self.size * _bin_width(self.law, self.accuracy.goal)
                 run.tally = Record() if isinstance(self.law, PercentileLaw) else Histogram(step)
-            run.tally.add(self.law.draws(directions, supports), sign)
+            if run.control is not None and isinstance(run.tally, Histogram):
+                run.tally.add(supports, sign, run.control(directions))
+            else:
+                run.tally.add(self.law.draws(directions, supports), sign)
 
     def estimate(self) -> tuple[Mixture, Array]:
         """The distribution so far, and each run's bound on the critical value's relative error."""
@@ -214,12 +225,13 @@ def simulate(
     accuracy: Accuracy,
     at_least: Distribution | None = None,
     symmetric: bool = False,
+    control: Control | None = None,
 ) -> Critical:
     """Draw until the error bound meets the goal, or the default budget of work is spent.
 
     `symmetric` says that the pivot is the same in opposite directions.
     """
-    simulation = _Simulation(support, geometry, law, alpha, accuracy, symmetric)
+    simulation = _Simulation(support, geometry, law, alpha, accuracy, symmetric, control)
     while True:
         simulation.draw_as_planned()
         mixture, noises = simulation.estimate()
@@ -253,5 +265,7 @@ def _rate(dimension: int) -> float:
 
 def _round_up(count: float, dimension: int) -> int:
     """A number of points that suits a Sobol' sequence; in few dimensions, a power of two."""
-    quantum = 2 ** max(int(np.log2(count)) - (0 if dimension < 6 else 2), 0)
+    quantum = 2 ** max(
+        int(np.log2(count)) - (0 if dimension < 6 else 2 if dimension < 10 else 4), 0
+    )
     return int(np.ceil(count / quantum)) * quantum
