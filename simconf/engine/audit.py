@@ -31,8 +31,9 @@ class Audit:
     lift: float = 1.0
     rough_lift: float = 1.0
     error: float = 0.0
-    #: A rough critical value.
+    #: A rough critical value, and the counted work that the audit took.
     value: float = 0.0
+    work: float = 0.0
 
 
 def first_guess(law: Law, size: float) -> float:
@@ -67,16 +68,18 @@ def audit(
     directions, rough, weights = directions[picks], rough[picks], counts / _AUDITED
     best = found = support(directions, 1)
     rough_lift = float((weights @ abs(found)) / max(weights @ abs(rough), 1e-300))
-    effort = 1
+    effort, work = 1, 0.0
     while geometry.searches:
         best = np.maximum.reduce([best, found, support(directions, _HARDER * effort)])
         shortfall = (best - found) / np.maximum(abs(best), 1e-300)
         mean = float(weights @ shortfall)
         # The mean itself stands in for what even the harder search misses.
         error = mean + 3 * float(np.sqrt(weights**2 @ (shortfall - mean) ** 2))
-        next_work = 2 * effort * geometry.cost * _AUDITED * (_HARDER + 1)
-        if error <= goal / 3 or next_work > most_work or effort >= _MOST_EFFORT:
-            return Audit(effort, 1 + mean, rough_lift, error + goal / 10, c * rough_lift)
+        # Harder searches use every kind of start, which doubles their cost.
+        work += effort * geometry.cost * len(picks) * (2 * _HARDER + 1)
+        affordable = work * (3 if error > 3 * goal else 9) <= most_work
+        if error <= goal / 3 or not affordable or effort >= _MOST_EFFORT:
+            return Audit(effort, 1 + mean, rough_lift, error + goal / 10, c * rough_lift, work)
         effort *= 2
         found = support(directions, effort)
     return Audit(rough_lift=rough_lift, value=c * rough_lift)

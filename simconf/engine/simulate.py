@@ -125,8 +125,9 @@ class _Simulation:
         ]
         found = Audit()
         if two_runs or geometry.searches:
-            most_work = self.budget / 3 if accuracy.rtol is None else MOST_WORK / 100
+            most_work = self.budget if accuracy.rtol is None else MOST_WORK / 100
             found = audit(support, geometry, law, alpha, rng, accuracy.goal, most_work)
+        self.budget = max(self.budget - found.work, self.budget / 2)
         self.fixed_error = geometry.error + found.error + min(accuracy.goal / 30, 1e-5) + 2e-7
         full, full_cost = (1, found.effort, found.lift), geometry.cost * found.effort + overhead
         plans: list[tuple[tuple[_Part, ...], float]] = [((full,), full_cost)]

@@ -15,7 +15,7 @@ from ..errors import SimconfError, is_number, warn
 from ..model.region import Region
 from ..model.region_parser import read_points
 from ..model.rows import check_searchable
-from ..model.variables import Points, show, take
+from ..model.variables import Points, show
 from ..report.table import Report
 from ..storage import stored
 from . import line
@@ -149,24 +149,14 @@ class Band(ResultWithConstant):
         """
         limits = self._limits
         points, index = read_points(limits.target, newdata, "newdata", limits.domain)
-        table = np.full((len(Values._fields), len(index)), np.nan)
-        complete = np.ones(len(index), dtype=bool)
-        for values in points.values():
-            complete &= np.isfinite(values)
-        if complete.any():
-            points = points if complete.all() else take(points, complete)
-            table[:, complete] = limits.values(points)
-            outside = np.flatnonzero(complete)[
-                np.broadcast_to(limits.domain.excess(points) > 0, complete.sum())
-            ]
-            table[2:, outside] = np.nan
-            if len(outside):
-                warn(
-                    f"{len(outside)} of {len(index)} points lie outside the band's region "
-                    f"({limits.domain}), so their limits are NaN. Make the band on a wider region; "
-                    "the ends shown here are rounded, and band.region has them in full."
-                )
-        return pd.DataFrame(table.T, index=index, columns=list(Values._fields))
+        table, outside = limits.tabulate(points, len(index))
+        if outside:
+            warn(
+                f"{outside} of {len(index)} points lie outside the band's region "
+                f"({limits.domain}), so their limits are NaN. Make the band on a wider region; "
+                "the ends shown here are rounded, and band.region has them in full."
+            )
+        return pd.DataFrame(table.T, index=index, columns=list(Values._fields), copy=False)
 
     def test(self, null: float | Callable[[pd.DataFrame], Any] = 0) -> HypothesisTest:
         """Test that the function equals `null` over the whole region.

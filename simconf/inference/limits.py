@@ -17,12 +17,13 @@ from ..model.links import Link
 from ..model.region import Domain
 from ..model.rows import Rows
 from ..model.target import Target
-from ..model.variables import Points
+from ..model.variables import Points, take
 from ..storage import stored
 from .scatter import Scatter
 from .shapes import Hyperbolic, Shape
 
 Function = Callable[[Points], Array]
+_POINTS_AT_ONCE = 2**15
 
 
 class Values(NamedTuple):
@@ -125,6 +126,26 @@ class Limits:
         with np.errstate(all="ignore"):
             se = se * abs(self.link.slope(estimate))
         return Values(self.link.mean(estimate), se, *self._mapped(lower, upper))
+
+    def tabulate(self, points: Points, size: int) -> tuple[Array, int]:
+        """`values` at the user's points, with NaN where they are incomplete or the band is silent.
+
+        Also the number of points outside the domain.
+        """
+        table, outside = np.full((len(Values._fields), size), np.nan), 0
+        for start in range(0, size, _POINTS_AT_ONCE):
+            part = slice(start, start + _POINTS_AT_ONCE)
+            own, window = take(points, part), table[:, part]
+            complete = np.ones(window.shape[1], dtype=bool)
+            for values in own.values():
+                complete &= np.isfinite(values)
+            if complete.any():
+                own, rows = take(own, complete), np.flatnonzero(complete)
+                window[:, rows] = np.broadcast_arrays(*self.values(own))
+                silent = rows[np.broadcast_to(self.domain.excess(own) > 0, len(rows))]
+                window[2:, silent] = np.nan
+                outside += len(silent)
+        return table, outside
 
     def _mapped(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         lower, upper = self.link.limits(lower, upper)

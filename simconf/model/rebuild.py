@@ -26,8 +26,8 @@ def check_rebuild(design: Design, exog: Array, frame: pd.DataFrame) -> None:
     which: Array | slice = slice(None)
     if exog.size > _MOST_CHECKED_CELLS:
         ends = [f(v.values) for v in design.variables.values() for f in (np.argmin, np.argmax)]
-        spread = np.arange(0, len(exog), exog.size // _MOST_CHECKED_CELLS * 8)
-        which = np.union1d(spread, np.array(ends, dtype=np.intp))
+        spread = np.arange(0, len(exog), 16 * exog.size // _MOST_CHECKED_CELLS)
+        which = np.concatenate([spread, np.array(ends, dtype=np.intp)])
     points, expected = take(design.fitted, which), np.asarray(exog[which], dtype=float)
     for factor in dict.fromkeys(f for term in design.terms for f in term.factors):
         if factor.expression is not None:

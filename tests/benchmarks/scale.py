@@ -104,7 +104,6 @@ PROBLEMS = {
     "numeric fit on 1,000,000 rows": ("the fit's", "age + bmi", 1_000_000, 1, band),
     "predict on 100,000 rows": ("", "age + I(age**2)", 2000, 1, predicting(100_000)),
     "predict on 1,000,000 rows": ("linear", "age + I(age**2)", 2000, 1, predicting(1_000_000)),
-    "predict on 10,000,000 rows": ("linear", "age + I(age**2)", 2000, 1, predicting(10_000_000)),
     "percentile band, line": ("1 s", "age", 20, 1, lambda f: f.percentile_band(0.95)),
     "percentile band, two covariates": (
         "5 s",

@@ -147,7 +147,7 @@ def cell(name, trial, size, n_sim):
         except (ValueError, np.linalg.LinAlgError):
             continue
         statistic = result.statistic if truth is None else result.test(truth).statistic
-        warns = len(outcomes) < 21 and "Warning" in result.summary().as_text()
+        warns = len(outcomes) < 21 and "Warning:" in result.summary().as_text()
         pointwise = stats.t.isf(0.025, min(result.df, 1e9))
         outcomes.append([statistic <= result.critical_value, statistic <= pointwise, warns])
     coverage, pointwise, _ = 100 * np.mean(outcomes, axis=0)
