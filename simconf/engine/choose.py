@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from .cones import Box, Cone, Polygon
+from .boxes import Segment, as_segment, box_cone, flat_cone
+from .cones import Cone, Polygon
 from .curve import Curve
 from .geometry import Caps, Cylinder, Geometry, Points, Sphere, Sum, Transformed, union
 from .pieces import (
-    Array,
     Axis,
     Ball,
     Block,
@@ -21,17 +21,13 @@ from .pieces import (
     combinations,
     grid,
     norms,
-    product,
     unit,
 )
 from .score import HYPERBOLIC, LINEAR, Score
 from .search import Search
 from .span import frame, represent, short_length
 
-MOST_LISTED_POINTS = 20_000
-#: Where a box's open or distant side is cut off, in units of its centre. This costs 1e-7.
-_FAR = 1e7
-_MOST_CORNER_AXES = 12
+_MOST_LISTED_POINTS = 20_000
 
 
 def choose_geometry(pieces: Sequence[Piece], score: Score, tolerance: float) -> Geometry:
@@ -47,7 +43,7 @@ def in_closed_form(piece: Piece) -> bool:
     if not isinstance(piece, RowMap):
         return True
     size = short_length(piece.spanning_rows)
-    return all(_segment(block, piece.noise, size) for block in piece.blocks)
+    return all(as_segment(block, piece.noise, size) for block in piece.blocks)
 
 
 def _geometry(piece: Piece, score: Score, tolerance: float) -> Geometry:
@@ -64,13 +60,14 @@ def _geometry(piece: Piece, score: Score, tolerance: float) -> Geometry:
     if score.numerator is None:
         if size == 0:
             return Points(piece.offset[None])
-        if all(axis.discrete for axis in axes) and combinations(axes) <= MOST_LISTED_POINTS:
+        if all(axis.discrete for axis in axes) and combinations(axes) <= _MOST_LISTED_POINTS:
             return Points(score.scaled(piece.rows(grid(axes, 0)), floor))
         if score is LINEAR and len(piece.blocks) > 1:
-            alone = [RowMap(0 * piece.offset, (block,), piece.noise) for block in piece.blocks]
+            each = np.eye(len(piece.blocks), dtype=bool)
+            alone = [replace(piece.only(kept), offset=0 * piece.offset) for kept in each]
             parts = [_geometry(part, score, tolerance) for part in alone]
             return Sum([Points(piece.offset[None]), *parts])
-    segments = [_segment(block, piece.noise, size) for block in piece.blocks]
+    segments = [as_segment(block, piece.noise, size) for block in piece.blocks]
     straight = [segment for segment in segments if segment is not None]
     if score is LINEAR and straight:
         ends = np.array([[straight[0].low], [straight[0].high]])
@@ -78,7 +75,9 @@ def _geometry(piece: Piece, score: Score, tolerance: float) -> Geometry:
     if score is HYPERBOLIC:
         if any(segment.whole_line for segment in straight):
             return _cylinder(piece, segments, tolerance)
-        if len(straight) == len(segments) and (box := _box(piece.centre, straight, piece.noise)):
+        if len(straight) == len(segments) and (
+            box := box_cone(piece.centre, straight, piece.noise)
+        ):
             return box
     basis = frame(piece.spanning_rows, piece.noise)
     if 0 < basis.shape[1] < len(basis):
@@ -96,54 +95,6 @@ def _curve_or_search(rowmap: RowMap, score: Score, tolerance: float, floor: floa
     return Search(rowmap, score, tolerance / 30)
 
 
-@dataclass(frozen=True)
-class _Segment:
-    """A block that moves the centre by ``s * edge`` for ``low <= s <= high``."""
-
-    edge: Array
-    low: float
-    high: float
-
-    @property
-    def whole_line(self) -> bool:
-        return bool(np.isinf(self.low) and np.isinf(self.high))
-
-
-def _segment(block: Block, noise: float, size: float) -> _Segment | None:
-    """The block as a segment, if it is one axis that moves one way along a line, without gaps."""
-    if len(block.axes) > 1 or block.axes[0].discrete:
-        return None
-    axis, x = block.axes[0], block.probes[:, 0]
-    moves = block.probe_rows - block.probe_rows[block.anchor]
-    lengths = norms(moves)
-    edge = unit(moves[lengths.argmax()])
-    s = moves @ edge
-    if (norms(moves - s[:, None] * edge) > 10 * noise * np.maximum(lengths, size)).any():
-        return None
-    if s[0] > s[-1]:
-        edge, s = -edge, -s
-    core = (x >= axis.core[0]) & (x <= axis.core[1])
-    if (np.diff(s) < 0).any() or _has_gap(block, edge, x[core], s[core]):
-        return None
-    growing = 1e-3 * np.ptp(s[core])
-    low = -np.inf if axis.unbounded[0] and s[1] - s[0] > growing else s[0]
-    high = np.inf if axis.unbounded[1] and s[-1] - s[-2] > growing else s[-1]
-    return _Segment(edge, low, high)
-
-
-def _has_gap(block: Block, edge: Array, x: Array, s: Array) -> bool:
-    """Whether the steepest stretch keeps its rise however closely one looks."""
-    slopes = np.diff(s) / np.diff(x)
-    if np.ptp(slopes) <= 1e-6 * slopes.max():
-        return False
-    rise = np.ptp(s)
-    for _ in range(3):
-        steepest = np.argmax(np.diff(s) / np.maximum(np.diff(x), 1e-300))
-        x = np.linspace(x[steepest], x[steepest + 1], 65)
-        s = block.rows(x[:, None]) @ edge
-    return bool(np.diff(s).max() > 1e-3 * rise)
-
-
 def _cap(ball: Ball, score: Score) -> Geometry:
     radius, height = norms(ball.radii[0]), norms(ball.centre)
     angle = np.array([np.arctan2(radius, height)])
@@ -151,7 +102,7 @@ def _cap(ball: Ball, score: Score) -> Geometry:
     return Caps(unit(ball.centre)[None], unit(ball.radii)[:, None], angle, rim=score is LINEAR)
 
 
-def _cylinder(rowmap: RowMap, segments: list[_Segment | None], tolerance: float) -> Geometry:
+def _cylinder(rowmap: RowMap, segments: list[Segment | None], tolerance: float) -> Geometry:
     """Whole lines add their subspace to the cone; what is left is orthogonal to them."""
     whole = [segment is not None and segment.whole_line for segment in segments]
     lines = frame(np.array([s.edge for s, w in zip(segments, whole) if s and w]), rowmap.noise)
@@ -164,56 +115,10 @@ def _cylinder(rowmap: RowMap, segments: list[_Segment | None], tolerance: float)
     return Cylinder(lines, _geometry(rest, HYPERBOLIC, tolerance))
 
 
-def _box(centre: Array, segments: list[_Segment], noise: float) -> Geometry | None:
-    """The cone over a box, unless its edges depend on each other."""
-    edges = np.array([segment.edge for segment in segments])
-    bounds = np.array([[segment.low, segment.high] for segment in segments])
-    size = norms(centre) or abs(bounds[np.isfinite(bounds)]).max() or 1.0
-    centre, bounds = centre / size, bounds / size
-    basis = frame(np.vstack([centre, edges]), noise)
-    rank = basis.shape[1]
-    if rank <= 2 and len(edges) <= _MOST_CORNER_AXES:
-        corners = centre + product(list(bounds.clip(-1e13, 1e13))) @ edges
-        return _flat_cone(corners, basis, noise)
-    bounds = bounds.clip(-_FAR, _FAR)
-    centre, edges = centre @ basis, edges @ basis
-    if rank == 3 and len(edges) == 2:
-        return Transformed(basis, Polygon(centre + product(list(bounds))[[0, 1, 3, 2]] @ edges))
-    if rank == len(edges) and np.linalg.cond(edges) < 1e6:
-        gaps = abs(bounds + np.linalg.solve(edges.T, centre)[:, None])
-        if ((gaps > 1e-12) & (gaps < 1e-2)).any():  # the lift below would blur a face so near 0
-            if len(edges) > _MOST_CORNER_AXES:
-                return None
-            corners = centre + product(list(bounds)) @ edges
-            return Transformed(basis, Cone(corners[norms(corners) > 1e-11]))
-        # Without an intercept the box lies in the span of its edges. Lifting it a hair out of
-        # that span changes the support by the square of the hair.
-        basis, edges = np.pad(basis, ((0, 0), (0, 1))), np.pad(edges, ((0, 0), (0, 1)))
-        centre = np.append(centre, 1e-5)
-    elif rank <= len(edges):
-        return None
-    return Transformed(basis, Box(centre, edges, *bounds.T))
-
-
-def _flat_cone(rows: Array, basis: Array, noise: float) -> Geometry:
-    """The cone over rows in a line or a plane: points, an arc or the whole circle."""
-    rows = rows[norms(rows) > 10 * noise * min(short_length(rows), 1.0)]
-    if basis.shape[1] < 2:
-        return Points(unit(rows))
-    angles = np.sort(np.arctan2(rows @ basis[:, 1], rows @ basis[:, 0]))
-    gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
-    if gaps.max() < np.pi - 1e-9:
-        return Sphere(basis)
-    half = np.pi - gaps.max() / 2
-    middle = angles[gaps.argmax()] - half
-    axis, normal = (basis @ [np.cos(a), np.sin(a)] for a in (middle, middle + np.pi / 2))
-    return Caps(axis[None], normal[None, None], np.array([min(half, np.pi / 2)]))
-
-
 def _cone(polytope: Polytope) -> Geometry:
     basis = frame(polytope.spanning_rows, polytope.noise)
     if basis.shape[1] <= 2:
-        return _flat_cone(polytope.spanning_rows, basis, polytope.noise)
+        return flat_cone(polytope.spanning_rows, basis, polytope.noise)
     rows = polytope.spanning_rows @ basis
     inside, _, has_intercept = represent(rows, np.ones(len(rows)), polytope.noise)
     if basis.shape[1] == 3 and has_intercept:

@@ -1,0 +1,122 @@
+"""Results warn, and choose their words, where a reader could be misled."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+import simconf as sc
+
+MEN = sc.ols("sbp ~ age", sc.datasets.load("blood_pressure_men"))
+SURVEY = sc.logit("agree + disagree ~ education * sex", sc.datasets.load("social_survey"))
+SALES = sc.ols("sales ~ region", sc.datasets.load("meddicorp_sales"))
+
+
+def words(result):
+    return " ".join(result.summary().as_text().split())
+
+
+def drawn(rows):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"x": rng.normal(size=rows), "g": np.arange(rows) % 2, "id": np.arange(rows) // 6}
+    )
+    return data.assign(y=rng.normal(size=rows), event=1 * (rng.random(rows) < 0.5))
+
+
+@pytest.mark.parametrize(
+    ("make", "few", "enough", "reason"),
+    [
+        (lambda d: sc.logit("event ~ x", d).sim_band(), 30, 100, "events for 2 coefficients"),
+        (lambda d: sc.ols("y ~ x", d, cov_type="HC0").sim_band(), 60, 100, "60 rows for 2"),
+        (
+            lambda d: sc.ols("y ~ x", d, cov_type="cluster", cov_kwds={"groups": "id"}).sim_band(),
+            300,
+            600,
+            "50 clusters",
+        ),
+        (
+            lambda d: sc.attach(smf.gee("y ~ x", "id", d).fit()).sim_intervals(),
+            300,
+            600,
+            "50 clusters",
+        ),
+        (
+            lambda d: sc.logit("event ~ x * g", d).compare_groups(scale="response", rtol=0.01),
+            200,
+            600,
+            "scale='link' is safer",
+        ),
+    ],
+    ids=["logistic", "robust", "clustered", "GEE", "delta method"],
+)
+def test_a_small_sample_earns_a_warning_in_the_summary(make, few, enough, reason):
+    assert reason in words(make(drawn(few))).partition("Warning:")[2]
+    assert "Warning:" not in words(make(drawn(enough)))
+
+
+def test_an_exact_band_needs_no_warning():
+    assert "Warning" not in words(sc.ols("y ~ x", drawn(4)).sim_band())
+
+
+def test_a_pointwise_p_value_is_no_overall_test():
+    result = SALES.compare_groups(method="pointwise")
+    assert "Overall" not in words(result) and "unadjusted p-values" in words(result)
+    with pytest.warns(sc.SimconfWarning, match="not adjusted"):
+        assert result.pvalue == result.to_frame()["pvalue"].min()
+    with pytest.warns(sc.SimconfWarning, match="not adjusted"):
+        MEN.sim_band(method="pointwise").test(150)
+
+
+def test_percentages_are_not_taken_for_probabilities():
+    with pytest.raises(sc.SimconfError, match="exceeds any difference of probabilities"):
+        SURVEY.equivalence_test(margin=20, scale="response")
+    with pytest.raises(sc.SimconfError, match="not a percentage"):
+        SURVEY.sim_band({"sex": "male"}).invert(50)
+
+
+def test_a_one_sided_comparison_states_its_direction():
+    text = words(SALES.compare_groups(side="upper", control="west"))
+    assert "below 0" in text and "significantly below zero" in text and "estimate" in text
+
+
+def test_one_claim_for_all_pairs_is_squared_with_the_table():
+    fit = sc.ols("content ~ years * C(batch)", sc.datasets.load("drug_stability"))
+    result = fit.equivalence_test("batch", {"years": (0, 2)}, margin=2.1)
+    assert result.equivalent and not result.to_frame()["equivalent"].all()
+    assert "That one claim covers every pair" in words(result)
+
+
+def test_a_variable_that_was_given_stays_in_the_region():
+    band = MEN.slope_band("age", {"age": (20, 30)})
+    assert band.region["age"] == (20, 30)
+    with pytest.warns(sc.SimconfWarning, match="1 of 2 points"):
+        assert band.predict({"age": [25, 50]})["lower"].isna().tolist() == [False, True]
+
+
+def test_summaries_name_their_subject_and_answer_their_question():
+    assert "slope of logit P(agree)" in words(SURVEY.slope_band("education"))
+    curve = sc.ols("sbp ~ age + I(age**2)", sc.datasets.load("blood_pressure_men"))
+    assert "Excludes 0 at: age: [24.0" in words(curve.slope_band("age"))
+    median = sc.attach(smf.quantreg("y ~ x", drawn(200)).fit(q=0.9))
+    assert "the true 0.9 quantile of y lies" in words(median.sim_band())
+    assert "is rejected" in words(MEN.sim_band().test(150))
+    assert "not rejected, which does not show" in words(MEN.lack_of_fit_test())
+    assert "wider than pointwise limits" in words(MEN.percentile_band(0.9))
+
+
+def test_rows_keep_their_labels():
+    assert list(MEN.calibrate(pd.Series([150, 160], index=["a", "b"])).to_frame().index) == [
+        "a",
+        "b",
+    ]
+    assert "0: age = 30" in words(MEN.prediction_intervals({"age": [30]}))
+
+
+def test_dates_as_levels():
+    data = drawn(12).assign(
+        day=lambda d: pd.to_datetime("2020-01-01") + pd.to_timedelta(d["g"], unit="D")
+    )
+    fit = sc.ols("y ~ x * C(day)", data)
+    assert list(fit.compare_groups(control="2020-01-02")) == ["2020-01-01 - 2020-01-02"]
+    assert str(fit.sim_band({"day": "2020-01-02"}).region).startswith("day = 2020-01-02;")
