@@ -18,11 +18,12 @@ DRUGS = sc.datasets.load("drug_stability")
 
 def test_each_method_has_its_textbook_constant():
     table = FIT.sim_intervals().compare_methods()
+    # From F, because the t quantiles of SciPy 1.11 are good to only eight digits.
     expected = {
         "scheffe": np.sqrt(4 * stats.f.isf(0.05, 4, 65)),
-        "bonferroni": stats.t.isf(0.05 / 8, 65),
-        "sidak": stats.t.isf((1 - 0.95**0.25) / 2, 65),
-        "pointwise": stats.t.isf(0.025, 65),
+        "bonferroni": np.sqrt(stats.f.isf(0.05 / 4, 1, 65)),
+        "sidak": np.sqrt(stats.f.isf(1 - 0.95**0.25, 1, 65)),
+        "pointwise": np.sqrt(stats.f.isf(0.05, 1, 65)),
     }
     for method, value in expected.items():
         assert FIT.sim_intervals(method=method).critical_value == pytest.approx(value, abs=1e-9)
