@@ -63,7 +63,7 @@ def _geometry(piece: Piece, score: Score, tolerance: float) -> Geometry:
         if all(axis.discrete for axis in axes) and combinations(axes) <= _MOST_LISTED_POINTS:
             return Points(score.scaled(piece.rows(grid(axes, 0)), floor))
         if score is LINEAR and len(piece.blocks) > 1:
-            each = np.eye(len(piece.blocks), dtype=bool)
+            each = np.eye(len(piece.blocks), dtype=bool).tolist()
             alone = [replace(piece.only(kept), offset=0 * piece.offset) for kept in each]
             parts = [_geometry(part, score, tolerance) for part in alone]
             return Sum([Points(piece.offset[None]), *parts])
