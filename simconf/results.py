@@ -233,6 +233,7 @@ class SimResults(Immutable):
         Parameters
         ----------
         variable : str
+            With ``others="typical"``, give it an interval in `region`, or it is held too.
         region, alpha, side, shape, method, others, rtol, rng, progress
             As for `sim_band`.
 
