@@ -62,6 +62,8 @@ def _useful(guesses: list[Atlas | Tables], dimension: int) -> list[Atlas | Table
 
     Tables suit many nearly independent variables, and the atlas few or collinear ones.
     """
+    if len(guesses) == 1:
+        return guesses
     directions = random_points(256, dimension, False, np.random.default_rng(0))
     values = np.array([own.rough(directions, True) for own in guesses])
     best = values.max(axis=0)

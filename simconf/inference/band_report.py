@@ -58,9 +58,8 @@ def limits_columns(values: Values, each: bool = False) -> list[Column]:
 
 
 def _table(limits: Limits) -> Table:
-    points = spread_points(limits.domain, 5, 20)
-    if limits.domain.moving > 2 or not is_a_box(limits.domain):
-        points = spread_points(limits.domain, 5, 8)
+    small_box = limits.domain.moving <= 2 and is_a_box(limits.domain)
+    points = spread_points(limits.domain, 5, 20 if small_box else 8)
     columns = []
     for name, values in as_table(limits.target, points).items():
         variable = limits.target.model.design.variables[str(name)]
@@ -94,11 +93,9 @@ def _percentile_price(limits: Limits, constant: Constant, q: float) -> str:
     fit, se = limits.target.evaluate(points)
     sd, alpha = limits.shifts.scatter.sd(limits.target, points), constant.settings.alpha
     tail = alpha / 2 if constant.settings.two_sided else alpha
-    shift = special.ndtri(q) * sd / np.maximum(se, 1e-3 * sd)
-    ends = [
-        fit + np.maximum(se, 1e-3 * sd) * stats.nct.ppf(p, constant.df, shift)
-        for p in (tail, 1 - tail)
-    ]
+    se = np.maximum(se, 1e-3 * sd)
+    shift = special.ndtri(q) * sd / se
+    ends = [fit + se * stats.nct.ppf(p, constant.df, shift) for p in (tail, 1 - tail)]
     middle, own = fit + limits.shifts.reference * sd, limits.linear(points)[2:]
     given = [i for i, share in enumerate(limits.shares) if share]
     widths = [sum(abs(pair[i] - middle).sum() for i in given) for pair in (own, ends)]

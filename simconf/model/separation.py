@@ -24,9 +24,10 @@ def check_separation(exog: Array, response: Array, mean: Array, binomial: bool) 
     extreme = high | (response == 0)
     if not extreme.any():
         return
-    _, singular, right = np.linalg.svd(np.linalg.qr(exog / norms(exog.T).clip(1e-300), mode="r"))
+    scale = norms(exog.T).clip(1e-300)
+    _, singular, right = np.linalg.svd(np.linalg.qr(exog / scale, mode="r"))
     rank = int((singular > 1e-12 * singular[0]).sum())
-    whitened = exog @ (right[:rank] / singular[:rank, None] / norms(exog.T).clip(1e-300)).T
+    whitened = exog @ (right[:rank] / singular[:rank, None] / scale).T
     outward, residual = np.where(high, 1, -1), np.nan_to_num(response - mean)
     # An optimiser may ignore a small level altogether. One more step would still move it out.
     curvature = (whitened.T * abs(residual)) @ whitened
