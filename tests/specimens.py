@@ -10,6 +10,10 @@ import simconf as sc
 HOSTILE = ["R&D_50%", "<b>", "a|b", "$x$", "=1+1", r"\bad{#}^~", "_[*`", "Zürich β≤1", "long" * 30]
 
 
+def words(result):
+    return " ".join(result.summary().as_text().split())
+
+
 def _fit(formula, name):
     return sc.ols(formula, sc.datasets.load(name))
 

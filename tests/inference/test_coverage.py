@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
+from specimens import words
 
 import simconf as sc
 
@@ -42,7 +43,7 @@ def test_pointwise_limits_fall_short():
     study = pointwise.coverage(400)
     assert abs(study - band.confidence_level(pointwise.critical_value)) < 3 * study.se
     assert study == study.pointwise == band.coverage(400).pointwise
-    assert "less often than it claims" in " ".join(study.summary().as_text().split())
+    assert "less often than it claims" in words(study)
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from oracles import design_rows, grid, refits
 from scipy import special, stats
+from specimens import words
 
 import simconf as sc
 
@@ -123,7 +124,7 @@ def test_tolerance_coverage(method, name):
     else:
         assert coverage >= 0.95
     assert band.method.startswith("exact" if method in EXACT else "conservative")
-    assert band.method in " ".join(band.summary().as_text().split())
+    assert band.method in words(band)
 
 
 @pytest.mark.parametrize(
@@ -238,7 +239,7 @@ def test_many_readings_from_a_tolerance_band():
     assert table["cut_off"].tolist() == [
         bool(s) and (s[0][0] == 0.006 or s[-1][1] == 0.18) for s in sets
     ]
-    text = " ".join(result.summary().as_text().split())
+    text = words(result)
     assert "cut off by the region" in text and "are empty" in text
 
 

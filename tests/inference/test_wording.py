@@ -4,16 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from specimens import words
 
 import simconf as sc
 
 MEN = sc.ols("sbp ~ age", sc.datasets.load("blood_pressure_men"))
 SURVEY = sc.logit("agree + disagree ~ education * sex", sc.datasets.load("social_survey"))
 SALES = sc.ols("sales ~ region", sc.datasets.load("meddicorp_sales"))
-
-
-def words(result):
-    return " ".join(result.summary().as_text().split())
 
 
 def drawn(rows):

@@ -2,7 +2,6 @@
 
 import contextlib
 import importlib.util
-import itertools
 import warnings
 
 import numpy as np
@@ -83,10 +82,6 @@ def ols(formula, data, engine="patsy", **options):
 
 def array_fit(data, columns=("x", "z"), **options):
     return sm.OLS(data["y"], sm.add_constant(data[list(columns)]), missing="drop").fit(**options)
-
-
-def grid(**values):
-    return pd.DataFrame(list(itertools.product(*values.values())), columns=list(values))
 
 
 def rows_of(results, points):

@@ -4,16 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from model_support import (
-    RTOL,
-    array_fit,
-    assert_same_band,
-    each_engine,
-    grid,
-    make_data,
-    ols,
-    refused,
-)
+from model_support import RTOL, array_fit, assert_same_band, each_engine, make_data, ols, refused
+from oracles import grid
 from scipy import stats
 from statsmodels.genmod import families
 

@@ -14,12 +14,12 @@ from model_support import (
     array_fit,
     assert_same_band,
     each_engine,
-    grid,
     make_data,
     ols,
     refused,
     using,
 )
+from oracles import grid
 
 import simconf as sc
 

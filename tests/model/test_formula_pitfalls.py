@@ -12,12 +12,12 @@ from model_support import (
     assert_predicts,
     assert_same_band,
     each_engine,
-    grid,
     make_data,
     needs_formulaic,
     ols,
     refused,
 )
+from oracles import grid
 
 import simconf as sc
 

@@ -10,11 +10,11 @@ from model_support import (
     assert_constant,
     assert_predicts,
     assert_same_band,
-    grid,
     make_data,
     ols,
     refused,
 )
+from oracles import grid
 from scipy import optimize, spatial, stats
 
 import simconf as sc

@@ -15,7 +15,6 @@ from model_support import (
     assert_predicts,
     assert_same_band,
     each_engine,
-    grid,
     make_data,
     ols,
     quietly,
@@ -23,6 +22,7 @@ from model_support import (
     rows_of,
     using,
 )
+from oracles import grid
 from scipy import stats
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links

@@ -9,15 +9,8 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from model_support import (
-    RTOL,
-    assert_constant,
-    grid,
-    make_data,
-    quietly,
-    refused,
-    rows_of,
-)
+from model_support import RTOL, assert_constant, make_data, quietly, refused, rows_of
+from oracles import grid
 from scipy import stats
 from statsmodels.genmod import families
 from statsmodels.iolib.summary2 import summary_col

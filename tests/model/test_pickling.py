@@ -18,7 +18,6 @@ from model_support import (
     RTOL,
     array_fit,
     each_engine,
-    grid,
     make_data,
     needs_formulaic,
     ols,
@@ -26,6 +25,7 @@ from model_support import (
     using,
 )
 from numpy import log1p  # noqa: F401
+from oracles import grid
 
 import simconf as sc
 from simconf import storage

@@ -9,12 +9,12 @@ from model_support import (
     RTOL,
     assert_constant,
     assert_predicts,
-    grid,
     make_data,
     quietly,
     rows_of,
     using,
 )
+from oracles import grid
 from statsmodels.formula import api as smf
 from statsmodels.genmod import families
 

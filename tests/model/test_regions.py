@@ -8,11 +8,11 @@ from model_support import (
     assert_constant,
     assert_predicts,
     assert_same_band,
-    grid,
     make_data,
     ols,
     refused,
 )
+from oracles import grid
 from scipy import stats
 
 import simconf as sc

@@ -11,14 +11,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from specimens import HOSTILE, KINDS, hostile_results, specimen
+from specimens import HOSTILE, KINDS, hostile_results, specimen, words
 
 import simconf as sc
 from simconf.report.table import number, pvalue
-
-
-def words(result):
-    return " ".join(result.summary().as_text().split())
 
 
 @pytest.mark.parametrize("kind", KINDS)
