@@ -96,6 +96,8 @@ def _encode(value: Any, seen: dict[int, Any]) -> Any:
 
 
 def _encode_object(value: Any, seen: dict[int, Any]) -> dict[str, Any]:
+    if hasattr(type(value), "as_stored"):  # it stands for something that is made on demand
+        value = value.as_stored()
     if type(value) in _TAGS:
         fields = {f.name: _encode(getattr(value, f.name), seen) for f in dataclasses.fields(value)}
         return {"type": _TAGS[type(value)], "fields": fields}

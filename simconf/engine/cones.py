@@ -6,6 +6,7 @@ import numpy as np
 from scipy import optimize, spatial
 
 from .geometry import Caps, Geometry, Points, union
+from .outline import SCATTERED, Outline
 from .pieces import Array, norms, product, unit
 
 _MOST_LISTED_VARIABLES = 10
@@ -17,7 +18,7 @@ class Polygon(Geometry):
     """A cone in three dimensions: u lies inside it, or is nearest to one of its faces."""
 
     def __init__(self, corners: Array) -> None:
-        corners = unit(corners)
+        self._corners = corners = unit(corners)
         following = np.roll(corners, -1, axis=0)
         self._edges = union([Caps.arc(a, b) for a, b in zip(corners, following)])
         normals = unit(np.cross(corners, following))
@@ -39,6 +40,9 @@ class Polygon(Geometry):
             inside |= sides.max(axis=0) <= 0
         return np.where(inside, norms(directions), self._edges.support(directions, two_sided))
 
+    def outline(self, size: int = SCATTERED) -> Outline:
+        return Outline.of_cone(self._corners, size // 4)
+
 
 class Cone(Geometry):
     """The cone over any rows, by non-negative least squares."""
@@ -56,6 +60,9 @@ class Cone(Geometry):
                 weights = optimize.nnls(self._columns, signed[i], maxiter=10_000)[0]
                 best[i] = max(best[i], norms(self._columns @ weights))
         return best
+
+    def outline(self, size: int = SCATTERED) -> Outline:
+        return Outline.of_cone(self._corners.rows, size)
 
 
 class Box(Geometry):
@@ -81,6 +88,19 @@ class Box(Geometry):
         facing_away = best == 0
         best[facing_away] = self._best_corner(directions[facing_away])
         return best
+
+    def outline(self, size: int = SCATTERED) -> Outline:
+        # Even in angle, from the point of least variance; some overflow onto the faces.
+        rng = np.random.default_rng(0)
+        least = -np.linalg.solve(self._gram, self._edges @ self._centre)
+        middle = least.clip(self._low, self._high)
+        height = norms(self._rows(middle))
+        ends = np.arctan((np.array([self._low, self._high]) - middle) / height)
+        angles = ends[0] + (ends[1] - ends[0]) * rng.uniform(-0.2, 1.2, (size, len(middle))).clip(
+            0, 1
+        )
+        rows = unit(self._rows(middle + height * np.tan(angles)))
+        return Outline((), (rows,), (np.eye(len(self._centre)),), (unit(rows.mean(axis=0))[None],))
 
     def _rows(self, position: Array) -> Array:
         return self._centre + position @ self._edges

@@ -7,13 +7,14 @@ from collections.abc import Callable
 import numpy as np
 
 from .extremes import dense_nodes, zoom
+from .geometry import in_batches
 from .pieces import Array, Axis, midpoint
 
 Curve = Callable[[Array], Array]
 Stretches = list[tuple[float, float]]
 
 _BISECTIONS = 52
-_MOST_TURNS = 200
+_TURNS_AT_ONCE = 1024
 
 
 def enclosing(lower: Curve, upper: Curve, axis: Axis, values: Array) -> list[Stretches]:
@@ -55,16 +56,19 @@ def _with_turning_points(curve: Curve, nodes: Array) -> tuple[Array, Array]:
         return nodes, heights
     with np.errstate(invalid="ignore"):
         rise = np.sign(np.diff(heights))
+        # A peak that two nodes straddle at one height is a turn too.
+        rise = rise[np.maximum.accumulate(np.where(rise != 0, np.arange(len(rise)), 0))]
         turns = np.flatnonzero(rise[:-1] * rise[1:] < 0)
-        # Of a flat curve's rounding, only the largest wiggles are worth a look.
-        turns = turns[np.argsort(-abs(np.diff(heights, 2)[turns]))[:_MOST_TURNS]]
     if not len(turns):
         return nodes, heights
-    sign = rise[turns, None]
-    places = zoom(
-        lambda x: sign * curve(x.ravel()).reshape(x.shape), nodes[turns], nodes[turns + 2]
-    )
-    nodes = np.union1d(nodes, places[1])
+
+    def places(own: Array) -> Array:
+        def upward(x: Array) -> Array:
+            return rise[own, None] * curve(x.ravel()).reshape(x.shape)
+
+        return zoom(upward, nodes[own], nodes[own + 2])[1]
+
+    nodes = np.union1d(nodes, in_batches(places, turns, _TURNS_AT_ONCE))
     return nodes, curve(nodes)
 
 

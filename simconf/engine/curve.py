@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import SimconfError
 from .geometry import Geometry, Points
+from .outline import SCATTERED, Outline
 from .pieces import Array, Axis, midpoint, norms
 
 MOST_NODES = 200_000
@@ -65,12 +66,15 @@ class Curve(Geometry):
         size = norms(self.nodes).max() or 1.0
         strides = np.cumsum(norms(np.diff(self.nodes, axis=0))) // (_ROUGH_SPACING * size)
         self._rough = Points(self.nodes[[0, *np.flatnonzero(np.diff(strides)) + 2, -1]])
-        self.saving, self.outline = self.cost - self._rough.cost, self._rough.rows
+        self.saving = self.cost - self._rough.cost
         for unbounded, last_rungs in zip(axis.unbounded, (axis.seeds[:2], axis.seeds[-2:])):
             if unbounded and abs(np.log10(abs(last_rungs))).max() > 200:
                 # In log(x) the limit is out of floating point's reach; the last stride bounds it.
                 stride = np.diff(rows(last_rungs), axis=0)
                 self.error += float(norms(stride)[0] / size)
+
+    def outline(self, size: int = SCATTERED) -> Outline:
+        return Outline(listed=(self.nodes,))
 
     def support(self, directions: Array, two_sided: bool, effort: int = 1) -> Array:
         if effort == 0:

@@ -8,11 +8,14 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 from ..storage import stored
-from .laws import Law, RadiusLaw, radius_sf, t_sf
-from .pieces import Array
+from .laws import Law, RadiusLaw, radius_sf, scale_log_density, t_sf
+from .pieces import Array, gauss_rule
+
+#: Beyond these degrees of freedom the density of the scale loses more digits than it adds.
+_AS_GOOD_AS_NORMAL = 1e9
 
 
 def solve_decreasing(
@@ -51,8 +54,7 @@ class Distribution(ABC):
 class Mixture(Distribution):
     """A law's tail averaged over weighted draws, from quadrature or from simulation.
 
-    `at_least` is a distribution known to have the lighter tail. It keeps simulated tails honest
-    far out, where few draws matter.
+    `at_least` is a distribution known to have the lighter tail.
     """
 
     law: Law
@@ -89,19 +91,44 @@ class Student(Distribution):
         return min(self.count * single, 1.0)
 
 
-@stored("studentized-range")
+@stored("normal-range")
 @dataclass(frozen=True)
 class StudentizedRange(Distribution):
-    """Tukey's distribution, on the scale of a t statistic."""
+    """Tukey's distribution, on the scale of a t statistic.
+
+    SciPy's is one minus an integral, which has no digits left far out; this integrates the tail.
+    """
 
     groups: int
     df: float
 
+    def _range_tail(self, width: Array) -> Array:
+        """P(range > width): the largest is at z, and another lies more than `width` below it."""
+        offset, weights = gauss_rule(np.linspace(-9, 9, 25))
+        z = width[:, None] / 2 + offset
+        top, others = special.log_ndtr(z), self.groups - 1
+        with np.errstate(divide="ignore"):
+            none_below = np.log1p(
+                -np.exp(np.minimum(special.log_ndtr(z - width[:, None]) - top, 0))
+            )
+        density = self.groups * np.exp(others * top - z**2 / 2) / np.sqrt(2 * np.pi)
+        return (density * -np.expm1(others * none_below)) @ weights
+
     def sf(self, statistic: float) -> float:
-        tail = stats.studentized_range.sf(statistic * np.sqrt(2), self.groups, self.df)
-        # The integral loses its digits far out, where the two simple bounds close in on it.
-        single = Student(self.df, True).sf(statistic)
-        return float(np.clip(tail, single, min(single * special.comb(self.groups, 2), 1.0)))
+        if not 0 < statistic < 1e150:
+            return float(statistic <= 0)
+        width, df = statistic * np.sqrt(2), self.df
+        if df > _AS_GOOD_AS_NORMAL:
+            return min(float(self._range_tail(np.array([width]))[0]), 1.0)
+        # In the log of the scale, one pair's tail peaks here, and more pairs move that up.
+        peak, spread = -np.log1p(statistic**2 / df) / 2, 1 / np.sqrt(2 * df)
+        top = min(peak + np.log1p(self.groups / df) / 2, 0.0) + np.log1p(9 * spread)
+        core = np.linspace(peak - 5 * spread, top, 33)
+        below = core[0] - 2.0 ** np.arange(5, -1, -1) / max(df, 1 / spread) * 1.5
+        log_scale, weights = gauss_rule(np.concatenate([below, core]))
+        scale = np.exp(log_scale)
+        density = np.exp(scale_log_density(scale, df) + log_scale)
+        return min(float(weights @ (density * self._range_tail(width * scale))), 1.0)
 
 
 @stored("tube")

@@ -14,8 +14,9 @@ from .starts import scatter
 
 _GRID_NODES = 400
 _MOST_GRID_CELLS = 600
-_PEAKS = 12
-_STARTS, _RIVALS = 48, 192
+#: Peaks that are always closed in on, and brackets closed in on at once.
+_PEAKS, _BRACKETS = 12, 2048
+_STARTS, _RIVALS, _DATA_STARTS = 48, 192, 6
 _HUGE = 1e150
 
 
@@ -74,9 +75,11 @@ def _from_many_starts(
     winners = values.reshape(_STARTS, rivals).argmax(axis=1) + rivals * np.arange(_STARTS)
     block = Block(tuple(axes), lambda x: function(x)[:, None], pool, values[:, None])
     rowmap, x = RowMap(np.zeros(1), (block,)), pool[winners]
+    if data is not None:  # so that no fitted row beats the maximum
+        x = np.vstack([x, data[np.argsort(-function(data))[:_DATA_STARTS]]])
     # Small differences suit narrow ridges, and larger ones a function with rounding in it.
     for stencil in (STENCIL / 30, STENCIL):
-        tops = Climb(rowmap, LINEAR, 1e-13, stencil).run(x, np.ones((_STARTS, 1)))
+        tops = Climb(rowmap, LINEAR, 1e-13, stencil).run(x, np.ones((len(x), 1)))
     return tops, x
 
 
@@ -95,7 +98,12 @@ def _along_one_axis(
     values = along(cells, np.tile(nodes, (len(cells), 1)))
     padded = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
     peaks = np.flatnonzero((values >= padded[:, :-2]) & (values > padded[:, 2:]))
-    peaks = peaks[np.argsort(-values.ravel()[peaks], kind="stable")[:_PEAKS]]
+    heights, edged = values.ravel()[peaks], np.pad(values, ((0, 0), (1, 1)), mode="edge")
+    # Between nodes a peak rises by less than it falls to them, so any that near the top may win.
+    fall = (values - np.minimum(edged[:, :-2], edged[:, 2:])).ravel()[peaks]
+    contenders = np.count_nonzero(heights + fall > heights.max() + 1e-9 * abs(heights.max()))
+    order = np.argsort(-(heights + fall), kind="stable")[: min(max(contenders, _PEAKS), _BRACKETS)]
+    peaks = peaks[np.union1d(order, heights.argmax())]
     cell, node = np.divmod(peaks, len(nodes))
     low, high = nodes[np.maximum(node - 1, 0)], nodes[np.minimum(node + 1, len(nodes) - 1)]
     tops, places = zoom(lambda x: along(cells[cell], x), low, high)

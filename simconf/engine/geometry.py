@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .outline import SCATTERED, SPACING, Outline
 from .pieces import Array, norms, unit
 
 #: Elements in the largest temporary array of a batch; small enough to stay in the cache.
@@ -38,8 +39,6 @@ class Geometry(ABC):
     error: float = 0.0
     #: Whether the support comes from a search, which more `effort` can improve.
     searches: bool = False
-    #: A few rows spread evenly over the set, if it has such.
-    outline: Array | None = None
 
     def support(self, directions: Array, two_sided: bool, effort: int = 1) -> Array:
         """h(u) for each row u, or the larger of h(u) and h(-u)."""
@@ -48,6 +47,10 @@ class Geometry(ABC):
 
     @abstractmethod
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array: ...
+
+    @abstractmethod
+    def outline(self, size: int = SCATTERED) -> Outline:
+        """Where the rows lie, with about `size` scattered ones if they cannot be listed."""
 
 
 class Points(Geometry):
@@ -62,6 +65,9 @@ class Points(Geometry):
         errors = self.rows.astype(directions.dtype, copy=False) @ directions.T
         return (np.abs(errors, out=errors) if two_sided else errors).max(axis=0)
 
+    def outline(self, size: int = SCATTERED) -> Outline:
+        return Outline(listed=(self.rows,))
+
 
 class Sphere(Geometry):
     """Every direction in a subspace: Scheffé's geometry."""
@@ -73,6 +79,9 @@ class Sphere(Geometry):
 
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
         return norms(directions @ self.frame)
+
+    def outline(self, size: int = SCATTERED) -> Outline:
+        return Outline(spans=(self.frame.T,))
 
 
 def cap_support(along: Array, across: Array, cos: Array, sin: Array, rim: bool) -> Array:
@@ -124,6 +133,24 @@ class Caps(Geometry):
             across = np.sqrt(np.einsum("kij,kij->ij", parts[1:], parts[1:]))
         return signed_root(cap_support(along, across, cos, sin, self.rim).max(axis=0))
 
+    def outline(self, size: int = SCATTERED) -> Outline:
+        spans = tuple(np.concatenate([self.axes[None], self.normals]).transpose(1, 0, 2))
+        if len(self.normals) == 1:
+            counts = np.ceil(2 * self.angles / SPACING).astype(int) + 1
+            cap = np.repeat(np.arange(len(counts)), counts)
+            share = np.concatenate([np.linspace(-1, 1, count) for count in counts])
+            share, outward = np.sign(share) if self.rim else share, self.normals[0, cap]
+        else:
+            rng, cap = np.random.default_rng(0), np.arange(size) % len(self.axes)
+            share = rng.random(size) ** (0 if self.rim else 1 / len(self.normals))
+            mixture = rng.standard_normal((len(self.normals), size))
+            outward = unit(sum(w[:, None] * own[cap] for w, own in zip(mixture, self.normals)))
+        angle = (share * self.angles[cap])[:, None]
+        rows = np.cos(angle) * self.axes[cap] + np.sin(angle) * outward
+        if len(self.normals) == 1:
+            return Outline(listed=(rows,), spans=spans)
+        return Outline(scattered=(rows,), spans=spans, centres=(self.axes,))
+
 
 class Compound(Geometry):
     """A geometry made of others."""
@@ -139,10 +166,9 @@ class Compound(Geometry):
 class Union(Compound):
     """The rows of any of the parts."""
 
-    def __init__(self, parts: Sequence[Geometry]) -> None:
-        super().__init__(parts)
-        outlines = [part.outline for part in parts if part.outline is not None]
-        self.outline = np.vstack(outlines) if len(outlines) == len(parts) else None
+    def outline(self, size: int = SCATTERED) -> Outline:
+        each = max(4 * size // max(len(self.parts), 4), 32)
+        return Outline.joined([part.outline(each) for part in self.parts])
 
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
         best = np.full(len(directions), -np.inf)
@@ -170,10 +196,22 @@ def union(parts: Sequence[Geometry]) -> Geometry:
 class Sum(Compound):
     """Sums of one row from each part. At constant width the parts are maximised one by one."""
 
+    def __init__(self, parts: Sequence[Geometry]) -> None:
+        super().__init__(parts)
+        # Each part is asked for both signs, and its answers are stacked.
+        self.cost, self.saving = 2 * self.cost + 20 * len(parts), 2 * self.saving
+
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
         signs = (directions, -directions) if two_sided else (directions,)
         shares = [[part.support(u, False, effort) for part in self.parts] for u in signs]
         return np.sum(shares, axis=1).max(axis=0)
+
+    def outline(self, size: int = SCATTERED) -> Outline:
+        # The best rows for random directions: they are the long ones, where the tail lies.
+        outlines = [part.outline(size) for part in self.parts]
+        tables = [np.vstack([*own.listed, *own.scattered]) for own in outlines]
+        u = np.random.default_rng(0).standard_normal((size, tables[0].shape[1]))
+        return Outline(scattered=(sum(rows[(u @ rows.T).argmax(axis=1)] for rows in tables),))
 
 
 class Transformed(Compound):
@@ -183,7 +221,9 @@ class Transformed(Compound):
         super().__init__([part])
         self.frame = frame
         self.cost += 0.03 * frame.size
-        self.outline = None if part.outline is None else part.outline @ frame.T
+
+    def outline(self, size: int = SCATTERED) -> Outline:
+        return self.parts[0].outline(size).mapped(lambda rows: rows @ self.frame.T)
 
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
         local = directions @ self.frame.astype(directions.dtype)
@@ -195,7 +235,28 @@ class Cylinder(Compound):
 
     def __init__(self, frame: Array, part: Geometry) -> None:
         super().__init__([part, Sphere(frame)])
+        self._lines = frame.T
+
+    def outline(self, size: int = SCATTERED) -> Outline:
+        own = self.parts[0].outline(size)
+        rows = [row[None] for rows in (*own.listed, *own.centres) for row in rows if row.any()]
+        return Outline(spans=tuple(np.vstack([self._lines, span]) for span in own.spans or rows))
 
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
         rest, lines = (part.support(directions, two_sided, effort) for part in self.parts)
         return np.hypot(np.maximum(rest, 0), lines)
+
+
+class Shifted(Compound):
+    """A geometry with one more coordinate, in which every direction has the value one."""
+
+    def __init__(self, part: Geometry) -> None:
+        super().__init__([part])
+
+    def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
+        longer = np.pad(directions, ((0, 0), (0, 1)), constant_values=1)
+        return self.parts[0].support(longer, two_sided, effort)
+
+    def outline(self, size: int = SCATTERED) -> Outline:
+        own = self.parts[0].outline(size)
+        return Outline(own.listed, own.scattered).mapped(lambda rows: unit(rows[:, :-1]))

@@ -20,6 +20,7 @@ Array = NDArray[Any]
 
 #: Relative size below which a difference between well-conditioned rows is rounding.
 ROUNDING = 1e-11
+_GAUSS = np.polynomial.legendre.leggauss(10)
 _PROBE_NODES = 33
 _MOST_PROBES = 20_000
 
@@ -40,6 +41,12 @@ def product(columns: Sequence[Array]) -> Array:
     if not columns:
         return np.empty((1, 0))
     return np.stack(np.meshgrid(*columns, indexing="ij"), axis=-1).reshape(-1, len(columns))
+
+
+def gauss_rule(edges: Array) -> tuple[Array, Array]:
+    """Nodes and weights of a Gauss-Legendre rule on each panel between the edges."""
+    half = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (1 + _GAUSS[0])).ravel(), (half * _GAUSS[1]).ravel()
 
 
 def midpoint(low: Array, high: Array) -> Array:

@@ -7,17 +7,10 @@ import numpy as np
 from .distributions import Mixture
 from .geometry import Caps, Geometry, Sphere, cap_support, signed_root
 from .laws import RadiusLaw
-from .pieces import Array
+from .pieces import Array, gauss_rule
 
-_GAUSS = np.polynomial.legendre.leggauss(10)
 #: Steps round half a circle. The rule's error at a kink of the support is then about 1e-9.
 _CIRCLE_STEPS = 2**15
-
-
-def gauss_rule(edges: Array) -> tuple[Array, Array]:
-    """Nodes and weights of a Gauss-Legendre rule on each panel between the edges."""
-    half = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + half * (1 + _GAUSS[0])).ravel(), (half * _GAUSS[1]).ravel()
 
 
 def integrate(geometry: Geometry, law: RadiusLaw, two_sided: bool) -> tuple[Mixture, float] | None:

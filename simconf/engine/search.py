@@ -6,6 +6,7 @@ import numpy as np
 
 from .climb import Climb
 from .geometry import Geometry, in_batches
+from .outline import SCATTERED, Outline
 from .pieces import Array, RowMap
 from .sampler import random_points
 from .score import Score
@@ -21,7 +22,8 @@ class Search(Geometry):
     searches = True
 
     def __init__(self, rowmap: RowMap, score: Score, tolerance: float) -> None:
-        self._all: list[Atlas | Tables] = [Atlas(rowmap, score)]
+        self._atlas = Atlas(rowmap, score)
+        self._all: list[Atlas | Tables] = [self._atlas]
         if len(rowmap.blocks) > 1:
             self._all.append(Tables(rowmap, score))
         self._useful = _useful(self._all, len(rowmap.offset))
@@ -31,6 +33,12 @@ class Search(Geometry):
             3 * _STARTS * own.cost + _CLIMBED * self._climb.cost for own in self._useful
         )
         self.saving = self.cost - sum(own.rough_cost for own in self._useful)
+
+    def outline(self, size: int = SCATTERED) -> Outline:
+        rows = self._atlas.sample(3 * size)
+        if self._atlas.complete:
+            return Outline(listed=(rows,))
+        return Outline(scattered=(rows,), spans=(np.eye(rows.shape[1]),))
 
     def support(self, directions: Array, two_sided: bool, effort: int = 1) -> Array:
         if effort == 0:

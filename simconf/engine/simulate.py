@@ -1,28 +1,25 @@
-"""Critical values by simulation, with the error measured and brought under a tolerance.
-
-Where a geometry has a much cheaper rough support, most draws use that, and a smaller run of its
-own estimates the difference to the full support. The sum is unbiased however rough the first is.
-"""
+"""Critical values by simulation, with the error measured and brought under a tolerance."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..errors import SimconfError
-from .audit import Audit, Support, audit, first_guess
-from .control import Control
-from .distributions import Critical, Distribution, Mixture
+from . import format1  # noqa: F401
+from .audit import audit
+from .distributions import Critical, Student, scheffe
 from .geometry import Geometry
-from .laws import Law, PercentileLaw, RadiusLaw
+from .laws import Law, RadiusLaw
 from .pieces import Array
+from .pilot import Pilot, sobol_gain
+from .pivot import DEFAULT_RTOL, Accuracy, Pivot
 from .quadrature import integrate
-from .sampler import REPLICATES, Sampler
-from .tally import Histogram, Record
+from .runs import Simulation, has_rough_run
+from .tails import MOST_TRUSTED_ERROR, SimulatedTail
+from .tilt import Tilt
 
-DEFAULT_RTOL = 3e-4
 #: Counted work, in units of about a nanosecond, after which the default accuracy stops early.
 #: A search gets less, since wide models are everyday use.
 BUDGET, SEARCH_BUDGET = 1.3e10, 3e9
@@ -31,23 +28,14 @@ MOST_WORK = 4e12
 #: Student's two-sided 99.7% point for the replicates. The margin over 99% pays for stopping at
 #: the first estimate of the error that is small enough.
 _ERROR_FACTOR = 3.22
-
-
-@dataclass(frozen=True)
-class Accuracy:
-    """How accurately to simulate, from which seed, and whom to tell of work done and planned."""
-
-    rtol: float | None = None
-    seed: int = 0
-    report: Callable[[float, float], None] | None = None
-
-    @property
-    def goal(self) -> float:
-        return DEFAULT_RTOL if self.rtol is None else self.rtol
-
-    def tolerance(self, dimension: int) -> float:
-        """The share of the error that a geometry may take up."""
-        return 5e-10 if dimension <= 2 else min(self.goal, DEFAULT_RTOL) / 12
+#: The share of the goal that binning the supports may cost, and the rounding of single precision.
+_BINNING_SHARE, _ROUNDING = 1 / 30, 2e-7
+#: In so few dimensions and at such levels, uniform Sobol' points beat every tilt.
+_MOST_PLAIN_DIMENSIONS, _LEAST_PLAIN_ALPHA = 6, 1e-3
+#: Within this many steps of the grid from zero, the tail is too steep in the support for it.
+_NEAR_ZERO = 8
+#: The relative step over which the tail's slope is measured.
+_NUDGE = 1e-4
 
 
 def critical_value(
@@ -56,217 +44,123 @@ def critical_value(
     two_sided: bool,
     alpha: float,
     accuracy: Accuracy,
-    at_least: Distribution | None = None,
+    unit_rows: bool,
 ) -> Critical:
-    """A confidence band's critical value: by quadrature if there is one, else by simulation."""
+    """A confidence band's critical value: by quadrature if there is one, else by simulation.
+
+    With `unit_rows` it must lie between the pointwise constant and Scheffé's.
+    """
+    pivot = Pivot(geometry, law, two_sided)
+    if unit_rows:
+        pointwise, widest = Student(law.df, two_sided), scheffe(law.dimension, law.df)
+        pivot = replace(pivot, at_least=pointwise, at_most=widest)
     if integral := integrate(geometry, law, two_sided):
-        return Critical.of(integral[0], alpha, integral[1])
-
-    def support(directions: Array, effort: int) -> Array:
-        return geometry.support(directions, two_sided, effort)
-
-    return simulate(
-        support, geometry, law, alpha, accuracy, at_least, two_sided, Control.of(geometry)
-    )
+        return _checked(Critical.of(integral[0], alpha, integral[1]), pivot, alpha)
+    return _checked(simulate(pivot, alpha, accuracy), pivot, alpha)
 
 
-#: The sign of a support's tail, the effort of the support, and a factor for it.
-_Part = tuple[int, int, float]
+def _checked(critical: Critical, pivot: Pivot, alpha: float) -> Critical:
+    """A constant below the pointwise one shows that rows were lost; Scheffé's needs none."""
+    least, most = pivot.at_least, pivot.at_most
+    if least is None or most is None:
+        return critical
+    if least.sf(critical.value + 2 * critical.error) <= alpha * (1 + _NUDGE):
+        return critical
+    value = most.isf(alpha)
+    return Critical(most, value, value - least.isf(alpha))
 
 
-@dataclass
-class _Run:
-    """Draws whose tails are added up for each of `parts`."""
-
-    parts: tuple[_Part, ...]
-    cost: float
-    sampler: Sampler
-    planned: int
-    done: int = 0
-    control: Control | None = None
-    tally: Histogram | Record | None = None
-
-    def work(self, count: int) -> float:
-        return count * REPLICATES * self.cost
-
-    def pooled(self) -> tuple[Array, Array]:
-        assert self.tally is not None
-        draws, counts = self.tally.pooled()
-        return draws, counts / (self.done * REPLICATES)
-
-    def spread(self, tails: Array) -> float:
-        """The standard error of the run's share of the tail."""
-        assert self.tally is not None
-        return float(self.tally.by_replicate(tails).std(ddof=1) / self.done / np.sqrt(REPLICATES))
-
-
-class _Simulation:
-    def __init__(
-        self,
-        support: Support,
-        geometry: Geometry,
-        law: Law,
-        alpha: float,
-        accuracy: Accuracy,
-        symmetric: bool,
-        control: Control | None,
-    ) -> None:
-        self.support, self.law, self.alpha, self.accuracy = support, law, alpha, accuracy
-        self.budget = SEARCH_BUDGET if geometry.searches else BUDGET
-        rng = np.random.default_rng(accuracy.seed)
-        # A kept draw is evaluated at every step of the root finding, and stored with the result.
-        overhead = (
-            10 + law.dimension * (0.4 + law.dimension / 24) + 2e3 * isinstance(law, PercentileLaw)
-        )
-        rough_cost = geometry.cost - geometry.saving + overhead
-        two_runs = geometry.saving > 2 * rough_cost
-        samplers = [
-            Sampler(law.dimension, law.draws_radius, rng, symmetric) for _ in range(1 + two_runs)
-        ]
-        found = Audit()
-        if two_runs or geometry.searches:
-            most_work = self.budget if accuracy.rtol is None else MOST_WORK / 100
-            found = audit(support, geometry, law, alpha, rng, accuracy.goal, most_work)
-        self.budget = max(self.budget - found.work, self.budget / 2)
-        self.fixed_error = geometry.error + found.error + min(accuracy.goal / 30, 1e-5) + 2e-7
-        full, full_cost = (1, found.effort, found.lift), geometry.cost * found.effort + overhead
-        plans: list[tuple[tuple[_Part, ...], float]] = [((full,), full_cost)]
-        if two_runs:
-            rough, less_rough = (1, 0, found.rough_lift), (-1, 0, found.rough_lift)
-            plans = [((rough,), rough_cost), ((full, less_rough), full_cost + rough_cost)]
-        self.runs = [
-            _Run(parts, cost, sampler, _first_count(cost, correction=len(parts) > 1))
-            for (parts, cost), sampler in zip(plans, samplers)
-        ]
-        if control is not None:
-            self.runs[0].control = control
-            self.runs[0].cost += control.cost
-        self.size, self.value, self.guess = 0.0, 0.0, found.value
-
-    def draw_as_planned(self) -> None:
-        for run in self.runs:
-            batch = _power_of_two(min(2**15 / self.law.dimension, 3e8 / run.work(1)), 8, 1024)
-            while run.done < run.planned:
-                count = min(batch, run.planned - run.done)
-                self._add(run, run.sampler.draw(count))
-                run.done += count
-                if self.accuracy.report:
-                    done = sum(own.work(own.done) for own in self.runs)
-                    self.accuracy.report(done, sum(own.work(own.planned) for own in self.runs))
-
-    def _add(self, run: _Run, directions: Array) -> None:
-        for sign, effort, lift in run.parts:
-            supports = self.support(directions, effort)
-            supports = supports if lift == 1 else supports * supports.dtype.type(lift)
-            self.size = self.size or float(np.sqrt(np.mean(np.square(supports, dtype=float))))
-            if run.tally is None:
-                step = self.size * _bin_width(self.law, self.accuracy.goal)
-                run.tally = Record() if isinstance(self.law, PercentileLaw) else Histogram(step)
-            if run.control is not None and isinstance(run.tally, Histogram):
-                run.tally.add(supports, sign, run.control(directions))
-            else:
-                run.tally.add(self.law.draws(directions, supports), sign)
-
-    def estimate(self) -> tuple[Mixture, Array]:
-        """The distribution so far, and each run's bound on the critical value's relative error."""
-        pooled = [run.pooled() for run in self.runs]
-        draws, weights = (np.concatenate(parts) for parts in zip(*pooled))
-        where = np.arange(len(draws))
-        if draws.ndim == 1:  # the runs' histograms share their grid
-            draws, where = np.unique(draws, return_inverse=True)
-            weights = np.bincount(where, weights)
-        mixture = Mixture(self.law, draws, weights)
-        guess = (
-            (self.value, 0.01)
-            if self.value
-            else (self.guess or first_guess(self.law, self.size), 0.06)
-        )
-        self.value = mixture.isf(self.alpha, *guess, rtol=1e-3)
-        tails = self.law.tail(self.value, draws)
-        slope = (weights @ tails - mixture.sf(self.value + 1e-4 * self.scale)) / 1e-4
-        own_tails = np.split(tails[where], np.cumsum([len(part[0]) for part in pooled])[:-1])
-        spreads = np.array([run.spread(own) for run, own in zip(self.runs, own_tails)])
-        return mixture, _ERROR_FACTOR * spreads / max(slope, 1e-100)
-
-    @property
-    def scale(self) -> float:
-        """What the error is relative to: the critical value, unless that is near zero."""
-        return max(abs(self.value), self.size)
-
-    def plan(self, noises: Array) -> bool:
-        """Share out more draws where they cut the error most; say whether there are any."""
-        goal, noise = self.accuracy.goal, float(np.hypot.reduce(noises))
-        allowed = goal - self.fixed_error
-        if self.accuracy.rtol is None:
-            allowed = max(allowed, goal / 3, self.fixed_error / 2)
-        if noise <= allowed:
-            return False
-        roots = np.sqrt([run.work(run.done) for run in self.runs])
-        growth = noises / roots * (noises @ roots) / max(allowed, 1e-100) ** 2
-        growth = np.minimum(growth, 1e30) ** (1 / _rate(self.law.dimension))
-        if self.accuracy.rtol is not None and growth @ roots**2 > MOST_WORK:
+def simulate(pivot: Pivot, alpha: float, accuracy: Accuracy) -> Critical:
+    """Draw until the error bound meets the goal, or the default budget of work is spent."""
+    geometry, goal, asked = pivot.geometry, accuracy.goal, accuracy.rtol is not None
+    budget = SEARCH_BUDGET if geometry.searches else BUDGET
+    simulation, guess = _prepare(pivot, alpha, accuracy, MOST_WORK / 100 if asked else budget)
+    budget = np.inf if asked else max(budget - simulation.audit.work, budget / 2)
+    binning = min(goal, DEFAULT_RTOL) * _BINNING_SHARE
+    fixed = geometry.error + simulation.audit.error + binning + _ROUNDING
+    # Left to itself, a run does not chase digits that the fixed error would swamp.
+    allowed = max(goal - fixed, 1e-100) if asked else max(goal - fixed, goal / 3, fixed / 2)
+    value, step = guess, 0.06
+    while True:
+        simulation.draw_as_planned(accuracy.report)
+        start = value or pivot.first_guess(simulation.size)
+        value, step = simulation.mixture.isf(alpha, start, step, rtol=1e-3), 0.01
+        scale = max(abs(value), simulation.size)  # a one-sided constant may be near zero
+        spreads, slope = _sensitivity(simulation, value, scale)
+        # However loose the goal, the tail must be known well enough to trust its error.
+        excess = spreads / min(allowed * slope / _ERROR_FACTOR, alpha * MOST_TRUSTED_ERROR / 2)
+        if asked and np.hypot.reduce(excess) > 1 and simulation.forecast(excess) > MOST_WORK:
             raise SimconfError(
                 f"rtol={goal:g} is out of reach for this problem: it would take hours, or more "
                 "digits than the search has. Use a larger rtol, or leave it at its default."
             )
-        affordable = self.budget / (growth @ roots**2) if self.accuracy.rtol is None else np.inf
-        for run, factor in zip(self.runs, np.minimum(growth * min(affordable, 1.1), 32)):
-            if affordable < 1.1:
-                run.planned = int(run.done * factor) if factor > 1.15 else run.done
-            elif factor > 1:
-                run.planned = _round_up(run.done * factor, self.law.dimension)
-        return any(run.planned > run.done for run in self.runs)
-
-
-def simulate(
-    support: Support,
-    geometry: Geometry,
-    law: Law,
-    alpha: float,
-    accuracy: Accuracy,
-    at_least: Distribution | None = None,
-    symmetric: bool = False,
-    control: Control | None = None,
-) -> Critical:
-    """Draw until the error bound meets the goal, or the default budget of work is spent.
-
-    `symmetric` says that the pivot is the same in opposite directions.
-    """
-    simulation = _Simulation(support, geometry, law, alpha, accuracy, symmetric, control)
-    while True:
-        simulation.draw_as_planned()
-        mixture, noises = simulation.estimate()
-        if not simulation.plan(noises):
+        if not simulation.plan(excess, budget):
             break
-    mixture = replace(mixture, at_least=at_least)
-    value = mixture.isf(alpha, simulation.value, 1e-3, rtol=1e-11)
-    error = (float(np.hypot.reduce(noises)) + simulation.fixed_error) * simulation.scale
-    return Critical(mixture, value, error, sum(run.done for run in simulation.runs) * REPLICATES)
+    spread = float(np.hypot.reduce(spreads))
+    value = simulation.mixture.isf(alpha, value, 1e-3, rtol=1e-11)
+    error = (_ERROR_FACTOR * spread / slope + fixed) * scale
+    if abs(value) < _NEAR_ZERO * (
+        blur := pivot.first_guess(simulation.size) * simulation.bin_width
+    ):
+        error += blur
+    if spread > alpha * MOST_TRUSTED_ERROR:
+        return _safe_bound(pivot, alpha, value - error)
+    value = _within_bounds(pivot, alpha, value, error)
+    tail = SimulatedTail(pivot, simulation, value, alpha, accuracy)
+    return Critical(tail, value, error, simulation.draws)
 
 
-def _first_count(cost: float, correction: bool) -> int:
-    """Points a replicate to begin with: enough to judge the error, in about a millisecond."""
-    return _power_of_two(2e4 / cost, 16, 128) if correction else _power_of_two(4e4 / cost, 32, 512)
+def _prepare(
+    pivot: Pivot, alpha: float, accuracy: Accuracy, audit_work: float
+) -> tuple[Simulation, float]:
+    """A simulation with its tilt chosen and its search audited, and a guess if there is one."""
+    law, rng = pivot.law, np.random.default_rng(accuracy.seed)
+    tilted = law.dimension > _MOST_PLAIN_DIMENSIONS or alpha < _LEAST_PLAIN_ALPHA
+    audited = pivot.geometry.searches or has_rough_run(pivot)
+    tilt, found, guess = Tilt.even([], law.draws_radius), None, 0.0
+    if tilted or audited:
+        pilot = Pilot.run(pivot, alpha, rng, tilted)
+        guess = pilot.critical_value(alpha)
+        if tilted:
+            gain = sobol_gain(law.dimension, alpha)
+            tilt = pilot.best_tilt(np.array([guess]), np.array([alpha]), gain)
+        if audited:
+            found = audit(pilot, guess, accuracy.goal, audit_work)
+            guess *= found.rough_lift
+    return Simulation(pivot, tilt, found, _bin_width(law, alpha, accuracy.goal), rng), guess
 
 
-def _power_of_two(value: float, least: int, most: int) -> int:
-    return 2 ** int(np.log2(np.clip(value, least, most)))
+def _sensitivity(simulation: Simulation, value: float, scale: float) -> tuple[Array, float]:
+    """The standard errors of the tail at a value, and its fall for each `scale` beyond."""
+    tail, spreads = simulation.tail(value)
+    return spreads, max((tail - simulation.mixture.sf(value + _NUDGE * scale)) / _NUDGE, 1e-100)
 
 
-def _bin_width(law: Law, goal: float) -> float:
-    """The grid step, relative to the supports, at which binning costs a thirtieth of the goal."""
-    sharpness = np.sqrt(2 * law.df) if law.draws_radius else 4 + np.sqrt(law.dimension)
-    return float(np.sqrt(min(goal, DEFAULT_RTOL) * 0.4 / (3 * sharpness + 10)))
+def _within_bounds(pivot: Pivot, alpha: float, value: float, error: float) -> float:
+    """Take back noise that has carried the constant past the pointwise one or Scheffé's."""
+    least, most = pivot.at_least, pivot.at_most
+    if least and least.sf(value) > alpha:
+        return min(least.isf(alpha, value), value + error)
+    return most.isf(alpha, value) if most and value > 0 and most.sf(value) < alpha else value
 
 
-def _rate(dimension: int) -> float:
-    """How fast the variance falls with the number of Sobol' points, as a power."""
-    return 1.6 if dimension <= 5 else 1 + 2 / dimension
+def _safe_bound(pivot: Pivot, alpha: float, least: float) -> Critical:
+    """Where too few draws reached the tail, a constant that is sure to cover."""
+    if pivot.at_most is None:
+        raise SimconfError(
+            f"alpha={alpha:g} is too far out in the tail to simulate for this problem. Use a "
+            "larger alpha, or hold some variables fixed."
+        )
+    value = pivot.at_most.isf(alpha)
+    return Critical(pivot.at_most, value, value - min(least, value))
 
 
-def _round_up(count: float, dimension: int) -> int:
-    """A number of points that suits a Sobol' sequence; in few dimensions, a power of two."""
-    quantum = 2 ** max(
-        int(np.log2(count)) - (0 if dimension < 6 else 2 if dimension < 10 else 4), 0
-    )
-    return int(np.ceil(count / quantum)) * quantum
+def _bin_width(law: Law, alpha: float, goal: float) -> float:
+    """The histogram's step, relative to the supports, at which it costs its share of the goal.
+
+    Where the tail goes as the support to a power k, a step s moves the constant by at most
+    k**2 * s**3 / 16.
+    """
+    spread = np.sqrt(2 * law.df) if law.draws_radius else np.sqrt(law.dimension)
+    power = 16 + 3 * spread * max(np.sqrt(-np.log(alpha) / 3), 1) - 2 * np.log(alpha)
+    return float(np.cbrt(16 * min(goal, DEFAULT_RTOL) * _BINNING_SHARE / power**2))

@@ -81,15 +81,17 @@ def _table_nodes(rowmap: RowMap, block: Block) -> Array:
     return scatter(nodes, block.axes, _MOST_TABLE_NODES, block.corners, None)
 
 
-def _atlas_nodes(rowmap: RowMap) -> Array:
-    """The whole map's grid if it has one continuous axis at most, else a scatter."""
+def _atlas_nodes(rowmap: RowMap) -> tuple[Array, bool]:
+    """The whole map's grid if it has one continuous axis at most, else a scatter; and which."""
     nodes = [_even_nodes(rowmap, b, j, 0.12) for b in rowmap.blocks for j in range(len(b.axes))]
     single, wanted = len(rowmap.blocks) == 1, math.prod(map(len, nodes))
     most = min(_MOST_ATLAS_ELEMENTS // len(rowmap.offset), 200_000 if single else 20_000)
     if len(nodes) == 1 or (sum(not axis.discrete for axis in rowmap.axes) <= 1 and wanted <= most):
-        return product(nodes)
+        return product(nodes), True
     corners = rowmap.blocks[0].corners if single else None
-    return scatter(nodes, rowmap.axes, min(max(4 * wanted, 1000), most), corners, rowmap.data)
+    x = scatter(nodes, rowmap.axes, min(max(4 * wanted, 1000), most), corners, rowmap.data)
+    # With the fitted rows among the starts, no support falls below its value at them.
+    return x if rowmap.data is None else np.vstack([x, rowmap.data]), False
 
 
 def _best_rows(values: Array) -> Array:
@@ -183,7 +185,7 @@ class Atlas:
     _ROUGH_CELLS, _FEW_ROWS = 6, 700
 
     def __init__(self, rowmap: RowMap, score: Score) -> None:
-        x, width = _atlas_nodes(rowmap), len(rowmap.offset)
+        (x, self.complete), width = _atlas_nodes(rowmap), len(rowmap.offset)
         rows = in_batches(rowmap.rows, x, BATCH // 16)
         # Scaled first, since the rows themselves may be too long for single precision.
         length = norms(rows)
@@ -202,6 +204,11 @@ class Atlas:
         )
         opened = len(self._centres) * per_row + 1.8 * self._ROUGH_CELLS * self.cost
         self.rough_cost = len(rows) * per_row if len(rows) <= self._FEW_ROWS else opened
+
+    def sample(self, size: int) -> Array:
+        """About `size` of the rows, or all of a grid's, each as long as it weighs in the tail."""
+        rows = self._rows if self.complete else self._rows[:: len(self._rows) // size + 1]
+        return rows if self._score.numerator is None else unit(rows.astype(float))
 
     def _values(self, directions: Array, which: Array | slice) -> Array:
         values = self._rows[which] @ directions.T

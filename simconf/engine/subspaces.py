@@ -10,9 +10,12 @@ import numpy as np
 
 from .choose import choose_geometry
 from .geometry import Compound, Geometry, Sphere, union
+from .outline import SCATTERED, SPACING, Outline, thinned
 from .pieces import Array, Block, RowMap, unit
 from .score import LINEAR
 from .span import frame
+
+_MOST_SPANS = 200
 
 
 class Subspaces(Compound):
@@ -34,6 +37,16 @@ class Subspaces(Compound):
         _, singular, basis = np.linalg.svd(rows, full_matrices=False)
         basis *= (singular > 10 * self._noise)[:, :, None]
         return (basis.transpose(0, 2, 1) @ basis)[:, self._upper[0], self._upper[1]] * self._weights
+
+    def outline(self, size: int = SCATTERED) -> Outline:
+        own = self.parts[0].outline(size)
+        rows, spacing = np.vstack([*own.listed, *own.scattered]), SPACING * np.sqrt(2)
+        while (kept := thinned(rows, spacing, _MOST_SPANS)) is None:
+            spacing *= 1.3
+        projectors = np.zeros((len(kept), *(self._upper[0][-1] + 1,) * 2))
+        projectors[:, self._upper[1], self._upper[0]] = kept / self._weights
+        values, vectors = np.linalg.eigh(projectors)
+        return Outline(spans=tuple(own.T[v > 0.5] for v, own in zip(values, vectors)))
 
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
         outer = directions[:, self._upper[0]] * directions[:, self._upper[1]]

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..engine.choose import choose_geometry
-from ..engine.distributions import Critical, Student
+from ..engine.distributions import Critical
 from ..engine.laws import RadiusLaw
 from ..engine.pieces import Array, Piece, RowMap, combinations, probe_points
 from ..engine.score import HYPERBOLIC, LINEAR
@@ -39,9 +39,9 @@ Member = tuple[Target, Domain]
 
 
 def sample_rows(target: Target, domain: Domain) -> Array:
-    """The target's rows at points spread over the domain."""
+    """The directions of the target's rows at points spread over the domain."""
     x = probe_points(domain.axes, 1) if domain.axes else np.empty((1, 0))
-    return target.rows(domain.points(x))
+    return target.directions(domain.points(x))
 
 
 def member_df(target: Target, domain: Domain) -> float:
@@ -97,7 +97,9 @@ class Family:
             rows = np.vstack([sample_rows(*member) @ member[0].root for member in self.members])
             critical, dimension = finite_critical(rows, settings, df, groups=self.groups)
         elif method in ("scheffe", "pointwise"):
-            rows = np.vstack([Rows.whitened(target).spanning_rows(domain) for target in self.basis])
+            rows = np.vstack(
+                [Rows.directions(target).spanning_rows(domain) for target in self.basis]
+            )
             dimension = self._checked(frame(rows, self.basis[0].noise).shape[1])
             critical = rule_of_thumb(settings, df, 1, dimension)
         elif method == "tube":
@@ -177,10 +179,14 @@ class Family:
     def pieces(self, members: Sequence[Member]) -> list[Piece]:
         pieces = []
         for target, domain in members:
-            if isinstance(self.shape, Hyperbolic | ConstantWidth):
+            if isinstance(self.shape, Hyperbolic):
+                rows = Rows.directions(target)
+            elif isinstance(self.shape, ConstantWidth):
                 rows = Rows([target], target.root / target.model.estimates.sigma)
             else:
-                rows = Rows.whitened(target, partial(inverse_width, self.shape, target, domain))
+                rows = Rows(
+                    [target], target.root, partial(inverse_width, self.shape, target, domain)
+                )
             pieces += rows.pieces(domain)
         return pieces
 
@@ -200,10 +206,9 @@ class Family:
                 geometry = choose_geometry(
                     pieces, score, accuracy.tolerance(self._checked(dimension))
                 )
-            at_least = Student(df, two_sided) if hyperbolic else None
             law = RadiusLaw(dimension, df)
             return critical_value(
-                geometry, law, two_sided, settings.alpha, accuracy, at_least
+                geometry, law, two_sided, settings.alpha, accuracy, hyperbolic
             ), dimension
 
     def _stacked_maps(self) -> tuple[list[RowMap], int]:
@@ -215,7 +220,7 @@ class Family:
                 "Use a box or Hull(), or list the contrasts."
             )
         basis = canonical_basis(
-            [m for target in self.basis for m in Rows.whitened(target).maps(domain)]
+            [m for target in self.basis for m in Rows.directions(target).maps(domain)]
         )
         if domain.axes and self._checked(basis.shape[1]) > MOST_CONTRAST_DIMENSIONS:
             raise SimconfError(
@@ -223,4 +228,4 @@ class Family:
                 f"computed for up to {MOST_CONTRAST_DIMENSIONS}. Use method='scheffe' or "
                 "contrasts='pairwise'."
             )
-        return Rows(self.basis, root @ basis).maps(domain), basis.shape[1]
+        return Rows(self.basis, root @ basis, any_length=True).maps(domain), basis.shape[1]

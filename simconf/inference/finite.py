@@ -81,11 +81,10 @@ def finite_critical(
     if settings.method != "exact":
         return rule_of_thumb(settings, df, len(rows), dimension), dimension
     own_df = np.inf if separate else df
-    single = Student(own_df, settings.two_sided)
     with settings.accuracy() as accuracy:
         law = RadiusLaw(dimension, own_df)
         critical = critical_value(
-            Points(rows), law, settings.two_sided, settings.alpha, accuracy, single
+            Points(rows), law, settings.two_sided, settings.alpha, accuracy, unit_rows=True
         )
     if separate:
         member, known = (

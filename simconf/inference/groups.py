@@ -19,6 +19,7 @@ from ..model.ellipsoid import Ellipsoid
 from ..model.model import Model
 from ..model.region import Domain
 from ..model.region_parser import parse_region, read_levels
+from ..model.resolution import resolved
 from ..model.target import Target
 from ..model.variables import Variable, show
 from ..storage import stored
@@ -216,6 +217,7 @@ class Groups:
             check_bounded(shared, "A difference on the response scale")
         if isinstance(region, Ellipsoid):
             return [(target, parse_region(region, others, target)) for target in targets]
+        shared = resolved(targets[1:], shared) if len(targets) > 1 else shared
         return [(target, shared) for target in targets]
 
     def basis(self, contrasts: dict[str, Weights]) -> list[Target]:

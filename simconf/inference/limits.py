@@ -215,7 +215,7 @@ class Limits:
         target = self.target
         if not isinstance(self.shape, Hyperbolic) or target.of_means or np.isinf(null):
             return None
-        if not Rows.whitened(target).has_few_pieces(self.domain):
+        if not Rows.directions(target).has_few_pieces(self.domain):
             return None
         size = target.root.shape[1]
         pieces = Rows([target], np.column_stack([target.root, target.params])).pieces(self.domain)

@@ -15,12 +15,13 @@ from scipy import optimize, special
 
 from ..engine.choose import choose_geometry
 from ..engine.distributions import Critical, Mixture
-from ..engine.geometry import Geometry, Transformed
+from ..engine.geometry import Geometry, Shifted, Transformed, union
 from ..engine.laws import PercentileLaw, ScaleLaw
 from ..engine.pieces import Array, Piece
+from ..engine.pivot import Accuracy, Pivot
 from ..engine.sampler import REPLICATES, Sampler
 from ..engine.score import HYPERBOLIC, Score
-from ..engine.simulate import Accuracy, simulate
+from ..engine.simulate import simulate
 from ..engine.span import reduced, represent
 from ..errors import SimconfError, check_choice, check_probability
 from ..model.model import Model
@@ -135,8 +136,7 @@ def percentile_band(problem: Problem, q: Any, form: Any, symmetric: Any) -> Band
             geometry, law = percentile_pivot(problem, z, centre, xi, accuracy)
             if side == "two-sided" and not symmetric:
                 shares = _narrowest_shares(geometry, law, problem.settings)
-            support = _support(geometry, shares)
-            critical = simulate(support, geometry, law, problem.settings.alpha, accuracy)
+            critical = simulate(_sided(geometry, law, shares), problem.settings.alpha, accuracy)
             dimension = law.dimension - 1
     kind = (
         "" if side != "two-sided" else ", symmetric" if shares[0] == shares[1] else ", asymmetric"
@@ -178,18 +178,15 @@ def percentile_pivot(
     return geometry, PercentileLaw(size + 1, problem.df, centre, spread)
 
 
-def _support(
-    geometry: Geometry, shares: tuple[float | None, float | None]
-) -> Callable[[Array, int], Array]:
-    def support(directions: Array, effort: int) -> Array:
-        if shares[0] == shares[1]:
-            return geometry.support(directions, True, effort)
-        sides = [(sign, share) for sign, share in zip((1, -1), shares) if share]
-        return np.max(
-            [geometry.support(s * directions, False, effort) / k for s, k in sides], axis=0
-        )
-
-    return support
+def _sided(
+    geometry: Geometry, law: PercentileLaw, shares: tuple[float | None, float | None]
+) -> Pivot:
+    """The pivot of limits that each have their share of the constant."""
+    if shares[0] == shares[1]:
+        return Pivot(geometry, law, two_sided=True)
+    sides = [sign / share for sign, share in zip((1, -1), shares) if share]
+    parts = [Transformed(factor * np.eye(law.dimension), geometry) for factor in sides]
+    return Pivot(union(parts), law, two_sided=False)
 
 
 def _narrowest_shares(
@@ -218,10 +215,5 @@ def _narrowest_shares(
 def _odeh_mee(problem: Problem, z: float, accuracy: Accuracy) -> tuple[Critical, int]:
     score = Score(lambda variance: z / 2 + np.sqrt(np.maximum(variance - z**2, 0)))
     geometry, size = problem.geometry(score, z, accuracy)
-
-    def support(normal: Array, effort: int) -> Array:
-        return geometry.support(np.pad(normal, ((0, 0), (0, 1)), constant_values=1), False, effort)
-
-    return simulate(
-        support, geometry, ScaleLaw(size, problem.df), problem.settings.alpha, accuracy
-    ), size
+    pivot = Pivot(Shifted(geometry), ScaleLaw(size, problem.df), two_sided=False)
+    return simulate(pivot, problem.settings.alpha, accuracy), size

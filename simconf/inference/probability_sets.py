@@ -16,8 +16,7 @@ from scipy import special
 from ..engine.distributions import Critical, Distribution, scheffe, solve_decreasing
 from ..engine.geometry import in_batches
 from ..engine.laws import scale_log_density
-from ..engine.pieces import Array
-from ..engine.quadrature import gauss_rule
+from ..engine.pieces import Array, gauss_rule
 from ..errors import SimconfError
 from ..model.region import Domain
 from ..model.target import Target
@@ -91,8 +90,12 @@ class SetDistribution(Distribution):
         scale, weights = gauss_rule(
             np.concatenate([low + (top - low) * share, top + (high - top) * share[1:]])
         )
-        inside = special.chdtr(self.dimension, np.maximum(self.bound(scale, statistic), 0))
-        return float(1 - weights @ (inside * np.exp(scale_log_density(scale, self.df))))
+        # What lies outside is summed, since one minus the inside has no digits left far out.
+        above = special.chdtrc(self.dimension, np.maximum(self.bound(scale, statistic), 0))
+        beside = special.chdtr(self.df, self.df * low**2) + special.chdtrc(
+            self.df, self.df * high**2
+        )
+        return float(beside + weights @ (above * np.exp(scale_log_density(scale, self.df))))
 
 
 @stored("set-width")
@@ -122,7 +125,7 @@ def probability_set(
     if method == "limam-thomas":
         # A rectangle by Bonferroni's inequality, in which one corner decides.
         critical = Critical.of(scheffe(dimension, df), alpha / 2)
-        least = np.sqrt([special.chdtri(df, 1 - alpha / 2) / df])
+        least = np.sqrt([2 * special.gammaincinv(df / 2, alpha / 2) / df])
         return critical, SetWidth(scatter, reach, critical.value * least, least, critical.value)
     distribution = SetDistribution(method, dimension, df, rows)
     c = solve_decreasing(lambda c: distribution.sf(c) - alpha, dimension + 6.0)

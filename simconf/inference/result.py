@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..engine.distributions import Critical, Student, scheffe
-from ..engine.simulate import DEFAULT_RTOL
+from ..engine.pivot import DEFAULT_RTOL
 from ..errors import warn
 from ..model.cautions import delta_method_cautions
 from ..model.model import Model

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from ..engine.simulate import Accuracy
+from ..engine.pivot import Accuracy
 from ..errors import SimconfError, check_choice, check_probability, is_number
 from ..storage import stored
 

@@ -15,9 +15,10 @@ from scipy import special, stats
 
 from ..engine.choose import choose_geometry
 from ..engine.distributions import Critical, Mixture, scheffe
+from ..engine.geometry import Transformed, union
 from ..engine.laws import ScaleLaw
-from ..engine.pieces import Array, norms, product
-from ..engine.quadrature import gauss_rule
+from ..engine.pieces import Array, gauss_rule, norms, product
+from ..engine.pivot import Pivot
 from ..engine.score import Score
 from ..engine.simulate import simulate
 from ..engine.span import represent
@@ -48,7 +49,7 @@ class _Inputs:
 
 
 def _scheffes_shape(i: _Inputs) -> tuple[float, float, float]:
-    least_scale = np.sqrt(special.chdtri(i.df, 1 - i.alpha) / i.df)
+    least_scale = np.sqrt(2 * special.gammaincinv(i.df / 2, i.alpha) / i.df)
     return i.z / least_scale, scheffe(i.dimension, i.df).isf(i.alpha), 0.0
 
 
@@ -57,18 +58,8 @@ def _by_search(problem: Problem, shape: Spread, reach: Reach) -> Critical:
     pieces, dimension = problem.pieces()
     with problem.settings.accuracy() as accuracy:
         geometry = choose_geometry(pieces, Score(shape.of_variance, reach), accuracy.tolerance(3))
-
-        def support(normal: Array, effort: int) -> Array:
-            return geometry.support(normal, False, effort)
-
-        return simulate(
-            support,
-            geometry,
-            ScaleLaw(dimension, problem.df),
-            problem.settings.alpha,
-            accuracy,
-            symmetric=True,
-        )
+        pivot = Pivot(geometry, ScaleLaw(dimension, problem.df), two_sided=False, even=True)
+        return simulate(pivot, problem.settings.alpha, accuracy)
 
 
 def _chi_rule(dimension: int, panels: int) -> tuple[Array, Array]:
@@ -181,14 +172,9 @@ def _central(problem: Problem, z: float, centre: float, xi: float) -> Critical:
     """Both percentiles at once: the larger of two one-sided pivots that share the scale."""
     with problem.settings.accuracy() as accuracy:
         geometry, law = percentile_pivot(problem, -z, centre, xi, accuracy)
-        mirror = np.append(np.full(law.dimension - 1, -1), 1).astype(np.float32)
-
-        def support(directions: Array, effort: int) -> Array:
-            return np.maximum(
-                *(geometry.support(u, False, effort) for u in (directions, directions * mirror))
-            )
-
-        return simulate(support, geometry, law, problem.settings.alpha, accuracy)
+        mirror = np.diag(np.append(np.full(law.dimension - 1, -1.0), 1))
+        pivot = Pivot(union([geometry, Transformed(mirror, geometry)]), law, two_sided=False)
+        return simulate(pivot, problem.settings.alpha, accuracy)
 
 
 def _one_sided(problem: Problem, content: float, central: bool) -> Band:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -24,6 +25,15 @@ _BY_NAME = {
     "logc": (links.LogC, (0.0, 1.0)),
     "power": (links.Power, (0.0, np.inf)),
     "negativebinomial": (links.NegativeBinomial, (0.0, np.inf)),
+}
+_LOG_SLOPES: dict[str, Callable[[Array], Array]] = {
+    "log": np.positive,
+    "logc": np.positive,
+    "logit": lambda x: -abs(x) - 2 * np.log1p(np.exp(-abs(x))),
+    "probit": lambda x: -(x**2) / 2,
+    # Past 600 the exponential goes on as a line, which keeps the order and cannot overflow.
+    "cloglog": lambda x: x - np.exp(np.minimum(x, 600)) * np.maximum(x - 599, 1),
+    "loglog": lambda x: -x - np.exp(np.minimum(-x, 600)) * np.maximum(-x - 599, 1),
 }
 _POWERS = {"inverse": -1.0, "inverse_squared": -2.0, "sqrt": 0.5}
 
@@ -105,6 +115,12 @@ class Link:
             at = abs(linear) * -1 if self.name == "logit" else np.clip(linear, *self.domain)
             slope = self.function.inverse_deriv(at)
         return np.where(np.isnan(slope) & ~np.isnan(linear), 0, slope)
+
+    def log_slope(self, linear: Array) -> Array:
+        """The log of the derivative's size, up to a constant, even where that underflows."""
+        with np.errstate(all="ignore"):
+            own = _LOG_SLOPES.get(self.name) if self.custom is None else None
+            return own(linear) if own else np.log(abs(self.slope(linear)))
 
     def linear(self, mean: Array) -> Array:
         """The linear predictor that gives a mean; infinite for means that none gives."""

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.pieces import Array, Axis, combinations, grid, product
-from ..engine.quadrature import gauss_rule
+from ..engine.pieces import Array, Axis, combinations, gauss_rule, grid, product
 from ..engine.sampler import sobol
 from ..storage import Immutable, stored
 from .parts import Interval, Part

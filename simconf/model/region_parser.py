@@ -19,6 +19,7 @@ from .features import landmarks
 from .hull import Hull, HullPart
 from .parts import Interval, Listed, Part
 from .region import Domain, Region
+from .resolution import resolved
 from .target import Target
 from .variables import Points, Variable, as_frame
 
@@ -89,7 +90,7 @@ def parse_region(region: Any, others: str, target: Target) -> Domain:
         domain = replace(domain, landmarks=landmarks(design, target.terms))
     _check_defined(target, domain)
     _check_reach(target, domain)
-    return domain
+    return resolved([target], domain)
 
 
 def _as_given(region: Region) -> Any:

@@ -28,16 +28,18 @@ class Rows:
     """The rows of `targets`, which share their terms, each times `matrix` and side by side.
 
     `factor` gives a multiplier for each point. Without one, and on the link scale, the rows are
-    sums over terms, which lets the engine move one block of variables at a time.
+    sums over terms, which lets the engine move one block of variables at a time. With
+    `any_length`, only their directions matter.
     """
 
     targets: Sequence[Target]
     matrix: Array
     factor: Callable[[Points], Array] | None = None
+    any_length: bool = False
 
     @classmethod
-    def whitened(cls, target: Target, factor: Callable[[Points], Array] | None = None) -> Rows:
-        return cls([target], target.root, factor)
+    def directions(cls, target: Target) -> Rows:
+        return cls([target], target.root / target.model.estimates.sigma, any_length=True)
 
     @property
     def _first(self) -> Target:
@@ -51,7 +53,11 @@ class Rows:
         matrix = self.matrix[np.searchsorted(self._first.columns, columns_of(terms))]
 
         def rows(points: Points) -> Array:
-            parts = [target.rows(points, terms) @ matrix for target in self.targets]
+            rescaled = self.any_length and self._first.of_means
+            each = (
+                t.directions(points) if rescaled else t.rows(points, terms) for t in self.targets
+            )
+            parts = [own @ matrix for own in each]
             found = parts[0] if len(parts) == 1 else np.hstack(parts)
             return found if self.factor is None else found * self.factor(points)[:, None]
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -115,11 +115,7 @@ class Target:
         rows: Array | float = 0.0
         means = []
         with np.errstate(all="ignore"):
-            for i, (cell, weight) in enumerate(self.cells):
-                at = self._cell_points(points, cell)
-                own = self._columns(terms, at)
-                if i and self.without:
-                    own[:, columns_of(self.without)] = 0
+            for own, (_, weight) in zip(self._cell_rows(points, terms), self.cells):
                 if self.of_means:
                     means.append(weight * link.mean(own @ params))
                     own *= link.slope(own @ params)[:, None]
@@ -132,6 +128,31 @@ class Target:
                 np.sum(means, axis=0),
                 1e-12 * np.abs(means).sum(axis=0) + 1e-150,
             )
+
+    def predictors(self, points: Points) -> Array:
+        """The linear predictor of each cell, in a column each."""
+        return np.column_stack([rows @ self.params for rows in self._cell_rows(points, self.terms)])
+
+    def directions(self, points: Points, strict: bool = True) -> Array:
+        """The rows up to a positive factor each, so that they last where means saturate."""
+        if not self.of_means:
+            return self.rows(points, strict=strict)
+        with np.errstate(all="ignore"):
+            cells = np.array(np.broadcast_arrays(*self._cell_rows(points, self.terms)))
+            logs = self.model.link.log_slope(cells @ self.params)
+            slopes = np.exp(logs - np.maximum(logs.max(axis=0), -1e300))
+            weights = np.array([weight for _, weight in self.cells])[:, None]
+            rows = np.einsum("ci,cij->ij", weights * slopes, cells)
+        if strict and not np.isfinite(rows).all():
+            return self.rows(points)
+        return rows if self.model.link.increasing else -rows
+
+    def _cell_rows(self, points: Points, terms: Sequence[Term]) -> Iterator[Array]:
+        for i, (cell, _) in enumerate(self.cells):
+            own = self._columns(terms, self._cell_points(points, cell))
+            if i and self.without:
+                own[:, columns_of(self.without)] = 0
+            yield own
 
     def _columns(self, terms: Sequence[Term], points: Points) -> Array:
         if self.slope is None:
