@@ -77,11 +77,10 @@ def fits(draw, terms, links=tuple(FAMILIES)):
             if link == "identity"
             else smf.glm(formula, data, family=FAMILIES[link])
         )
-        results = model.fit()
-        assume(getattr(results, "converged", True))
         try:
-            fit = sc.attach(results)
-        except sc.SimconfError:  # separated
+            fit = sc.attach(model.fit())
+            assume(getattr(fit, "converged", True))
+        except ValueError:  # the fit failed, or is separated
             assume(False)
     return fit, data[[name for name in "vwz" if name in own.replace("np.", "")]]
 
