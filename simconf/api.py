@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from .model.attach import caller_names, take_apart
 from .model.combine import combined_model
 from .model.external import external_model
 from .model.fitting import fit_formula
+from .model.subjects import Subjects
 from .results import SimResults
 
 
@@ -35,7 +37,7 @@ def attach(results: Any) -> SimResults:
     Returns
     -------
     SimResults
-        Every attribute of the fit still works on it.
+        Every attribute of the fit still works on it, and its ``results`` is the plain fit.
 
     Examples
     --------
@@ -70,7 +72,8 @@ def ols(formula: str, data: Any, **keywords: Any) -> SimResults:
     >>> sc.ols("sbp ~ age", data, cov_type="HC3").sim_band().method
     'asymptotic, by quadrature'
     """
-    return _attach(fit_formula("ols", formula, data, keywords), caller_names())
+    caller = caller_names()
+    return _attach(fit_formula("ols", formula, data, keywords, caller), caller)
 
 
 def wls(formula: str, data: Any, weights: Any, **keywords: Any) -> SimResults:
@@ -81,7 +84,8 @@ def wls(formula: str, data: Any, weights: Any, **keywords: Any) -> SimResults:
     formula, data, **keywords
         As for `ols`.
     weights : array or str
-        In proportion to one over each response's variance, or the name of such a column.
+        In proportion to one over each response's variance, or the name of such a column. Rows
+        of weight zero are left out.
 
     Returns
     -------
@@ -93,9 +97,8 @@ def wls(formula: str, data: Any, weights: Any, **keywords: Any) -> SimResults:
     >>> sc.wls("sbp ~ age", data, weights=1 / data["age"]).sim_band().method
     'exact, by quadrature'
     """
-    return _attach(
-        fit_formula("wls", formula, data, {"weights": weights, **keywords}), caller_names()
-    )
+    caller, keywords = caller_names(), {"weights": weights, **keywords}
+    return _attach(fit_formula("wls", formula, data, keywords, caller), caller)
 
 
 def logit(formula: str, data: Any, **keywords: Any) -> SimResults:
@@ -120,7 +123,8 @@ def logit(formula: str, data: Any, **keywords: Any) -> SimResults:
     >>> round(fit.sim_band().critical_value, 4)
     2.4175
     """
-    return _attach(fit_formula("logit", formula, data, keywords), caller_names())
+    caller = caller_names()
+    return _attach(fit_formula("logit", formula, data, keywords, caller), caller)
 
 
 def glm(formula: str, data: Any, family: Any, **keywords: Any) -> SimResults:
@@ -146,9 +150,8 @@ def glm(formula: str, data: Any, family: Any, **keywords: Any) -> SimResults:
     >>> sc.glm("killed ~ log_concentration", flies, "poisson", exposure="total")
     <SimResults: killed ~ log_concentration; GLM (Poisson, log link)>
     """
-    return _attach(
-        fit_formula("glm", formula, data, {"family": family, **keywords}), caller_names()
-    )
+    caller, keywords = caller_names(), {"family": family, **keywords}
+    return _attach(fit_formula("glm", formula, data, keywords, caller), caller)
 
 
 def from_estimates(
@@ -192,6 +195,9 @@ def from_estimates(
 def combine(fits: Mapping[Any, Any], name: str = "group", equal_var: bool = True) -> SimResults:
     """Join separate fits on independent data into one, with a factor that tells them apart.
 
+    Fits that look like the same subjects, such as several responses from one table, are not
+    independent. They give a `SimconfWarning`, and results that are not called exact.
+
     Parameters
     ----------
     fits : dict
@@ -221,5 +227,15 @@ def combine(fits: Mapping[Any, Any], name: str = "group", equal_var: bool = True
             "string for name."
         )
     caller = caller_names()
-    models = {level: _attach(fit, caller)._model for level, fit in fits.items()}
-    return SimResults(combined_model(models, name, check_flag("equal_var", equal_var)))
+    attached = {level: _attach(fit, caller) for level, fit in fits.items()}
+    models = {level: fit._model for level, fit in attached.items()}
+    own = {k: fit for k, fit in attached.items() if len(fit._model.samples) == 1}
+    subjects = {level: _subjects(fit, caller) for level, fit in own.items()}
+    return SimResults(combined_model(models, subjects, name, check_flag("equal_var", equal_var)))
+
+
+def _subjects(fit: SimResults, caller: Mapping[str, Any]) -> Subjects:
+    with contextlib.suppress(SimconfError):  # a stored fit that statsmodels cannot restore
+        if source := fit._loaded_source():
+            return Subjects(fit._model, source.fitted_frame(caller), source.labels())
+    return Subjects(fit._model, None, None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -65,15 +66,24 @@ class SimResults(Immutable):
         source = self._source.dumps() if isinstance(self._source, Source) else self._source
         return Immutable.__reduce__(SimResults(self._model, source))
 
+    def __deepcopy__(self, memo: Any) -> SimResults:
+        # The statsmodels fit can be changed, as by remove_data().
+        if self._source is None:
+            return self
+        return SimResults(self._model, copy.deepcopy(self._source, memo))
+
     def _loaded_source(self) -> Source | None:
-        if isinstance(self._source, bytes):
-            object.__setattr__(self, "_source", Source.loads(self._source, self._model.design))
-        assert not isinstance(self._source, bytes)
-        return self._source
+        source = self._source
+        if isinstance(source, bytes):
+            source = Source.loads(source, self._model.design)
+            object.__setattr__(self, "_source", source)
+        return source
 
     @property
     def results(self) -> Any:
         """The statsmodels fit itself; None after `from_estimates` or `combine`.
+
+        Pass it to functions that check a fit's class, such as statsmodels' ``linear_reset``.
 
         Examples
         --------
@@ -87,7 +97,11 @@ class SimResults(Immutable):
         if name.startswith("__") or name in ("_model", "_source"):
             raise AttributeError(name)
         if self._source is not None:
-            return getattr(self.results, name)
+            try:
+                results = self.results
+            except SimconfError as error:
+                raise _NoFit(str(error)) from error
+            return getattr(results, name)
         estimates, names = self._model.estimates, list(self._model.design.column_names)
         if name == "params":
             return pd.Series(estimates.params.copy(), names)
@@ -439,6 +453,8 @@ class SimResults(Immutable):
         against : str or fit, optional
             A formula that contains the model's, such as a spline in place of a line, or its fit
             to the same rows. By default the test is against pure error, which needs replicates.
+            A formula sees the data as they stood at `attach`, and columns added since, unless the
+            rows have moved.
 
         Returns
         -------
@@ -451,8 +467,9 @@ class SimResults(Immutable):
         6.0
         """
         source = self._loaded_source() if isinstance(against, str) else None
-        frame = source.fitted_frame() if source else None
-        return lack_of_fit.lack_of_fit_test(self._model, against, frame, caller_names())
+        caller = caller_names()
+        frame = source.fitted_frame(caller) if source else None
+        return lack_of_fit.lack_of_fit_test(self._model, against, frame, caller)
 
     def percentile_band(
         self,

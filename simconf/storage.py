@@ -7,6 +7,7 @@ one, raise ``FORMAT`` and convert the older tree in ``restore``.
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import importlib
 import pickle
@@ -52,6 +53,8 @@ class Immutable:
 def restore(version: int, data: Any) -> Any:
     """Rebuild a pickled result. `pickle.load` calls this; programs have no need to.
 
+    Load only pickles that you trust: loading one, or using what it holds, can run any code.
+
     Parameters
     ----------
     version : int
@@ -82,30 +85,55 @@ def restore(version: int, data: Any) -> Any:
 restore.__module__ = "simconf"
 
 
-def _encode(value: Any, seen: dict[int, Any]) -> Any:
+def for_workers(value: Immutable) -> bytes:
+    """A pickle for another process of this program, which lacks what a notebook defined.
+
+    With cloudpickle, which Dask installs, such functions travel whole and not by name.
+    """
+    with contextlib.suppress(Exception):  # it is optional, and cannot pickle every global
+        import cloudpickle
+
+        return cloudpickle.dumps(_Tree(_encode(value, {}, live=True)))
+    return pickle.dumps(value)
+
+
+@dataclasses.dataclass
+class _Tree:
+    data: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore, (FORMAT, self.data)
+
+
+def _encode(value: Any, seen: dict[int, Any], live: bool = False) -> Any:
+    """The value as plain data; with `live`, functions and foreign objects stay as they are."""
     if isinstance(value, np.generic) and value.dtype.kind in "biufU":
         return value.item()
     if value is None or type(value) in (bool, int, float, str, bytes):
         return value
     if type(value) in (list, tuple):
-        return type(value)(_encode(item, seen) for item in value)
+        return type(value)(_encode(item, seen, live) for item in value)
     if id(value) not in seen:
         # Holding the value too keeps its id from being reused.
-        seen[id(value)] = (value, _encode_object(value, seen))
+        seen[id(value)] = (value, _encode_object(value, seen, live))
     return seen[id(value)][1]
 
 
-def _encode_object(value: Any, seen: dict[int, Any]) -> dict[str, Any]:
+def _encode_object(value: Any, seen: dict[int, Any], live: bool) -> dict[str, Any]:
     if type(value) in _TAGS:
-        fields = {f.name: _encode(getattr(value, f.name), seen) for f in dataclasses.fields(value)}
+        fields = {
+            f.name: _encode(getattr(value, f.name), seen, live) for f in dataclasses.fields(value)
+        }
         return {"type": _TAGS[type(value)], "fields": fields}
     if type(value) is dict:
-        return {"type": "dict", "items": _encode(list(value.items()), seen)}
+        return {"type": "dict", "items": _encode(list(value.items()), seen, live)}
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufU":
         layout = {"dtype": value.dtype.str, "shape": value.shape}
         return {"type": "array", "bytes": value.tobytes(), **layout}
     if isinstance(value, types.ModuleType):
         return {"type": "import", "module": value.__name__, "path": ""}
+    if live:
+        return {"type": "live", "value": value}
     try:
         pickled = pickle.dumps(value, protocol=4)
     except Exception as error:
@@ -135,6 +163,8 @@ def _decode_object(data: dict[str, Any], seen: dict[int, Any]) -> Any:
         return dict(_decode(data["items"], seen))
     if kind == "array":
         return np.frombuffer(data["bytes"], data["dtype"]).reshape(data["shape"]).copy()
+    if kind == "live":
+        return data["value"]
     if kind == "foreign":
         return pickle.loads(data["pickle"])
     if kind == "import":

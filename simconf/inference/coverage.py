@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import os
 import pickle
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import SimconfError
+from ..errors import SimconfError, warn
 from ..model.refit import Resimulator
 from ..report.table import Report
-from ..storage import Immutable, stored
+from ..storage import Immutable, for_workers, stored
 from .claims import Claim
 from .limits import Limits
 from .result import Constant, Result, model_facts, percent
@@ -25,6 +26,10 @@ from .settings import check_flag, progress_bar, read_seed
 
 MOST_SIMULATIONS = 10_000_000
 _MOST_TASKS = 200
+_DEPENDENT = (
+    "The combined fits look like the same subjects, but are simulated as independent, so this "
+    "study does not show the true coverage."
+)
 
 
 @stored("coverage")
@@ -62,6 +67,7 @@ class Coverage(float, Result):
     n_sim: int
     failed: int
     _facts: tuple[tuple[str, str], ...]
+    _notes: tuple[str, ...] = ()
 
     def __new__(cls, coverage: float, *args: Any, **kwargs: Any) -> Coverage:
         return super().__new__(cls, coverage)
@@ -92,7 +98,7 @@ class Coverage(float, Result):
             "less often than" if gap < -3 else "more often than" if gap > 3 else "about as often as"
         )
         sentence = f"If the fitted model were true, the band would cover {verdict} it claims."
-        return Report("Coverage by simulation", facts, [], [sentence])
+        return Report("Coverage by simulation", facts, [], [sentence, *self._notes])
 
     def __repr__(self) -> str:
         return f"<Coverage: {self.coverage:.4f} (se {self.se:.4f}), nominal {self.nominal:g}>"
@@ -120,7 +126,26 @@ class Study(Immutable):
 
 
 def _run_pickled(study: bytes, start: int, stop: int) -> list[int]:
-    return pickle.loads(study)(start, stop)
+    """Load inside the task: a worker that fails to load a task's arguments dies or hangs."""
+    try:
+        loaded = pickle.loads(study)
+    except Exception as error:  # loading imports the user's modules
+        raise SimconfError(
+            f"A worker cannot load the band: {error} Put the functions that it uses in a module "
+            "that the workers can import, or use workers=1."
+        ) from error
+    return loaded(start, stop)
+
+
+def _task(study: Study, executor: Any) -> Callable[[int, int], list[int]]:
+    if isinstance(executor, ThreadPoolExecutor):
+        return study
+    try:
+        return partial(_run_pickled, for_workers(study))
+    except SimconfError:
+        if isinstance(executor, ProcessPoolExecutor):
+            raise
+        return study  # the executor may have no need to pickle it
 
 
 @contextmanager
@@ -136,11 +161,12 @@ def _results(
             yield (study(*task) for task in tasks)
             return
         count = min((os.cpu_count() or 1) if workers == -1 else int(workers), len(tasks))
-        pickled = pickle.dumps(study)
+        pickled = for_workers(study)
         with ProcessPoolExecutor(count) as pool:
             yield pool.map(_run_pickled, [pickled] * len(tasks), *zip(*tasks))
     elif hasattr(workers, "submit"):
-        futures = [workers.submit(study, *task) for task in tasks]
+        run = _task(study, workers)
+        futures = [workers.submit(run, *task) for task in tasks]
         try:
             yield (future.result() for future in futures)
         finally:
@@ -172,6 +198,8 @@ def simulate_coverage(
         )
     model, n_sim = limits.target.model, int(n_sim)
     Resimulator(model)  # refuses here, not in a worker
+    if model.dependent:
+        warn(_DEPENDENT)
     progress = None if progress is None else check_flag("progress", progress)
     size = max(10, -(-n_sim // _MOST_TASKS))
     tasks = [(start, min(start + size, n_sim)) for start in range(0, n_sim, size)]
@@ -196,4 +224,5 @@ def simulate_coverage(
         n_sim=n_sim,
         failed=n_sim - fitted,
         _facts=(*model_facts(model), ("Region", str(limits.domain)), ("Method", constant.method)),
+        _notes=(f"Warning: {_DEPENDENT}",) if model.dependent else (),
     )

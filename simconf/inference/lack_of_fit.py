@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,12 @@ import pandas as pd
 from ..engine.pieces import Array, norms, unit
 from ..errors import SimconfError
 from ..model.external import right_hand_side
+from ..model.likelihood import Likelihood
 from ..model.model import MOST_COEFFICIENTS, Model, Sample, check_size
-from ..model.refit import deviance, fitted_means, fitted_parts
+from ..model.refit import fitted_parts
 from ..model.variables import floats
 from .hypothesis import HypothesisTest, variance_ratio_test
 
-_KNOWN_DISPERSION = ("Binomial", "Poisson", "NegativeBinomial")
 _FEWEST_PER_CELL = 5
 
 
@@ -26,24 +25,25 @@ def lack_of_fit_test(
 ) -> HypothesisTest:
     sample = _checked_sample(model)
     ((_, exog, params),) = fitted_parts(model)
-    basis = _orthonormal(exog)
+    used = sample.total_weights > 0
+    sample, exog = sample.take(used), exog[used]
+    basis, likelihood = _orthonormal(exog), Likelihood(sample, model.link, exog)
+    fitted = likelihood.means(params)
     if against is None:
-        means, size = _cell_means(model, sample)
+        means, size = _cell_means(model, sample, used, exog @ params)
         alternative = "a separate mean at each distinct point"
     else:
-        larger = _larger_basis(model, against, frame, caller, basis)
-        means, size = fitted_means(sample, model.link, larger), larger.shape[1]
+        larger = _larger_basis(_larger_matrix(model, against, frame, caller)[used], basis)
+        means, size = _fitted_means(model, sample, larger, exog @ params), larger.shape[1]
         alternative = against if isinstance(against, str) else "the larger fit"
-    linear = exog @ params + (0 if sample.offset is None else sample.offset)
-    small, large = (deviance(sample, model.link, mean) for mean in (model.link.mean(linear), means))
-    extra = size - basis.shape[1]
-    df = float(len(exog) if sample.frequencies is None else sample.frequencies.sum()) - size
+    small, large = likelihood.deviance(fitted), likelihood.deviance(means)
+    extra, df = size - basis.shape[1], sample.size - size - sample.absorbed
     if extra <= 0:
         raise SimconfError(
             f"The model already has as many coefficients as {alternative}, so it cannot lack fit. "
             "Test against a larger formula, or collect data at more points."
         )
-    if sample.family in _KNOWN_DISPERSION:
+    if sample.counts:
         square, df = small - large, np.inf
     elif df <= 0 or large <= 1e-12 * small:
         raise SimconfError(
@@ -70,7 +70,18 @@ def _checked_sample(model: Model) -> Sample:
             f"({model.kind}) does not have. Fit the larger model, and test its extra terms with "
             "term_band or confidence_ellipsoid."
         )
-    return replace(sample, use_t=False)
+    return sample
+
+
+def _fitted_means(model: Model, sample: Sample, exog: Array, linear: Array) -> Array:
+    """The means that a larger model with orthogonal columns fits, from the smaller one's."""
+    likelihood = Likelihood(sample, model.link, exog)
+    try:
+        return likelihood.means(likelihood.maximise(linear @ exog / (exog**2).sum(axis=0)))
+    except (ValueError, np.linalg.LinAlgError) as error:
+        raise SimconfError(
+            f"The larger model cannot be fitted: {error}. Try a smaller one."
+        ) from error
 
 
 def _orthonormal(exog: Array) -> Array:
@@ -78,13 +89,16 @@ def _orthonormal(exog: Array) -> Array:
     return left[:, singular > 1e-12 * singular[0]]
 
 
-def _cell_means(model: Model, sample: Sample) -> tuple[Array, int]:
+def _cell_means(model: Model, sample: Sample, used: Array, linear: Array) -> tuple[Array, int]:
     """The means when each distinct point has its own, and their number."""
-    columns = [*model.design.fitted.values(), np.zeros(len(sample.response))]
+    columns = [
+        *(values[used] for values in model.design.fitted.values()),
+        np.zeros(len(sample.response)),
+    ]
     cell = np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel()
     size, weights = int(cell.max()) + 1, sample.total_weights
     counted = weights.sum() if sample.family == "Binomial" else (weights * sample.response).sum()
-    if sample.family in _KNOWN_DISPERSION and counted < _FEWEST_PER_CELL * size:
+    if sample.counts and counted < _FEWEST_PER_CELL * size:
         raise SimconfError(
             f"The {size} distinct points have too few replicates for the chi-squared "
             "approximation. Test against a larger formula, as in against='y ~ bs(x, df=5)'."
@@ -95,11 +109,11 @@ def _cell_means(model: Model, sample: Sample) -> tuple[Array, int]:
         ], size
     if size > MOST_COEFFICIENTS:
         raise SimconfError(f"With an offset, {size:,} distinct points are too many. Pass against=.")
-    return fitted_means(sample, model.link, np.eye(size)[cell]), size
+    return _fitted_means(model, sample, np.eye(size)[cell], linear), size
 
 
-def _larger_basis(
-    model: Model, against: Any, frame: pd.DataFrame | None, caller: Mapping[str, Any], basis: Array
+def _larger_matrix(
+    model: Model, against: Any, frame: pd.DataFrame | None, caller: Mapping[str, Any]
 ) -> Array:
     results = getattr(against, "results", against)
     if hasattr(getattr(results, "model", None), "exog"):
@@ -114,13 +128,29 @@ def _larger_basis(
         ):
             raise SimconfError(f"against must have the model's response, not {response.strip()!r}.")
         frame = pd.DataFrame(model.design.fitted) if frame is None else frame
-        larger = right_hand_side(against, frame, caller).to_numpy()
-        if len(larger) != len(basis):
+        larger = _evaluated(against, frame, caller)
+        if len(larger) != len(model.samples[0].response):
             raise SimconfError(
                 "The larger formula is missing on some fitted rows. Drop those rows and refit the "
                 "smaller model, so that both use the same ones."
             )
     check_size(larger.shape[1])
+    return larger
+
+
+def _evaluated(against: Any, frame: pd.DataFrame, caller: Mapping[str, Any]) -> Array:
+    try:
+        return right_hand_side(against, frame, caller).to_numpy()
+    except SimconfError as error:
+        if "NameError" not in str(error):
+            raise
+        raise SimconfError(
+            f"{error} Other columns are lost when a fit is pickled, or when its rows are moved in "
+            "place; to use them, fit the model again."
+        ) from error
+
+
+def _larger_basis(larger: Array, basis: Array) -> Array:
     larger = _orthonormal(larger)
     if norms((basis - larger @ (larger.T @ basis)).T).max() > 1e-5:
         raise SimconfError(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import re
 import sys
 from collections import ChainMap
@@ -16,12 +18,16 @@ import patsy
 from ..engine.pieces import Array
 from ..errors import SimconfError
 from .design import Design
+from .external import right_hand_side
 from .fits import check_supported, read_model
 from .formulas import array_design, formula_design, outside_names
 from .model import Model
 from .rebuild import check_rebuild
-from .source_pickle import dump_fit, load_fit
-from .variables import as_frame
+from .source_pickle import copy_fit, dump_fit, load_fit
+from .variables import as_frame, floats
+
+#: From pandas 3 a shallow copy is safe from later edits, and costs nothing.
+_DEEP = int(pd.__version__.partition(".")[0]) < 3
 
 
 def caller_names() -> Mapping[str, Any]:
@@ -31,7 +37,10 @@ def caller_names() -> Mapping[str, Any]:
 
 
 class Source:
-    """A statsmodels fit, with a copy of the formula's columns as they stood at attach."""
+    """A statsmodels fit, with a copy of its data as they stood at attach.
+
+    `frame` has the columns that the formula mentions, which are all that a pickle needs.
+    """
 
     def __init__(self, results: Any) -> None:
         self.results = results
@@ -39,6 +48,9 @@ class Source:
         self.spec = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
         self._original = getattr(data, "frame", None)
         self.frame: pd.DataFrame | None = None
+        self._whole = pd.DataFrame()
+        #: What the formula reads from a dict of data, besides its columns.
+        self._constants: dict[Any, Any] = {}
         #: The caller's names that the formula needs and the design does not hold.
         self._names: dict[str, Any] = {}
         if self.spec is None:
@@ -58,9 +70,18 @@ class Source:
         if isinstance(self._original, Mapping):
             used = {name: column for name, column in self._original.items() if mentioned(name)}
             frame = _table_of(used)
+            self._whole = _table_of(self._original, len(frame))
+            self._constants = {k: copy.copy(v) for k, v in used.items() if k not in frame}
         else:
             frame = as_frame(self._original, "The fit's data")
+            self._whole = frame.copy(deep=_DEEP)
         self.frame = frame.loc[:, list(map(mentioned, frame.columns))].copy()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Source:
+        twin = copy.copy(self)
+        twin.results = copy_fit(self.results, memo)
+        twin._original = getattr(twin.results.model.data, "frame", None)
+        return twin
 
     @cached_property
     def fitted(self) -> Array:
@@ -78,25 +99,53 @@ class Source:
         self._names = {name: value for name, value in names.items() if name not in held}
         return design
 
-    def fitted_frame(self) -> pd.DataFrame | None:
-        """The fitted rows, with the columns that the formula did not use as they stand now."""
+    def labels(self) -> pd.Index | None:
+        """The index of the fitted rows."""
+        if self.frame is not None:
+            return self.frame.index[self.fitted]
+        labels = self.results.model.data.row_labels
+        return None if labels is None else pd.Index(labels)
+
+    def fitted_frame(self, caller: Mapping[str, Any]) -> pd.DataFrame | None:
+        """The fitted rows, with every column that is known to belong to them.
+
+        Columns that were added after attach do, if the rows have not moved since.
+        """
         if self.frame is None:
             return None
-        frame = self.frame.copy()
+        frame = self._whole.loc[:, ~self._whole.columns.duplicated(keep=False)].copy(deep=False)
+        if not self._gives_the_response(caller):
+            return self.frame.iloc[self.fitted].reset_index(drop=True)
         if isinstance(self._original, Mapping):
             now = _table_of(self._original, len(frame))
         else:
             now = as_frame(self._original, "The fit's data")
-        if now.index.equals(frame.index):
-            for name in now.columns.drop_duplicates(keep=False):
-                if name not in frame:
-                    frame[name] = now[name].array
+        added = [name for name in now.columns.drop_duplicates(keep=False) if name not in frame]
+        kept = (name in now and self.frame[name].equals(now[name]) for name in self.frame)
+        if added and now.index.equals(frame.index) and all(kept):
+            frame = pd.concat([t.reset_index(drop=True) for t in (frame, now[added])], axis=1)
         return frame.iloc[self.fitted].reset_index(drop=True)
+
+    def _gives_the_response(self, caller: Mapping[str, Any]) -> bool:
+        """Rows that moved before attach may still give the same design, but not the response."""
+        assert self.frame is not None
+        model, names = self.results.model, ChainMap(self._names, dict(caller))
+        left = str(getattr(model, "formula", "")).partition("~")[0]
+        with contextlib.suppress(SimconfError):
+            now = right_hand_side(f"0 + {left}", self.frame, names)
+            found = now.reindex(np.flatnonzero(self.fitted)).to_numpy()
+            fitted = floats(model.data.orig_endog).reshape(len(found), -1)
+            if found.shape == fitted.shape:
+                return np.allclose(found, fitted, 1e-6, 0)
+        return True
 
     def dumps(self) -> bytes:
         by_patsy = self.spec is None or isinstance(self.spec, patsy.DesignInfo)
         engine = "patsy" if by_patsy else "formulaic"
-        return dump_fit(self.results, self._original, self.frame, engine, self._names)
+        data: Any = self.frame
+        if data is not None and isinstance(self._original, Mapping):
+            data = {**self._constants, **dict(self._whole.items())}
+        return dump_fit(self.results, self._original, data, engine, self._names)
 
     @classmethod
     def loads(cls, pickled: bytes, design: Design) -> Source:

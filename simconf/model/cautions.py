@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .model import Model, Sample
 
@@ -15,15 +16,18 @@ FEWEST_ROWS_PER_COEFFICIENT = 50
 FEWEST_CLUSTERS = 100
 
 
-def _clusters(results: Any) -> int | None:
-    for owner, name in (
-        (results, "n_groups"),
-        (results.model, "n_groups"),
-        (results.model, "num_group"),
-    ):
-        if (counts := getattr(owner, name, None)) is not None:
-            return int(np.min(counts))
-    return None
+def _clusters(results: Any, sample: Sample) -> int | None:
+    """Counted from the fit's own options: its ``n_groups`` may be that of another covariance."""
+    if sample.model_class in ("GEE", "MixedLM"):
+        return len(results.model.group_labels)
+    options, kind = getattr(results, "cov_kwds", None) or {}, sample.cov_type.lower()
+    if kind == "hac-panel" and options.get("groups") is None:
+        return int((np.diff(np.asarray(options["time"])) < 0).sum()) + 1
+    # Driscoll and Kraay's covariance sums within periods.
+    labels = options.get("time" if kind == "hac-groupsum" else "groups")
+    if labels is None:
+        return None
+    return min(len(pd.unique(way)) for way in np.asarray(labels).reshape(len(labels), -1).T)
 
 
 def _events(sample: Sample) -> float | None:
@@ -43,16 +47,16 @@ def _too_few(count: float, things: str, coefficients: int, effect: str) -> str:
 def cautions_for(results: Any, sample: Sample, coefficients: int) -> list[str]:
     """Reasons to doubt the fit's normal approximation."""
     plain = sample.cov_type == "nonrobust"
-    if plain and sample.use_t and sample.model_class in ("OLS", "WLS", "GLS"):
+    if plain and sample.use_t and sample.least_squares:
         return []
-    if (clusters := _clusters(results)) is not None and clusters < FEWEST_CLUSTERS:
+    if (clusters := _clusters(results, sample)) is not None and clusters < FEWEST_CLUSTERS:
         return [f"With only {clusters} clusters, the true coverage may be well below the level."]
     events = _events(sample)
     if events is not None and events < FEWEST_EVENTS_PER_COEFFICIENT * coefficients:
         return [
             _too_few(events, "events", coefficients, "the true coverage may differ from the level")
         ]
-    rows = len(sample.response) if sample.frequencies is None else float(sample.frequencies.sum())
+    rows = sample.size
     known_spread = events is not None and plain and sample.dispersion == 1
     if not known_spread and rows < FEWEST_ROWS_PER_COEFFICIENT * coefficients:
         effect = "the true coverage may " + (

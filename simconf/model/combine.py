@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -14,17 +15,33 @@ from .design import Design, Factor, Term
 from .estimates import side_by_side
 from .links import Link
 from .model import Model, check_size
+from .subjects import Subjects, shared_subjects
 from .variables import Variable
 
+#: About how often chance alone may make independent fits look like the same subjects.
+_FALSE_ALARMS = 1e-3
 
-def combined_model(models: Mapping[Any, Model], name: str, equal_var: bool) -> Model:
+
+def combined_model(
+    models: Mapping[Any, Model], subjects: Mapping[Any, Subjects], name: str, equal_var: bool
+) -> Model:
+    """`subjects` has the rows of those models that were fitted to data."""
     parts = list(models.values())
     _check_alike(parts, name)
     check_size(sum(len(part.design.column_names) for part in parts))
     first = parts[0]
     least_squares = all(part.accuracy == "exact" for part in parts)
     pooled = equal_var and least_squares
-    accuracy = "exact" if pooled else "approximate" if least_squares else "asymptotic"
+    cautions = [f"{name} {k}: {c}" for k, part in models.items() for c in part.cautions]
+    if dependence := _dependence(subjects):
+        cautions.insert(0, dependence)
+        warn(
+            f"{dependence} Fit one model to the stacked rows, with cov_type='cluster' and the "
+            "subjects as its groups; or use each fit by itself, with alpha divided by the number "
+            "of fits."
+        )
+    exact = pooled and not dependence
+    accuracy = "exact" if exact else "approximate" if least_squares else "asymptotic"
     variance = "pooled variance" if pooled else "separate variances"
     notes = [note for part in parts for note in part.notes]
     if len(responses := dict.fromkeys(part.response for part in parts)) > 1:
@@ -41,9 +58,23 @@ def combined_model(models: Mapping[Any, Model], name: str, equal_var: bool) -> M
         accuracy=accuracy,
         samples=tuple(p.samples[0] for p in parts) if all(p.samples for p in parts) else (),
         notes=tuple(dict.fromkeys(notes)),
-        cautions=tuple(f"{name} {k}: {c}" for k, part in models.items() for c in part.cautions),
+        cautions=tuple(cautions),
         combined_by=name,
+        pooled=pooled,
+        dependent=bool(dependence),
     )
+
+
+def _dependence(subjects: Mapping[Any, Subjects]) -> str:
+    """A caution about the first two fits that look like the same subjects, if any do."""
+    pairs = list(combinations(subjects, 2))
+    for one, other in pairs:
+        if evidence := shared_subjects(subjects[one], subjects[other], _FALSE_ALARMS / len(pairs)):
+            return (
+                f"The fits {one!r} and {other!r} look like the same subjects: {evidence}. combine "
+                "takes them as independent, so the true error rate may be far from alpha."
+            )
+    return ""
 
 
 def _check_alike(parts: list[Model], name: str) -> None:

@@ -85,12 +85,19 @@ def from_covariance(params: Array, cov: Array, df: float, sigma: float = 1.0) ->
 
 
 def from_fit(
-    params: Array, cov: Array, df: float, sigma: float, exog: Array, response: Array | None
+    params: Array,
+    cov: Array,
+    df: float,
+    sigma: float,
+    exog: Array,
+    response: Array | None,
+    keep_scale: bool = False,
 ) -> Estimates:
     """Estimates from a fit. `response` is given for plain least squares, whitened like `exog`.
 
     A well-conditioned covariance is taken as it is. Otherwise the design is decomposed, to tell
-    a singular design from one that is only badly scaled.
+    a singular design from one that is only badly scaled. Least squares is then done again, and so
+    are `df` and `sigma` unless `keep_scale` says that the user set them.
     """
     if (np.diag(cov) > 0).all():
         root, values = covariance_root(cov)
@@ -116,8 +123,10 @@ def from_fit(
         root = inverse @ _orthogonal_root(forward, cov, rank < size)
     else:
         rotated = left.T @ triangle[:, size]
-        params, df = inverse @ rotated[:rank], float(len(exog) - rank)
-        sigma = float(norms(rotated[rank:]) / np.sqrt(df))
+        params = inverse @ rotated[:rank]
+        if not keep_scale:
+            df = float(len(exog) - rank)
+            sigma = float(norms(rotated[rank:]) / np.sqrt(df))
         root = sigma * inverse
     if rank == size:
         return Estimates(params, root, df, sigma, noise)

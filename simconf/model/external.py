@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from ..engine.pieces import Array
 from ..errors import SimconfError, is_number, listed
 from .design import Design
 from .estimates import from_covariance
+from .finite import check_finite, not_finite
 from .formulas import formula_design
 from .links import Link
 from .model import Model, check_size
@@ -21,19 +22,46 @@ from .rebuild import check_rebuild
 from .variables import as_frame, floats
 
 
-def right_hand_side(formula: Any, frame: pd.DataFrame, caller: Mapping[str, Any]) -> pd.DataFrame:
+def right_hand_side(
+    formula: Any,
+    frame: pd.DataFrame,
+    caller: Mapping[str, Any],
+    divide: Literal["ignore", "raise"] = "ignore",
+) -> pd.DataFrame:
     """The model matrix of a formula's terms, on the complete rows; indexed by their positions."""
     if not isinstance(formula, str):
         raise SimconfError(f"formula must be a string such as 'y ~ x', not {formula!r}.")
     try:
         terms = patsy.ModelDesc([], patsy.ModelDesc.from_formula(formula).rhs_termlist)
         scope = patsy.EvalEnvironment([dict(caller), {"np": np}])
-        return patsy.dmatrix(terms, frame.reset_index(drop=True), scope, return_type="dataframe")
+        with np.errstate(all="ignore", divide=divide):
+            rows = patsy.dmatrix(terms, frame.reset_index(drop=True), scope, "drop", "dataframe")
     except Exception as error:  # the formula is the user's code, and may raise anything
         raise SimconfError(
             f"The formula {formula!r} cannot be evaluated: {error}\n"
             f"The data's columns are {listed(frame.columns)}."
         ) from error
+    check_finite(rows, rows.columns, frame.index[rows.index])
+    return rows
+
+
+def caused_by(error: BaseException | None, kind: type) -> BaseException | None:
+    """The first error of a kind in the chain of causes."""
+    while error is not None and not isinstance(error, kind):
+        error = error.__cause__ or error.__context__
+    return error
+
+
+def hidden_infinity(
+    terms: str, frame: pd.DataFrame, caller: Mapping[str, Any]
+) -> SimconfError | None:
+    """The error for an infinite value that a spline or a scaling spreads to every row, as NaN."""
+    try:
+        right_hand_side(terms, frame, caller, divide="raise")
+    except SimconfError as error:
+        if caused_by(error, FloatingPointError):
+            return not_finite(f"A part of {terms.strip()!r}")
+    return None
 
 
 def external_model(
@@ -46,7 +74,9 @@ def external_model(
     if not rows.shape[1]:
         raise SimconfError(f"The formula {formula!r} has no terms. Give the model's own formula.")
     if rows.empty:
-        raise SimconfError("data has no complete row. Give rows that show the levels and ranges.")
+        raise hidden_infinity(formula, frame, caller) or SimconfError(
+            "data has no complete row. Give rows that show the levels and ranges."
+        )
     check_size(rows.shape[1])
     fitted = np.isin(np.arange(len(frame)), rows.index)
     design = formula_design(rows.design_info, frame, fitted, caller)

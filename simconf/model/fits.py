@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..engine.pieces import Array
 from ..errors import SimconfError, warn
 from .cautions import cautions_for
+from .convergence import converged
 from .design import Design
 from .estimates import Estimates, from_fit
+from .finite import check_finite_model
+from .likelihood import Likelihood
 from .links import Link
 from .model import Model, Sample, check_size
 from .separation import check_separation
@@ -57,6 +62,15 @@ def check_supported(results: Any) -> None:
             f"Attach before removing the data, or {_ELSEWHERE}."
         )
     check_size(model.exog.shape[1])
+    check_finite_model(model, offsets_of(model))
+
+
+def offsets_of(model: Any) -> tuple[str, ...]:
+    """The offsets that the model's class uses. It keeps other keywords, and ignores them."""
+    name = type(model).__name__
+    if name in ("Logit", "Probit"):
+        return ("offset",)
+    return () if _CLASSES[name][0] == "Gaussian" else ("offset", "exposure")
 
 
 def _penalised(results: Any, name: str) -> bool:
@@ -66,7 +80,10 @@ def _penalised(results: Any, name: str) -> bool:
     if name == "GEE":
         return not hasattr(results, "cov_naive")
     if name == "MixedLM":
-        return not hasattr(results, "reml") or getattr(results.model, "fe_pen", None) is not None
+        # The model's fe_pen is that of its last fit. The optimiser's gradient leaves it out, so
+        # a fit that converged is at or next to the unpenalised maximum.
+        penalty = getattr(results.model, "fe_pen", None)
+        return not hasattr(results, "reml") or (penalty is not None and not results.converged)
     return bool(getattr(results, "regularized", False))
 
 
@@ -74,37 +91,84 @@ def read_estimates(results: Any, sample: Sample, link: Link) -> Estimates:
     """The regression coefficients, without extra parameters, if they can be trusted."""
     model = results.model
     exog = np.asarray(model.exog, dtype=float)
-    size = exog.shape[1]
-    least_squares = sample.model_class in _LEAST_SQUARES
-    df = float(getattr(results, "df_resid_inference", results.df_resid))
-    if df <= 0 and (results.use_t or sample.family not in ("Binomial", "Poisson")):
+    size, df = exog.shape[1], _inference_df(results)
+    if (results.use_t and df <= 0) or (
+        results.df_resid <= 0 and sample.family not in ("Binomial", "Poisson")
+    ):
+        if results.df_resid > 0:
+            raise SimconfError(
+                "The fit's rows form a single cluster, so its covariance has no degrees of "
+                "freedom. Give groups that tell the clusters apart."
+            )
         raise SimconfError(
             f"The fit has no residual degrees of freedom ({len(exog)} rows for {size} "
             "coefficients), so the error variance is unknown. Add rows or drop terms."
         )
-    params = floats(results.params)[:size]
-    if sample.family not in ("Gaussian", "Gamma", "InverseGaussian") and np.isfinite(params).all():
-        linear = exog @ params + (0 if sample.offset is None else sample.offset)
-        used = slice(None) if (sample.total_weights > 0).all() else sample.total_weights > 0
-        mean = link.mean(linear[used])
-        check_separation(exog[used], sample.response[used], mean, sample.family == "Binomial")
-    cov = _covariance(results, exog)
-    if sample.family == "Gaussian" and link.is_identity:
-        _check_residuals(sample, exog @ params)
-    sigma = float(np.sqrt(results.scale)) if least_squares else 1.0
-    plain = least_squares and sample.cov_type == "nonrobust" and results.use_t
-    df = df if results.use_t else np.inf
-    if plain:
-        return from_fit(params, cov, df, sigma, floats(model.wexog), floats(model.wendog))
-    return from_fit(params, cov, df, sigma, exog, None)
-
-
-def _covariance(results: Any, exog: Any) -> Any:
-    size = exog.shape[1]
     try:
         cov = floats(results.cov_params())[:size, :size]
     except (ValueError, AttributeError, np.linalg.LinAlgError):
         cov = np.full((size, size), np.nan)
+    params, whitened, keep_scale = floats(results.params)[:size], None, False
+    scored = getattr(results, "method", "") == "IRLS" and sample.cov_type == "nonrobust"
+    if scored and not sample.obstacle and results.df_model + 1 < size and np.isfinite(cov).all():
+        # On a singular design, statsmodels may have inverted a singular value that is rounding.
+        used = sample.total_weights > 0
+        likelihood = Likelihood(sample.take(used), link, exog[used])
+        cov = likelihood.covariance(params, sample.dispersion, df)
+    if sample.least_squares:
+        whitened = floats(model.wexog), floats(model.wendog)
+        usual = np.isclose(sample.dispersion * results.df_resid, results.ssr, 1e-9, 0)
+        keep_scale = bool(sample.absorbed) or not usual
+    return checked_estimates(
+        sample, link, exog, params, cov, df, _constrained(results), whitened, keep_scale
+    )
+
+
+def _inference_df(results: Any) -> float:
+    df = getattr(results, "df_resid_inference", None)
+    if df is not None and str(results.cov_type).lower() == "hac-groupsum":
+        time = np.asarray(results.cov_kwds["time"])
+        # statsmodels counts the units by where time starts again, as if they came one by one.
+        if df <= 0 or (time[1:] == time[:-1]).any():
+            df = np.unique(time, return_counts=True)[1].max() - 1 or None
+    return float(results.df_resid if df is None else df)
+
+
+def _constrained(results: Any) -> bool:
+    own = getattr(results, "constraints", None)
+    return own is not None or getattr(results.model, "constraint", None) is not None
+
+
+def checked_estimates(
+    sample: Sample,
+    link: Link,
+    exog: Array,
+    params: Array,
+    cov: Array,
+    df: float,
+    constrained: bool = False,
+    whitened: tuple[Array, Array] | None = None,
+    keep_scale: bool = False,
+) -> Estimates:
+    """Estimates that can be trusted. `whitened` is a least squares fit's design and response."""
+    if not (used := sample.total_weights > 0).all():
+        sample, exog = sample.take(used), exog[used]
+    linear = exog @ params + (0 if sample.offset is None else sample.offset)
+    if sample.family not in ("Gaussian", "Gamma", "InverseGaussian") and np.isfinite(params).all():
+        check_separation(exog, sample.response, link.mean(linear), sample.family == "Binomial")
+    _check_covariance(cov, exog, constrained)
+    if sample.family == "Gaussian" and link.is_identity:
+        _check_residuals(sample, linear)
+    sigma = float(np.sqrt(sample.dispersion)) if sample.least_squares else 1.0
+    if not (sample.least_squares and sample.cov_type == "nonrobust" and sample.use_t):
+        return from_fit(params, cov, df if sample.use_t else np.inf, sigma, exog, None)
+    if whitened is None:
+        roots = np.sqrt(sample.total_weights)
+        whitened, keep_scale = (exog * roots[:, None], sample.response * roots), True
+    return from_fit(params, cov, df, sigma, *whitened, keep_scale)
+
+
+def _check_covariance(cov: Array, exog: Array, constrained: bool) -> None:
     variances = np.diag(cov)
     if not np.isfinite(cov).all() or (variances < -1e-12 * abs(variances).max()).any():
         raise SimconfError(
@@ -112,31 +176,37 @@ def _covariance(results: Any, exog: Any) -> Any:
             "is singular, or it was penalised. Drop redundant terms, rescale, and refit with fit()."
         )
     idle = variances <= 0
-    constrained = getattr(results, "constraints", None) is not None
     if idle.any() and exog[:, idle].any() and not constrained:
         raise SimconfError(
             "Some standard errors are zero, as after fit_regularized or a perfect fit, so no band "
             "would be valid. Fit the model with fit(), to data that have noise."
         )
-    return cov
 
 
 def _check_sample(sample: Sample) -> None:
-    if not np.isfinite(sample.response).all():
-        raise SimconfError(
-            "The response has missing or infinite values. Drop those rows, as missing='drop' does "
-            "for missing ones, and refit."
-        )
     if sample.family == "Binomial" and (abs(sample.response - 0.5) > 0.5).any():
         raise SimconfError(
             "A binomial response must lie between 0 and 1. Code it as 0 and 1, or give counts as "
             "in 'successes + failures ~ x', and refit."
         )
-    counts = sample.family in ("Binomial", "Poisson", "NegativeBinomial")
-    if sample.weights is not None and (sample.weights <= 0).any() and not counts:
+    weights, frequencies = (
+        np.ones(1) if own is None else own for own in (sample.weights, sample.frequencies)
+    )
+    if not all(((own >= 0) & np.isfinite(own)).all() for own in (weights, frequencies)):
         raise SimconfError(
-            "Some weights are zero or negative, and statsmodels still counts those rows as degrees "
-            "of freedom. Drop them from the data and refit."
+            "Some weights are negative or not finite. Correct them, or drop those rows, and refit."
+        )
+    if sample.model_class == "GEE":
+        return
+    if (weights == 0).any() and not (sample.counts and sample.dispersion == 1):
+        raise SimconfError(
+            "Some weights are zero, and statsmodels still counts those rows as degrees of "
+            "freedom. Drop them from the data and refit, as simconf.wls and simconf.glm do."
+        )
+    if (frequencies == 0).any() and sample.cov_type.upper().startswith("H"):
+        raise SimconfError(
+            "Some weights are zero, and statsmodels divides by them in a robust covariance. Drop "
+            "those rows from the data and refit, as simconf.glm does."
         )
 
 
@@ -167,26 +237,26 @@ def read_sample(results: Any, family: str) -> Sample:
     name = type(model).__name__
     if np.ndim(model.endog) != 1:
         raise SimconfError("The fit has several responses. Fit and attach one at a time.")
-    weights: Any = model.weights if name == "WLS" else getattr(model, "var_weights", None)
+    # A model keeps the keywords that it ignores, so each is read only where it counts.
+    source = {"WLS": "weights", "GEE": "weights", "GLM": "var_weights"}.get(name)
+    weights: Any = getattr(model, source) if source else None
     if family == "Binomial" and name in ("GLM", "GEE"):
-        weights = weights * getattr(model, "n_trials", 1)
+        weights = (1 if weights is None else weights) * getattr(model, "n_trials", 1)
     # statsmodels keeps the exposure as its logarithm.
-    offsets = [getattr(model, part, None) for part in ("offset", "exposure")]
+    offsets = [getattr(model, part, None) for part in offsets_of(model)]
     offset = sum((floats(part) for part in offsets if part is not None), np.zeros(len(model.endog)))
     shape = None
     if family == "NegativeBinomial":
-        shape = float(
-            model.family.alpha if hasattr(model, "var_weights") else floats(results.params)[-1]
-        )
+        shape = float(model.family.alpha if name in ("GLM", "GEE") else floats(results.params)[-1])
     cov_type = str(getattr(results, "cov_type", None) or "nonrobust")
-    return Sample(
+    sample = Sample(
         model_class=name,
         family=family,
         response=floats(model.endog),
         weights=np.broadcast_to(floats(weights), offset.shape).copy()
         if name == "WLS"
         else _optional(weights, 1),
-        frequencies=_optional(getattr(model, "freq_weights", None), 1),
+        frequencies=_optional(model.freq_weights, 1) if name == "GLM" else None,
         offset=_optional(offset, 0),
         dispersion=float(getattr(results, "scale", 1.0)),
         shape=shape,
@@ -194,6 +264,22 @@ def read_sample(results: Any, family: str) -> Sample:
         use_t=bool(results.use_t),
         obstacle=_obstacle(results, name, family, cov_type),
     )
+    if sample.obstacle and not sample.least_squares:
+        return sample
+    return replace(sample, absorbed=_absorbed(results, sample))
+
+
+def _absorbed(results: Any, sample: Sample) -> float:
+    """How far the fit's df_resid is below what statsmodels would have made it."""
+    model = results.model
+    if sample.counts and not sample.use_t:
+        return 0.0
+    rows = len(model.exog) if sample.frequencies is None else sample.frequencies.sum()
+    spent = float(rows - results.df_resid)
+    if abs(spent - getattr(model, "rank", model.exog.shape[1])) < 1e-6:
+        return 0.0
+    absorbed = spent - int(np.linalg.matrix_rank(model.exog))
+    return absorbed if abs(absorbed) > 1e-6 else 0.0
 
 
 def _obstacle(results: Any, name: str, family: str, cov_type: str) -> str:
@@ -205,16 +291,21 @@ def _obstacle(results: Any, name: str, family: str, cov_type: str) -> str:
         return "this form of the negative binomial"
     if cov_type.upper() not in ("NONROBUST", "HC0", "HC1", "HC2", "HC3"):
         return f"a fit with a {cov_type} covariance"
-    if getattr(model, "scaletype", None) is not None:
-        return "a quasi-likelihood fit"
-    return "a constrained fit" if getattr(results, "constraints", None) is not None else ""
+    if _constrained(results):
+        return "a constrained fit"
+    return "a quasi-likelihood fit" if name == "GLM" and _own_scale(results, family) else ""
 
 
-def _converged(results: Any) -> bool:
-    # A constrained fit is a shell, not iterated, around the fit of the free coefficients.
-    results = getattr(results, "results_constrained", results)
-    record = getattr(results, "mle_retvals", None) or {}
-    return bool(getattr(results, "converged", record.get("converged", True)))
+def _own_scale(results: Any, family: str) -> bool:
+    """Whether a GLM's scale is not the default. The model's note of that is of its last fit."""
+    if family in ("Binomial", "Poisson", "NegativeBinomial"):
+        return bool(results.scale != 1)
+    model = results.model
+    with np.errstate(all="ignore"):
+        mean = model.predict(floats(results.params))
+        pearson = model.iweights @ ((model.endog - mean) ** 2 / model.family.variance(mean))
+    dfs = np.array([results.df_resid, model.df_resid])
+    return not np.isclose(results.scale * dfs, pearson, 1e-7, 0).any()
 
 
 def read_model(results: Any, design: Design) -> Model:
@@ -235,9 +326,10 @@ def read_model(results: Any, design: Design) -> Model:
             "The covariance is singular, as with no more clusters than coefficients. Limits that "
             "involve the intercept or effects of the clusters may be far too narrow."
         )
-    if not _converged(results):
+    if not converged(results, sample, link):
         cautions.append("The fit did not converge, so its estimates and this result may be wrong.")
-        warn(cautions[-1] + " Refit with a larger maxiter, or rescale the variables.")
+        limit = "max_iter" if name == "QuantReg" else "maxiter"
+        warn(f"{cautions[-1]} Refit with a larger {limit}, or rescale the variables.")
     formula = getattr(results.model, "formula", None)
     if not isinstance(formula, str):
         formula = f"{response} ~ {' + '.join(term.name for term in design.terms)}"

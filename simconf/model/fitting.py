@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from statsmodels.regression.linear_model import OLS, WLS
 from ..engine.pieces import Array
 from ..errors import SimconfError, unknown, warn
 from .attach import fitted_rows
+from .external import caused_by, hidden_infinity, right_hand_side
+from .finite import check_finite_model, not_finite
+from .fits import offsets_of
 from .variables import as_frame, floats
 
 _COLUMN_KEYWORDS = ("weights", "offset", "exposure", "freq_weights", "var_weights")
@@ -35,20 +39,25 @@ _FAMILIES = {
 _USER_FRAME = 3
 
 
-def fit_formula(kind: str, formula: Any, data: Any, keywords: dict[str, Any]) -> Any:
+def fit_formula(
+    kind: str, formula: Any, data: Any, keywords: dict[str, Any], caller: Mapping[str, Any]
+) -> Any:
     """Fit by "ols", "wls", "logit" or "glm". Call this directly from the public function."""
     if not isinstance(formula, str) or "~" not in formula:
         raise SimconfError(f"formula must be a string such as 'y ~ x', not {formula!r}.")
     frame = as_frame(data, "data")
     for_model, for_fit = _sort_keywords(kind, frame, keywords)
+    model, rows = None, np.arange(len(frame))
     try:
         cls, rows = {"ols": OLS, "wls": WLS}.get(kind, GLM), _subset(frame, for_model)
-        with np.errstate(invalid="ignore"):
+        rows = _with_weight(rows, frame, for_model, for_fit)
+        with np.errstate(all="ignore"):
             model = cls.from_formula(formula, **_on_rows(rows, frame, for_model))
             if cls is GLM and (empty := np.isnan(model.endog)).any():
                 # Binomial rows with no trials say nothing, and statsmodels cannot fit them.
                 rows = np.delete(rows, np.flatnonzero(fitted_rows(model, frame.iloc[rows]))[empty])
                 model = GLM.from_formula(formula, **_on_rows(rows, frame, for_model))
+        check_finite_model(model, offsets_of(model))
         if kind == "logit" and isinstance(names := model.endog_names, list):
             if names[0].endswith("]") and (model.n_trials == 1).all():
                 warn(f"The response is not numeric, so the model is for P({names[0]}).")
@@ -63,6 +72,8 @@ def fit_formula(kind: str, formula: Any, data: Any, keywords: dict[str, Any]) ->
     except SimconfError:
         raise
     except Exception as error:  # the formula is the user's code, and may raise anything
+        if model is None and (cause := _non_finite(formula, frame.iloc[rows], caller, error)):
+            raise cause from error
         raise _fit_error(formula, frame, error) from error
 
 
@@ -126,6 +137,11 @@ def _checked(name: str, value: Any) -> Any:
         numbers = np.array(np.nan)
     if np.isnan(numbers).all() or numbers.ndim > 1:
         raise SimconfError(f"{name} must be a number for each row, or the name of such a column.")
+    if np.isinf(numbers).any():
+        raise SimconfError(
+            f"{name} is not finite in some rows, as after the log of zero or a division by zero. "
+            "Drop those rows."
+        )
     if name != "offset" and (numbers < 0).any():
         raise SimconfError(f"{name} has negative values. Correct them, or drop those rows.")
     return numbers if numbers.ndim else value
@@ -138,6 +154,28 @@ def _subset(frame: pd.DataFrame, for_model: dict[str, Any]) -> Array:
     if callable(subset):
         subset = subset(frame)
     return (rows if subset is None else rows.loc[subset]).to_numpy()
+
+
+def _with_weight(
+    rows: Array, frame: pd.DataFrame, for_model: dict[str, Any], for_fit: dict[str, Any]
+) -> Array:
+    """The rows, without those of weight zero wherever statsmodels would mishandle them."""
+    counts = families.Binomial | families.Poisson | families.NegativeBinomial
+    names = ["weights"]
+    if not isinstance(for_model.get("family"), counts) or for_fit.get("scale") is not None:
+        names.append("var_weights")
+    if for_fit.get("cov_type", "nonrobust") != "nonrobust":
+        names.append("freq_weights")
+    given, kept = _on_rows(rows, frame, for_model), np.ones(len(rows), dtype=bool)
+    for name in (name for name in names if name in given):
+        kept &= np.asarray(given[name]) != 0
+    if len(rows) and not kept.any():
+        raise SimconfError("Every weight is zero, so no row is left to fit. Correct the weights.")
+    if not kept.all():
+        for name in _COLUMN_KEYWORDS:
+            if np.ndim(given.get(name, 0)) and len(for_model[name]) != len(frame):
+                for_model[name] = given[name][kept]
+    return rows[kept]
 
 
 def _on_rows(rows: Array, frame: pd.DataFrame, for_model: dict[str, Any]) -> dict[str, Any]:
@@ -168,10 +206,23 @@ def _covariance_options(options: Any, frame: pd.DataFrame, kept: Array) -> dict[
     return options
 
 
+def _non_finite(
+    formula: str, frame: pd.DataFrame, caller: Mapping[str, Any], error: Exception
+) -> SimconfError | None:
+    """The error for a formula that statsmodels could not build because it is not finite."""
+    try:
+        right_hand_side(formula, frame, caller)
+    except SimconfError as found:
+        if found.__cause__ is None:
+            return found
+    for side in formula.split("~", 1):
+        if found_in_side := hidden_infinity(side, frame, caller):
+            return found_in_side
+    return not_finite(f"A term of {formula!r}") if "contains inf" in str(error) else None
+
+
 def _fit_error(formula: str, frame: pd.DataFrame, error: Exception) -> SimconfError:
-    cause: BaseException | None = error
-    while cause is not None and not isinstance(cause, NameError):
-        cause = cause.__cause__ or cause.__context__
+    cause = caused_by(error, NameError)
     by_formulaic = re.search(r"`([^`]*)` is not present", str(error))
     if name := by_formulaic[1] if by_formulaic else getattr(cause, "name", None):
         return unknown("name in the formula:", name, frame.columns)

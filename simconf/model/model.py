@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -34,7 +34,8 @@ class Sample:
 
     `weights` are precisions, which for a binomial response are numbers of trials. `dispersion`
     is the scale of a GLM, and `shape` the negative binomial's alpha. `obstacle` says why data
-    cannot be simulated from the fit, if they cannot.
+    cannot be simulated from the fit, if they cannot. `absorbed` is how far the user lowered the
+    residual degrees of freedom, as for effects that were taken out beforehand.
     """
 
     model_class: str
@@ -48,6 +49,28 @@ class Sample:
     cov_type: str = "nonrobust"
     use_t: bool = True
     obstacle: str = ""
+    absorbed: float = 0.0
+
+    @property
+    def least_squares(self) -> bool:
+        return self.model_class in ("OLS", "WLS", "GLS")
+
+    @property
+    def counts(self) -> bool:
+        """Whether the family's variance follows from its mean."""
+        return self.family in ("Binomial", "Poisson", "NegativeBinomial")
+
+    @property
+    def size(self) -> float:
+        """The number of responses that carry weight."""
+        used = self.total_weights > 0
+        return float(used.sum() if self.frequencies is None else self.frequencies[used].sum())
+
+    def take(self, which: Array) -> Sample:
+        """The sample on some of its rows."""
+        names = ("response", "weights", "frequencies", "offset")
+        columns = {name: getattr(self, name) for name in names}
+        return replace(self, **{n: c[which] for n, c in columns.items() if c is not None})
 
     @property
     def total_weights(self) -> Array:
@@ -64,7 +87,8 @@ class Model:
 
     `accuracy` is "exact" for the normal linear model, else "asymptotic" or "approximate". `notes`
     say how to read a result, and `cautions` why to doubt it. A combined model has one of `samples`
-    for each level of the factor `combined_by`.
+    for each level of the factor `combined_by`; it is `pooled` if they have one error variance, and
+    `dependent` if they look like the same subjects.
     """
 
     design: Design
@@ -78,6 +102,13 @@ class Model:
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
     combined_by: str | None = None
+    pooled: bool = False
+    dependent: bool = False
+
+    @property
+    def has_one_variance(self) -> bool:
+        """Whether the errors are taken as normal, with one variance."""
+        return self.accuracy == "exact" or self.pooled
 
     @cached_property
     def _roots(self) -> dict[tuple[Term, ...], Array]:
@@ -95,7 +126,7 @@ class Model:
 
     def check_normal_errors(self, what: str) -> None:
         """Refuse a procedure for single responses unless they are normal with one variance."""
-        if self.accuracy != "exact":
+        if not self.has_one_variance:
             raise SimconfError(
                 f"{what} needs normal errors with one variance, and this fit is {self.kind}. Fit "
                 "by OLS or WLS with the default covariance, transforming the response if need be; "

@@ -1,70 +1,21 @@
-"""Fit a model again: to data simulated from itself, or with a larger design."""
+"""Fit a model again, to data simulated from itself."""
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from statsmodels.discrete import discrete_model
-from statsmodels.genmod import families
-from statsmodels.genmod.generalized_linear_model import GLM
-from statsmodels.regression.linear_model import WLS
 
-from ..engine.pieces import Array
+from ..engine.pieces import Array, unit
 from ..errors import SimconfError
 from .design import columns_of, matrix
-from .estimates import side_by_side
-from .fits import read_estimates
+from .estimates import Estimates, side_by_side
+from .fits import checked_estimates
+from .likelihood import Likelihood, fit_negative_binomial
 from .links import Link
 from .model import Model, Sample
 
-
-def _family(sample: Sample, link: Link) -> Any:
-    """The sample's distribution as a statsmodels family."""
-    extra = {} if sample.shape is None else {"alpha": sample.shape}
-    return getattr(families, sample.family)(link=link.function, check_link=False, **extra)
-
-
-def fit_sample(sample: Sample, link: Link, exog: Array) -> Any:
-    """Fit the sample on a model matrix, in the way of its first fit."""
-    options = {"cov_type": sample.cov_type, "use_t": sample.use_t}
-    y, weights = sample.response, sample.weights
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        if sample.model_class in ("OLS", "WLS"):
-            return WLS(y, exog, 1.0 if weights is None else weights).fit(**options)
-        if sample.model_class == "GLM":
-            own = {"var_weights": weights, "freq_weights": sample.frequencies}
-            return GLM(y, exog, _family(sample, link), sample.offset, **own).fit(**options)
-        cls = getattr(discrete_model, sample.model_class)
-        return cls(y, exog, offset=sample.offset).fit(disp=0, maxiter=100, **options)
-
-
-def fitted_means(sample: Sample, link: Link, exog: Array) -> Array:
-    """The means that another model matrix fits to the sample."""
-    if sample.model_class not in ("OLS", "WLS"):
-        sample = replace(sample, model_class="GLM")
-    try:
-        return np.asarray(fit_sample(sample, link, exog).fittedvalues)
-    except (ValueError, np.linalg.LinAlgError) as error:
-        raise SimconfError(
-            f"The larger model cannot be fitted: {error}. Try a smaller one."
-        ) from error
-
-
-def deviance(sample: Sample, link: Link, means: Array) -> float:
-    """The sample's unscaled deviance; for normal errors, its residual sum of squares."""
-    with np.errstate(all="ignore"):
-        family = _family(sample, link)
-        return float(
-            family.deviance(
-                sample.response,
-                np.maximum(means, 1e-300) if link.range[0] == 0 else means,
-                sample.total_weights,
-            )
-        )
+_OWN_LOOP = "Simulate and refit in a loop of your own, and check each band with band.test(truth)."
 
 
 def fitted_parts(model: Model) -> list[tuple[Sample, Array, Array]]:
@@ -86,44 +37,84 @@ class Resimulator:
     """Fits the model to responses drawn from itself, at the fitted rows."""
 
     def __init__(self, model: Model) -> None:
-        obstacles = [s.obstacle for s in model.samples] or ["a fit by from_estimates"]
+        obstacles = [_obstacle(sample) for sample in model.samples] or ["a fit by from_estimates"]
         if obstacle := next(filter(None, obstacles), None):
             raise SimconfError(
                 f"Data cannot be simulated from {obstacle}, which does not give the responses' "
-                "whole distribution. Simulate and refit in a loop of your own, and check each "
-                "band with band.test(truth)."
+                f"whole distribution. {_OWN_LOOP}"
             )
-        self._model = model
-        self._parts = [(*_expanded(s, rows), params) for s, rows, params in fitted_parts(model)]
+        self._model, self._parts = model, []
+        for sample, rows, params in fitted_parts(model):
+            if model.has_one_variance:
+                sample = replace(sample, dispersion=model.estimates.sigma**2)
+            sample, rows = _expanded(sample, rows)
+            singular = np.linalg.svd(unit(rows.T), compute_uv=False)
+            df = len(rows) - int((singular > 1e-12 * singular[0]).sum()) - sample.absorbed
+            self._parts.append((sample, rows, params, df))
 
     def refit(self, rng: np.random.Generator) -> Model | None:
         """One refitted model, or None if its fit failed or would be refused."""
         model, estimates = self._model, []
-        for sample, exog, params in self._parts:
+        for sample, exog, params, df in self._parts:
             mean = model.link.mean(exog @ params + (0 if sample.offset is None else sample.offset))
-            if model.accuracy == "exact":
-                sample = replace(sample, dispersion=model.estimates.sigma**2)
             try:
-                sample = replace(sample, response=_draw(sample, mean, rng))
-                results = fit_sample(sample, model.link, exog)
-                estimates.append(read_estimates(results, sample, model.link))
+                drawn = replace(sample, response=_draw(sample, mean, rng))
+                estimates.append(fit_sample(drawn, model.link, exog, params, df, rng))
             except (ValueError, np.linalg.LinAlgError):
                 return None
         if model.combined_by is None:
             return replace(model, estimates=estimates[0])
-        return replace(model, estimates=side_by_side(estimates, model.accuracy == "exact"))
+        return replace(model, estimates=side_by_side(estimates, model.has_one_variance))
+
+
+def fit_sample(
+    sample: Sample, link: Link, exog: Array, start: Array, df: float, rng: np.random.Generator
+) -> Estimates:
+    """Fit simulated responses in the way of the sample's first fit."""
+    if sample.model_class == "NegativeBinomial":
+        params, cov = fit_negative_binomial(sample, link, exog, start)
+        return checked_estimates(sample, link, exog, params, cov, df)
+    likelihood, scale = Likelihood(sample, link, exog), 1.0
+    params = likelihood.maximise(start)
+    if not sample.counts:
+        if df <= 0:
+            raise ValueError("no residual degrees of freedom")
+        # Effects that were taken out beforehand took their share of the residuals with them.
+        scale = (
+            sample.dispersion * rng.chisquare(df)
+            if sample.absorbed
+            else likelihood.pearson(likelihood.means(params))
+        ) / df
+    cov = likelihood.covariance(params, scale, df)
+    return checked_estimates(replace(sample, dispersion=scale), link, exog, params, cov, df)
+
+
+def _obstacle(sample: Sample) -> str:
+    if sample.obstacle:
+        return sample.obstacle
+    if sample.cov_type != "nonrobust":
+        return "a robust fit whose df_resid was set" if sample.absorbed else ""
+    if sample.family == "Binomial":
+        weights = sample.total_weights
+        least = weights if sample.weights is None else np.minimum(weights, sample.weights)
+        if ((least > 0) & (least < 1 - 1e-9)).any():
+            # No proportion varies more than a single trial does.
+            return "a binomial fit with weights below 1 and without cov_type='HC0'"
+    return ""
 
 
 def _expanded(sample: Sample, exog: Array) -> tuple[Sample, Array]:
-    """Write out repeated rows, so that each gets a response of its own."""
-    if sample.frequencies is None:
-        return sample, exog
-    which = np.repeat(np.arange(len(exog)), np.rint(sample.frequencies).astype(int))
-    weights, offset = (None if a is None else a[which] for a in (sample.weights, sample.offset))
-    response = sample.response[which]
-    return replace(
-        sample, response=response, weights=weights, offset=offset, frequencies=None
-    ), exog[which]
+    """Write out repeated rows, so that each gets a response of its own, and drop weightless ones.
+
+    A fraction of a row is shared among the row's copies, as precision.
+    """
+    weights = sample.total_weights
+    copies = (weights > 0).astype(int)
+    if sample.frequencies is not None:
+        copies *= np.floor(sample.frequencies + 1e-9).clip(1).astype(int)
+    which = np.repeat(np.arange(len(exog)), copies)
+    own = replace(sample.take(which), weights=weights[which] / copies[which], frequencies=None)
+    return own, exog[which]
 
 
 def _draw(sample: Sample, mean: Array, rng: np.random.Generator) -> Array:
@@ -132,7 +123,7 @@ def _draw(sample: Sample, mean: Array, rng: np.random.Generator) -> Array:
     if sample.family == "Gaussian":
         return rng.normal(mean, precision**-0.5)
     if sample.family == "Binomial":
-        trials = np.maximum(np.rint(weights), 1).astype(int)
+        trials = _trials(weights, rng)
         return rng.binomial(trials, mean) / trials
     if sample.family == "Gamma":
         return rng.gamma(precision, mean / precision)
@@ -141,3 +132,13 @@ def _draw(sample: Sample, mean: Array, rng: np.random.Generator) -> Array:
     if sample.shape is not None:
         mean = rng.gamma(weights / sample.shape, mean * sample.shape / weights)
     return rng.poisson(weights * mean) / weights
+
+
+def _trials(weights: Array, rng: np.random.Generator) -> Array:
+    """Whole numbers next to the weights, so chosen that a proportion has the weight's variance."""
+    weights = weights.clip(1)
+    fewer = np.floor(weights + 1e-9)
+    if (weights - fewer > 1e-9).any():
+        chance_of_fewer = fewer * (fewer + 1 - weights) / weights
+        fewer += rng.random(len(weights)) >= chance_of_fewer
+    return fewer.astype(int)

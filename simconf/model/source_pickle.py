@@ -1,23 +1,29 @@
-"""Pickle a statsmodels fit so that it loads anywhere.
+"""Pickle or copy a statsmodels fit without letting it run its formula again.
 
-Loading a fit runs its formula again: on its DataFrame, with the names in sight, and with whichever
-formula library is then the default. So all three are stored as they stood at the fit.
+Left to itself, a fit that is loaded or copied does so on the caller's DataFrame, with the names in
+sight, and with whichever formula library is then the default. So all three are stored as they
+stood at the fit, and the formula is run here.
 """
 
 from __future__ import annotations
 
-import contextlib
 import copy
+import copyreg
 import importlib
 import io
 import pickle
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import statsmodels.formula
+import numpy as np
+import patsy
+from statsmodels.base.data import ModelData
 
 from ..errors import SimconfError
+
+#: Where statsmodels 0.14 and 0.15 keep the formula's state.
+_SPECS = ("design_info", "model_spec")
 
 
 def _dumps(value: Any, original: Any = None, frame: Any = None) -> bytes:
@@ -25,8 +31,12 @@ def _dumps(value: Any, original: Any = None, frame: Any = None) -> bytes:
         def reducer_override(self, item: Any) -> Any:
             if isinstance(item, types.ModuleType):
                 return importlib.import_module, (item.__name__,)
-            swap = frame is not None and item is original
-            return (copy.copy, (frame,)) if swap else NotImplemented
+            if frame is None:
+                return NotImplemented
+            if isinstance(item, ModelData) and getattr(item, "frame", None) is original:
+                state = {**item.__getstate__(), "frame": frame}
+                return copyreg.__newobj__, (type(item),), state  # type: ignore[attr-defined]
+            return (copy.copy, (frame,)) if item is original else NotImplemented
 
     stream = io.BytesIO()
     Pickler(stream, protocol=4).dump(value)
@@ -51,10 +61,7 @@ def load_fit(pickled: bytes, known: Mapping[str, Any]) -> tuple[Any, dict[str, A
     engine, stored_names, fit = pickle.loads(pickled)
     try:
         names = pickle.loads(stored_names)
-        with _formula_engine(engine):
-            # statsmodels seeks the formula's names in the few frames above its own.
-            nested = "(lambda: (lambda: (lambda: _load[0](_load[1]))())())()"
-            return eval(nested, {**known, **names, "_load": (pickle.loads, fit)}), names
+        return _loads(fit, engine, {**known, **names}), names
     except Exception as error:
         raise SimconfError(
             f"statsmodels cannot restore the stored fit ({error}). simconf's own methods still "
@@ -62,16 +69,48 @@ def load_fit(pickled: bytes, known: Mapping[str, Any]) -> tuple[Any, dict[str, A
         ) from error
 
 
-@contextlib.contextmanager
-def _formula_engine(engine: str) -> Iterator[None]:
-    options = getattr(statsmodels.formula, "options", None)
-    if options is None:
-        if engine != "patsy":
-            raise ValueError("it was made with formulaic, which needs statsmodels 0.15")
-        yield
-        return
-    before, options.formula_engine = options.formula_engine, engine
+def _loads(fit: bytes, engine: str, names: dict[str, Any]) -> Any:
+    def set_state(data: Any, state: dict[str, Any]) -> None:
+        data.__class__ = type(data).__base__
+        for key in _SPECS:
+            if state.pop(f"restore_{key}", False):
+                # The inner fit of a constrained one is on arrays, and has no frame.
+                has_frame = state.get("frame") is not None
+                state[key] = _spec(state, engine, names) if has_frame else None
+        vars(data).update(state)
+
+    class Unpickler(pickle.Unpickler):
+        def find_class(self, module: str, name: str) -> Any:
+            found = super().find_class(module, name)
+            if isinstance(found, type) and issubclass(found, ModelData):
+                return type(name, (found,), {"__setstate__": set_state})
+            return found
+
+    return Unpickler(io.BytesIO(fit)).load()
+
+
+@np.errstate(all="ignore")
+def _spec(state: dict[str, Any], engine: str, names: dict[str, Any]) -> Any:
+    formula, frame = state["formula"], state["frame"]
     try:
-        yield
-    finally:
-        options.formula_engine = before
+        from statsmodels.formula._manager import FormulaManager
+    except ImportError:
+        if engine != "patsy":
+            raise ValueError("it was made with formulaic, which needs statsmodels 0.15") from None
+        return patsy.dmatrices(formula, frame, patsy.EvalEnvironment([names]))[1].design_info
+    manager = FormulaManager(engine)
+    manager.get_matrices(formula, frame, eval_env=names)
+    return manager.spec
+
+
+def copy_fit(results: Any, memo: dict[int, Any]) -> Any:
+    """A deep copy of the fit. It shares the formula's state, which nothing changes."""
+    fits = (results, getattr(results, "results_constrained", None))
+    for data in (fit.model.data for fit in fits if fit is not None):
+        if id(data) not in memo:
+            memo[id(data)] = twin = object.__new__(type(data))
+            for key, value in vars(data).items():
+                if key in (*_SPECS, "formula"):
+                    memo[id(value)] = value
+            vars(twin).update(copy.deepcopy(vars(data), memo))
+    return copy.deepcopy(results, memo)

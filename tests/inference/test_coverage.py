@@ -1,6 +1,9 @@
 """The coverage study that users run."""
 
 import pickle
+import sys
+import types
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -56,7 +59,33 @@ def test_the_digits_do_not_depend_on_the_workers():
     assert not band.coverage(60, rng=1).to_frame().equals(alone)
 
 
-def test_a_local_dask_cluster():
+def band_with_a_function_of(module, monkeypatch):
+    """A band whose formula calls a function that only this process has."""
+    if module not in sys.modules:
+        monkeypatch.setitem(sys.modules, module, types.ModuleType(module))
+    scope = {"__name__": module}
+    exec("def hinge(x): return (x - 40).clip(0)", scope)
+    hinge = scope["hinge"]
+    monkeypatch.setattr(sys.modules[module], "hinge", hinge, raising=False)
+    return sc.ols("sbp ~ age + hinge(age)", MEN).sim_band(alpha=0.5, rtol=3e-3)
+
+
+@pytest.mark.parametrize("band", [LINE.sim_band, FLIES.sim_band], ids=["line", "logit"])
+def test_a_study_never_touches_the_warning_filters(band, monkeypatch):
+    band, callers, original = band(), [], warnings.catch_warnings.__enter__
+
+    def enter(self):
+        callers.append(sys._getframe(1).f_globals["__name__"])
+        return original(self)
+
+    monkeypatch.setattr(warnings.catch_warnings, "__enter__", enter)
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(2) as threads:
+        band.coverage(40, workers=threads)
+    assert (callers, warnings.filters) == ([], before)
+
+
+def test_a_local_dask_cluster(monkeypatch):
     distributed = pytest.importorskip("dask.distributed")
     band = FLIES.sim_band(alpha=0.5)
     options = {
@@ -67,6 +96,12 @@ def test_a_local_dask_cluster():
     }
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         study = band.coverage(60, workers=client.get_executor())
+        notebook = band_with_a_function_of("__main__", monkeypatch)
+        assert notebook.coverage(20, workers=client.get_executor()) == notebook.coverage(20)
+        lost = band_with_a_function_of("only_here", monkeypatch)
+        with pytest.raises(sc.SimconfError, match="worker cannot load.*only_here.*workers=1"):
+            lost.coverage(20, workers=client.get_executor())
+        assert lost.coverage(20, workers=1) == notebook.coverage(20)
     assert study.to_frame().equals(band.coverage(60).to_frame())
 
 

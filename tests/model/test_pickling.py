@@ -7,12 +7,14 @@ import pickletools
 import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula
+import statsmodels.formula.api as smf
 from model_support import (
     HAS_FORMULAIC,
     RTOL,
@@ -26,6 +28,7 @@ from model_support import (
 )
 from numpy import log1p  # noqa: F401
 from oracles import grid
+from statsmodels.genmod import families
 
 import simconf as sc
 from simconf import storage
@@ -192,11 +195,70 @@ def test_a_local_function_is_refused_in_words(engine):
 
 
 def test_results_are_immutable_and_copy_as_themselves(results):
-    for name in ("fit", "band", "comparison", "intervals"):
+    for name in ("combined", "band", "comparison", "intervals"):
         result = results[name]
         assert copy.deepcopy(result) is result
         with pytest.raises(AttributeError):
             result.alpha = 0.1
+
+
+@each_engine
+def test_a_deep_copy_has_a_fit_of_its_own(engine):
+    def local(x):
+        return x**2
+
+    data = DATA.copy()
+    fit = sc.attach(ols("y ~ center(x) + local(z)", data, engine))
+    data["x"] += 100
+    twin = copy.deepcopy(fit)
+    pd.testing.assert_series_equal(twin.params, fit.params)
+    if engine == "patsy":
+        pd.testing.assert_series_equal(twin.predict(POINTS), fit.predict(POINTS))
+    twin.remove_data()
+    assert twin.model.exog is None
+    assert len(fit.resid) == len(fit.model.exog) == len(DATA)
+    with pytest.raises(AttributeError):
+        twin.alpha = 0.1
+
+
+@pytest.mark.parametrize("in_place", [False, True])
+def test_a_dict_edited_before_pickling_changes_nothing(in_place):
+    data = {name: DATA[name].to_numpy(copy=True) for name in "xyz"}
+    fit = sc.attach(ols("y ~ center(x)", data))
+    if in_place:
+        data["x"] += 100
+    else:
+        data["x"] = data["x"] + 100
+    loaded, plain = round_trip(round_trip(fit)), ols("y ~ x", DATA)
+    np.testing.assert_allclose(loaded.predict(POINTS), plain.predict(POINTS))
+    expected = ols("y ~ x + z", DATA).compare_f_test(plain)[1]
+    assert loaded.lack_of_fit_test("y ~ x + z").pvalue == pytest.approx(expected)
+
+
+def test_a_constrained_fit_loads_and_copies():
+    results = smf.glm("visits ~ x + z", DATA, family=families.Poisson()).fit_constrained("z = 0")
+    for twin in (round_trip(sc.attach(results)), copy.deepcopy(sc.attach(results))):
+        assert not hasattr(twin, "no_such_name")
+        np.testing.assert_allclose(twin.predict(POINTS), results.predict(POINTS))
+
+
+def test_hasattr_is_false_where_the_fit_cannot_be_restored():
+    fit = sc.ols("y ~ x", DATA)
+    broken = sc.SimResults(fit._model, pickle.dumps(("patsy", pickle.dumps({}), b"")))
+    assert not hasattr(broken, "rsquared")
+    with refused("own methods still work"):
+        broken.summary()
+    assert broken.sim_band().critical_value == fit.sim_band().critical_value
+
+
+@needs_formulaic
+def test_loading_never_sets_the_formula_engine(monkeypatch):
+    fit = sc.attach(ols("y ~ x + bs(z, df=4)", DATA, "formulaic"))
+    with using("patsy"), monkeypatch.context() as patch, ThreadPoolExecutor(4) as pool:
+        read_only = property(lambda _: "patsy")
+        patch.setattr(type(statsmodels.formula.options), "formula_engine", read_only)
+        for params in pool.map(lambda _: round_trip(fit).params, range(4)):
+            pd.testing.assert_series_equal(params, fit.params)
 
 
 def test_a_later_format_is_refused():
