@@ -68,9 +68,9 @@ class Subjects:
 
 
 def _is_plain(column: pd.Series) -> bool:
-    """Whether the column holds numbers or labels, not lists or other objects."""
+    """Whether the column holds real numbers or labels, not lists or other objects."""
     if column.dtype != object:
-        return True
+        return column.dtype.kind != "c"
     return pd.api.types.infer_dtype(column) in ("string", "integer", "floating", "boolean")
 
 
