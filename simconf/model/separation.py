@@ -24,14 +24,24 @@ def check_separation(exog: Array, response: Array, mean: Array, binomial: bool) 
     extreme = high | (response == 0)
     if not extreme.any():
         return
+    # Only the rows' signs matter, and at its own length one far dose would swamp the rest.
+    usual = np.array(
+        [
+            np.median(abs(own[own != 0])) if own.any() else 1.0
+            for own in exog[:: len(exog) // 999 + 1].T
+        ]
+    )
+    lengths = norms(exog / usual).clip(1e-300)
+    exog = exog / lengths[:, None]
     scale = norms(exog.T).clip(1e-300)
     _, singular, right = np.linalg.svd(np.linalg.qr(exog / scale, mode="r"))
     rank = int((singular > 1e-12 * singular[0]).sum())
     whitened = exog @ (right[:rank] / singular[:rank, None] / scale).T
     outward, residual = np.where(high, 1, -1), np.nan_to_num(response - mean)
     # An optimiser may ignore a small level altogether. One more step would still move it out.
-    curvature = (whitened.T * abs(residual)) @ whitened
-    step = whitened @ np.linalg.lstsq(curvature, whitened.T @ residual, rcond=None)[0]
+    rows = whitened * lengths[:, None]
+    curvature = (rows.T * abs(residual)) @ rows
+    step = rows @ np.linalg.lstsq(curvature, rows.T @ residual, rcond=None)[0]
     saturated = extreme & ((abs(residual) < _SATURATED) | (outward * step > 0.5))
     values, vectors = np.linalg.eigh(whitened[~saturated].T @ whitened[~saturated])
     unconstrained = vectors[:, values < 1e-13]
