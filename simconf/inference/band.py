@@ -22,6 +22,7 @@ from . import line
 from .band_report import band_report, limits_frame, scale_words
 from .claims import Claim, ContentClaim, MeanClaim
 from .coverage import Coverage, simulate_coverage
+from .cutoff import Surroundings
 from .hypothesis import HypothesisTest
 from .limits import Limits, Values
 from .result import Constant, ResultWithConstant, model_facts, model_notes
@@ -30,7 +31,7 @@ from .shapes import call_users
 from .slices import Slice
 from .views import Figure, spread_points
 
-_CHOOSE_A_SLICE = "Choose a slice, as in along={name!r}, at={{{other!r}: value}}."
+_CHOOSE_A_SLICE = "Choose a slice, as in along={name!r}, at={{{held}}}."
 
 
 def _check_value(name: str, value: Any) -> float:
@@ -253,7 +254,7 @@ class Band(ResultWithConstant):
 
     def significant_region(
         self, value: float = 0, *, along: str | None = None, at: Mapping[str, Any] | None = None
-    ) -> list[tuple[float, float]]:
+    ) -> list[tuple[Any, Any]]:
         """Find where the band excludes a value.
 
         Parameters
@@ -276,11 +277,12 @@ class Band(ResultWithConstant):
         [[18.0, 37.4], [45.1, 70.0]]
         """
         value = self._read_value("value", value)
-        return Slice.choose(self._limits, along, at, _CHOOSE_A_SLICE).excluding(value)
+        along_line = Slice.choose(self._limits, along, at, _CHOOSE_A_SLICE)
+        return along_line.shown(along_line.excluding(value))
 
     def invert(
         self, value: float, *, along: str | None = None, at: Mapping[str, Any] | None = None
-    ) -> list[tuple[float, float]]:
+    ) -> list[tuple[Any, Any]]:
         """Find where the band includes a value: a confidence set for where the curve meets it.
 
         The sets for any number of values hold together, such as those for ED50 and ED90.
@@ -297,13 +299,24 @@ class Band(ResultWithConstant):
         list of (low, high)
             The set as it is: it may be empty, in several pieces, or unbounded.
 
+        Warns
+        -----
+        SimconfWarning
+            If the region cuts the set off, or the set lies wholly beyond it. The warning names a
+            region that holds the set.
+
         Examples
         --------
         >>> np.round(band.invert(150), 1).tolist()
         [[37.4, 45.1]]
         """
         values = np.array([self._read_value("value", value)])
-        return Slice.choose(self._limits, along, at, _CHOOSE_A_SLICE).including(values)[0]
+        along_line = Slice.choose(self._limits, along, at, _CHOOSE_A_SLICE)
+        (found,) = along_line.including(values)
+        around = Surroundings.of(along_line, self._constant, isinstance(self._claim, MeanClaim))
+        if trouble := around.trouble(found, values):
+            warn(f"The set for {show(float(value))} {trouble}. {around.cure(values)}")
+        return along_line.shown(found)
 
     def extend(self) -> Band:
         """Extend a straight line's band beyond its interval, at the same confidence level.

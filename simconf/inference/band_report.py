@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from ..model.variables import Points, count, show
-from ..report.table import Column, Report, Table, number, resolution_for, stretches
+from ..model.parts import Listed
+from ..model.variables import Points, count
+from ..report.table import Column, Report, Table, number, resolution_for
 from .claims import Claim, MeanClaim, PercentileClaim
 from .limits import Limits, Values
 from .result import Constant, change_words, model_facts, model_notes
@@ -61,18 +62,19 @@ def _table(limits: Limits) -> Table:
     small_box = limits.domain.moving <= 2 and is_a_box(limits.domain)
     points = spread_points(limits.domain, 5, 20 if small_box else 8)
     columns = []
-    for name, values in as_table(limits.target, points).items():
-        variable = limits.target.model.design.variables[str(name)]
-        if name in limits.domain.fixed:
+    for name, variable in limits.target.model.design.variables.items():
+        if name not in points or name in limits.domain.fixed:
             continue
-        if variable.levels is not None:
-            columns.append(Column.of_text(str(name), map(show, values)))
+        values = np.broadcast_to(points[name], count(points))
+        if variable.levels is not None or variable.clock is not None:
+            columns.append(Column.of_text(name, map(variable.words, values)))
         else:
+            # Listed values may crowd together, and must still print apart.
+            listed = isinstance(limits.domain.part_of(name), Listed)
+            gap = np.diff(np.unique(values)).min(initial=np.inf) if listed else np.inf
             whole = (values == values.round()).all()
             columns.append(
-                Column.of_numbers(
-                    str(name), values, 1 if whole else np.ptp(values.to_numpy()) / 100
-                )
+                Column.of_numbers(name, values, 1 if whole else min(np.ptp(values) / 100, gap))
             )
     caption = "The band at some points of the region" if count(points) > 1 else "The limits"
     return Table(caption, [*columns, *limits_columns(limits.values(points))])
@@ -84,7 +86,7 @@ def where_excluded(limits: Limits) -> tuple[str, str] | None:
     if len(numeric) != 1 or factors or not limits.domain.moving:
         return None
     line = Slice.choose(limits, None, None, "")
-    return line.name, stretches(line.excluding(0.0), np.ptp(line.axis.core) / 1000)
+    return line.name, line.words(line.excluding(0.0), np.ptp(line.axis.core) / 1000)
 
 
 def _percentile_price(limits: Limits, constant: Constant, q: float) -> str:
@@ -119,6 +121,8 @@ def band_report(
     unequal = np.isfinite(constants).all() and constants[0] != constants[1]
     value = f"{number(constants[0])} lower, {number(constants[1])} upper" if unequal else None
     facts = [*model_facts(model), ("Region", str(limits.domain)), *scale_facts(limits)]
+    if limits.target.slope and model.design.variables[limits.target.slope].clock:
+        facts.append(("Slope", "per day"))
     where = WHERE[constant.settings.side] + scale_words(limits, " ({})")
     where += (
         " at every point of the region at once"

@@ -11,13 +11,14 @@ import pandas as pd
 from ..engine.crossings import Stretches, roots
 from ..engine.distributions import Critical, Student
 from ..engine.pieces import Array
-from ..errors import SimconfError
+from ..errors import SimconfError, warn
 from ..model.axes import interval_axis
 from ..model.region import Region
 from ..model.variables import floats
 from ..report.curves import plot_panels
-from ..report.table import Column, Report, Table, resolution_for, stretches
+from ..report.table import Column, Report, Table, resolution_for
 from ..storage import stored
+from .cutoff import Surroundings
 from .limits import Limits, Shifts
 from .percentile import Problem
 from .result import Constant, ResultWithConstant, model_facts, model_notes, percent
@@ -29,7 +30,7 @@ from .views import Figure
 MOST_READINGS = 1_000_000
 _MOST_SHOWN, _MOST_DRAWN = 40, 25
 _HOLD_THE_REST = (
-    "Hold the others in the region, as in {{{other!r}: value}}; or give {name!r} an interval "
+    "Hold the others in the region, as in {{{held}}}; or give {name!r} an interval "
     "there, with others='typical'."
 )
 
@@ -82,7 +83,23 @@ def calibrate(problem: Problem, y: Any, content: Any) -> Calibration:
     share = None if content is None else float(content)
     labels = tuple(y.index.tolist()) if isinstance(y, pd.Series) else None
     estimates = _estimates(line, readings)
+    _warn_of_hidden_sets(Surroundings.of(line, constant, False), readings, counts == 0)
     return Calibration(limits, constant, share, readings, labels, estimates, ends, counts)
+
+
+def _outermost(readings: Array) -> Array:
+    """Few readings, whose sets reach as far as those of all."""
+    return np.unique(np.quantile(readings, np.linspace(0, 1, 17), method="nearest"))
+
+
+def _warn_of_hidden_sets(around: Surroundings, readings: Array, empty: Array) -> None:
+    """A set that is cut off is marked in the table, but an empty one would not be."""
+    if empty.any() and around.hidden(_outermost(readings[empty])).any():
+        which = "The set is" if len(empty) == 1 else f"{empty.sum():,} of {len(empty):,} sets are"
+        warn(
+            f"{which} empty within the region ({around.line.limits.domain}), though values beyond "
+            f"it could give such a reading. {around.cure(_outermost(readings))}"
+        )
 
 
 def _estimates(line: Slice, readings: Array) -> Array:
@@ -127,7 +144,7 @@ class Calibration(ResultWithConstant):
     _counts: Array
 
     @property
-    def sets(self) -> list[Stretches]:
+    def sets(self) -> list[list[tuple[Any, Any]]]:
         """For each reading a list of ``(low, high)``: it may be empty, disconnected or unbounded.
 
         Examples
@@ -135,6 +152,10 @@ class Calibration(ResultWithConstant):
         >>> np.round(calibration.sets, 3).tolist()
         [[[0.008, 0.088]], [[0.064, 0.141]]]
         """
+        return list(map(self._line.shown, self._sets))
+
+    @property
+    def _sets(self) -> list[Stretches]:
         pairs = list(map(tuple, self._ends.tolist()))
         stops = np.cumsum(self._counts).tolist()
         return [pairs[stop - count : stop] for stop, count in zip(stops, self._counts.tolist())]
@@ -163,6 +184,7 @@ class Calibration(ResultWithConstant):
             ``y``; ``estimate``, where the fit meets the reading, or NaN if it does so nowhere or
             more than once; ``lower`` and ``upper``, the set's outer ends, NaN if it is empty;
             ``pieces``; and ``cut_off``, whether the set reaches a finite end of the region.
+            Among dates, an infinite end is NaT.
 
         Examples
         --------
@@ -171,6 +193,17 @@ class Calibration(ResultWithConstant):
         0  0.05     0.051  0.008  0.088       1    False
         1  0.10     0.103  0.064  0.141       1    False
         """
+        frame, clock = self._frame(), self._line.variable.clock
+        if clock is None:
+            return frame
+        if clock.form == "date":
+            frame["lower"] = np.minimum(np.ceil(frame["lower"] - 1e-9), frame["upper"])
+        for name in ("estimate", "lower", "upper"):
+            frame[name] = pd.Series(clock.column(frame[name].to_numpy())).set_axis(frame.index)
+        return frame
+
+    def _frame(self) -> pd.DataFrame:
+        """The table, with dates as days."""
         stops, some = np.cumsum(self._counts), self._counts > 0
         lower, upper = np.full((2, len(some)), np.nan)
         lower[some], upper[some] = (
@@ -204,7 +237,7 @@ class Calibration(ResultWithConstant):
         heading += "" if self._limits.domain.bounded else " (sets may go on beyond the plot)"
         figure = Figure([("", self._limits)], heading, response, data=True)
         shown = np.unique(np.linspace(0, len(self._readings) - 1, _MOST_DRAWN).round().astype(int))
-        sets, (low, high) = self.sets, line.axis.core
+        sets, (low, high) = self._sets, line.axis.core
         readings = [
             (
                 float(self._readings[i]),
@@ -217,13 +250,21 @@ class Calibration(ResultWithConstant):
         return plot_panels([replace(panel, readings=readings)], heading, ax)
 
     def _report(self) -> Report:
-        frame, name, model = self.to_frame(), self._line.name, self._limits.target.model
+        frame, line, model = self._frame(), self._line, self._limits.target.model
+        name = line.name
         shown, level = frame.head(_MOST_SHOWN), self._constant.level
         resolution = resolution_for((frame["upper"] - frame["lower"]) / 4)
-        sets = [stretches(own, resolution) if own else "empty" for own in self.sets[:_MOST_SHOWN]]
+        sets = [line.words(own, resolution) if own else "empty" for own in self._sets[:_MOST_SHOWN]]
+        estimates = Column.of_numbers("estimate", shown["estimate"], resolution)
+        if line.variable.clock is not None:
+            within = 10 * (resolution or 0.0)
+            dates = (
+                "" if np.isnan(x) else line.variable.words(x, within) for x in shown["estimate"]
+            )
+            estimates = Column.of_text("estimate", dates)
         columns = [
             Column.of_numbers(model.response, shown["y"]),
-            Column.of_numbers("estimate", shown["estimate"], resolution),
+            estimates,
             Column.of_text(f"set for {name}", sets),
             Column.of_flags("cut off", shown["cut_off"]),
         ]
@@ -252,6 +293,9 @@ class Calibration(ResultWithConstant):
                     if len(frame) > 1
                     else f"The set is {words}."
                 )
+        around = Surroundings.of(line, self._constant, False)
+        if any(map(around.cut_ends, self._sets[:_MOST_SHOWN])):
+            paragraphs.append(around.cure(_outermost(self._readings)))
         facts = [*model_facts(model), ("Region", str(self._limits.domain)), *self._constant.facts()]
         notes = [*self._constant.notes(), *model_notes(model)]
         return Report(

@@ -48,7 +48,7 @@ def compare_groups(
     settings: Settings,
 ) -> Comparison:
     check_choice("scale", scale, SCALES)
-    groups = Groups.read(model, group, region, scale)
+    groups = Groups.read(model, group, region, scale).comparable(contrasts, region, others)
     weights = groups.contrasts(contrasts, control)
     pairs = all(sorted(own.values()) == [-1, 1] for own in weights.values())
     family = Family(
@@ -96,15 +96,16 @@ class Comparison(ResultWithConstant):
         if isinstance(label, str) and label in self._members:
             return self._band(*self._members[label])
         # Two-sided bands cover each difference the other way round too.
-        for target, domain in self._family.members if self._constant.settings.two_sided else ():
-            if (
-                self._family.groups
-                and target.label.count(" - ") == 1
-                and label == " - ".join(reversed(target.label.split(" - ")))
-            ):
-                cells = tuple((cell, -weight) for cell, weight in target.cells)
-                return self._band(replace(target, cells=cells, label=label), domain)
-        raise unknown("difference", label, self._members)
+        reversible = isinstance(label, str) and self._constant.settings.two_sided
+        pairs = self._family.members if reversible and self._family.groups else ()
+        found = [pair for pair in pairs if label in self._groups.reversed_labels(pair[0])]
+        # A label that could be read as another pair too stands for neither.
+        rivals = (pair for pair in pairs if pair not in found)
+        if len(found) != 1 or any(label in self._groups.labels_of(own) for own, _ in rivals):
+            raise unknown("difference", label, self._members)
+        ((target, domain),) = found
+        cells = tuple((cell, -weight) for cell, weight in target.cells)
+        return self._band(replace(target, cells=cells, label=label), domain)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._members)
@@ -305,6 +306,7 @@ class Comparison(ResultWithConstant):
             facts.append(("Overall p-value", pvalue(self.pvalue, bool(constant.critical.draws))))
         facts.append((self.f_test.name, self.f_test._in_brief()))
         paragraphs = comparison_conclusions(frame["reject"], first, constant)
+        paragraphs += self._groups.notes()
         paragraphs += [*constant.notes(), *model_notes(model, self._groups.of_means)]
         title = f"Comparison of {model.response} by {self._groups.name}"
         return Report(title, facts, [comparison_table(frame, self._limits, constant)], paragraphs)

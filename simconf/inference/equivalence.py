@@ -27,6 +27,7 @@ from .limits import Limits, largest
 from .result import Constant, ResultWithConstant, model_facts, model_notes
 from .settings import Settings
 from .shapes import Hyperbolic
+from .slices import brief
 from .views import Figure
 
 _SIDES = {"equivalence": "two-sided", "non-inferiority": "lower", "non-superiority": "upper"}
@@ -70,7 +71,8 @@ def _read_members(
     control: Any,
     scale: Any,
     others: str,
-) -> list[Member]:
+) -> tuple[list[Member], list[str]]:
+    """The differences to test, and notes on the cells that were left out."""
     if scale is None and not model.link.is_identity:
         raise SimconfError(
             f"The model has a {model.link.label} link, so the margin needs a scale: "
@@ -82,8 +84,8 @@ def _read_members(
             raise SimconfError(
                 "No margin bounds all contrasts, which have any size. Use 'pairwise'."
             )
-        groups = Groups.read(model, group, region, scale)
-        return groups.members(groups.contrasts(contrasts, control), region, others)
+        groups = Groups.read(model, group, region, scale).comparable(contrasts, region, others)
+        return groups.members(groups.contrasts(contrasts, control), region, others), groups.notes()
     if group is not None or control is not None:
         raise SimconfError(
             "Give either a group to compare or terms to test against zero, not both."
@@ -92,7 +94,7 @@ def _read_members(
         target = term_target(model, terms).as_change_of_mean()
     else:
         target = term_target(model, terms)
-    return [(target, parse_region(region, others, target))]
+    return [(target, parse_region(region, others, target))], []
 
 
 def equivalence_test(
@@ -115,7 +117,7 @@ def equivalence_test(
             f"alpha={alpha} would claim equivalence on no evidence. Use one below 0.5."
         )
     margins = _read_margin(margin, settings.side)
-    members = _read_members(model, group, region, terms, contrasts, control, scale, others)
+    members, notes = _read_members(model, group, region, terms, contrasts, control, scale, others)
     _check_probability_margin(members[0][0], margins)
     df = min(member_df(*member) for member in members)
     critical = Critical.of(Student(df, two_sided=False), settings.alpha)
@@ -134,7 +136,7 @@ def equivalence_test(
             target, domain, Hyperbolic(), critical.value, Limits.shares_for(settings.side)
         )
         pairs.append(_test_pair(limits, margins, constant))
-    return Equivalence(tuple(pairs), margins, alternative, constant)
+    return Equivalence(tuple(pairs), margins, alternative, constant, tuple(notes))
 
 
 @stored("equivalence-pair")
@@ -203,6 +205,7 @@ class Equivalence(ResultWithConstant):
     margin: tuple[float, float]
     alternative: str
     _constant: Constant
+    _notes: tuple[str, ...] = ()
 
     @property
     def equivalent(self) -> bool:
@@ -356,7 +359,11 @@ class Equivalence(ResultWithConstant):
     def _report(self) -> Report:
         frame, first = self.to_frame(), self._pairs[0].limits
         model, (worst, place) = first.target.model, self._worst()
-        where = ", ".join(f"{name} = {show(value)}" for name, value in place.items())
+        variables = model.design.variables
+        where = ", ".join(
+            f"{name} = {brief(first, name, variables[name].encode([value])[0])}"
+            for name, value in place.items()
+        )
         where = "; ".join(
             filter(None, [worst.limits.target.label if len(frame) > 1 else "", where])
         )
@@ -400,7 +407,7 @@ class Equivalence(ResultWithConstant):
                 "That one claim covers every pair. The table's stricter verdicts are for picking "
                 "out pairs when it fails."
             )
-        paragraphs += model_notes(model, first.target.of_means)
+        paragraphs += [*self._notes, *model_notes(model, first.target.of_means)]
         title = f"{self.alternative.capitalize()} test for {model.response}"
         return Report(title, facts, [Table(caption, columns)], paragraphs)
 

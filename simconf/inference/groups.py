@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,15 +16,18 @@ from ..engine.pieces import Array
 from ..errors import SimconfError, check_choice, is_number, listed, unknown
 from ..model.design import Design, Term
 from ..model.ellipsoid import Ellipsoid
+from ..model.labels import distinct_labels
 from ..model.model import Model
 from ..model.region import Domain
-from ..model.region_parser import parse_region, read_levels
+from ..model.region_parser import parse_region, probes, read_levels
 from ..model.target import Target
 from ..model.variables import Variable, show
 from ..storage import stored
+from .cells import Cell, comparable_cells, listed_cells
 from .shapes import check_bounded
 
 MOST_CONTRASTS = 50_000
+_MOST_NAMED = 40
 _NAMED = ("pairwise", "control", "successive", "all")
 
 #: Weights by the position of the group.
@@ -81,12 +84,17 @@ def _only_factor(design: Design) -> str:
 @stored("groups")
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """The cells of one factor or of several, as values of `variables`."""
+    """The cells of one factor or of several, as values of `variables`.
+
+    Cells are left out if they are `not_estimable`, or `not_listed` in a table of points.
+    """
 
     model: Model
     variables: tuple[Variable, ...]
-    cells: tuple[tuple[float, ...], ...]
+    cells: tuple[Cell, ...]
     of_means: bool
+    not_estimable: tuple[Cell, ...] = ()
+    not_listed: tuple[Cell, ...] = ()
 
     @classmethod
     def read(cls, model: Model, group: Any, region: Any, scale: str) -> Groups:
@@ -109,6 +117,43 @@ class Groups:
             )
         return groups
 
+    def comparable(self, contrasts: Any, region: Any, others: str) -> Groups:
+        """The cells that a named family takes: those that a table lists, or the estimable ones."""
+        if not isinstance(contrasts, str):
+            return self
+        names, estimates = [variable.name for variable in self.variables], self.model.estimates
+        groups, named = self, listed_cells(self.model.design, names, self.cells, region)
+        # A table that holds the group at one level gives only the covariates' points.
+        if 1 < len(named) < len(self.cells):
+            cells = tuple(cell for cell in self.cells if cell in named)
+            rest = tuple(cell for cell in self.cells if cell not in named)
+            groups = replace(self, cells=cells, not_listed=rest)
+        if len(names) == 1 or estimates.null is None:
+            return groups
+        first = groups.target({1: 1.0, 0: -1.0}, "")
+        box = None if isinstance(region, Ellipsoid) else region
+        points = probes(first, parse_region(box, others, first))
+
+        def estimable(one: int, other: int) -> bool:
+            rows = groups.target({one: 1.0, other: -1.0}, "the difference").rows(points)
+            return bool(estimates.estimable(rows, first.columns).all())
+
+        kept = dict.fromkeys(comparable_cells(self.variables, groups.cells, estimable))
+        rest = tuple(cell for cell in groups.cells if cell not in kept)
+        return replace(groups, cells=tuple(kept), not_estimable=rest) if len(kept) > 1 else groups
+
+    def notes(self) -> list[str]:
+        """What was left out, in words."""
+        reasons = (
+            (self.not_estimable, "empty or otherwise not estimable over the region"),
+            (self.not_listed, "not listed in the region"),
+        )
+        return [
+            f"Left out, as {reason}: {_first_few(replace(self, cells=cells).labels)}."
+            for cells, reason in reasons
+            if cells
+        ]
+
     @property
     def name(self) -> str:
         return ":".join(variable.name for variable in self.variables)
@@ -122,13 +167,29 @@ class Groups:
     def labels(self) -> list[str]:
         several = len(self.variables) > 1
         labels = [":".join(map(show, level)) if several else show(level) for level in self.levels]
-        return labels if len(set(labels)) == len(labels) else list(map(repr, self.levels))
+        if len(set(labels)) == len(labels):
+            return labels
+        explicit = list(map(repr, self.levels))
+        return distinct_labels(explicit, explicit)
+
+    def pair_labels(self, later: int, earlier: int) -> tuple[str, str]:
+        """A difference's label, and one that shows where each level's own label ends."""
+        own = self.labels[later], self.labels[earlier]
+        return " - ".join(own), " - ".join(f"({label})" if "-" in label else label for label in own)
 
     def position(self, level: Any, role: str = "level") -> int:
         level = tuple(level) if isinstance(level, list) else level
         for known in (self.levels, self.labels):
             if np.ndim(level) <= (len(self.variables) > 1) and level in known:
                 return known.index(level)
+        left_out = replace(self, cells=self.not_estimable + self.not_listed)
+        if isinstance(level, Hashable) and any(
+            level == own for own in left_out.levels + left_out.labels
+        ):
+            raise SimconfError(
+                f"The {role} {level!r} is not among the cells compared. {' '.join(self.notes())} "
+                f"Choose from {listed(self.levels)}."
+            )
         raise unknown(f"{role} of {self.name!r}:", level, self.levels)
 
     def weights(self, given: Any, label: str) -> Weights:
@@ -144,6 +205,8 @@ class Groups:
             )
         if not all(is_number(weight) and np.isfinite(weight) for _, weight in pairs):
             raise SimconfError(f"The weights of {label} must be finite numbers.")
+        if len(dict(pairs)) < len(pairs):
+            raise SimconfError(f"The weights of {label} name a level twice. Give each one once.")
         weights = {position: float(weight) for position, weight in pairs if weight}
         total, size = sum(weights.values()), sum(map(abs, weights.values()))
         if not weights or abs(total) > 1e-9 * size:
@@ -161,8 +224,10 @@ class Groups:
         if control is not None and not (isinstance(contrasts, str) and contrasts == "control"):
             raise SimconfError("control= goes with contrasts='control'. Leave one of them out.")
         if isinstance(contrasts, Mapping) and contrasts:
+            labels = distinct_labels([*map(str, contrasts)], [*map(repr, contrasts)])
             return {
-                str(label): self.weights(w, f"contrast {label!r}") for label, w in contrasts.items()
+                label: self.weights(given, f"contrast {key!r}")
+                for label, (key, given) in zip(labels, contrasts.items())
             }
         if isinstance(contrasts, str):
             check_choice("contrasts", contrasts, _NAMED)
@@ -181,7 +246,24 @@ class Groups:
             )
         else:
             pairs = [(j, i) for i, j in itertools.combinations(range(size), 2)]
-        return {f"{self.labels[b]} - {self.labels[a]}": {b: 1.0, a: -1.0} for b, a in pairs}
+        labels = distinct_labels(*zip(*(self.pair_labels(*pair) for pair in pairs)))
+        return {label: {b: 1.0, a: -1.0} for label, (b, a) in zip(labels, pairs)}
+
+    def labels_of(self, target: Target, sign: int = 1) -> set[str]:
+        """The labels that a pair's levels make; with a negative `sign`, the other way round."""
+        ordered = sorted(target.cells, key=lambda cell: -sign * cell[1])
+        return set(self.pair_labels(*(self._places[(*cell.values(),)] for cell, _ in ordered)))
+
+    def reversed_labels(self, target: Target) -> set[str]:
+        """The labels that would stand for minus a pair's difference."""
+        labels = self.labels_of(target, -1)
+        if target.label.count(" - ") == 1:
+            labels.add(" - ".join(reversed(target.label.split(" - "))))
+        return labels
+
+    @cached_property
+    def _places(self) -> dict[Cell, int]:
+        return {cell: i for i, cell in enumerate(self.cells)}
 
     def _listed_pairs(self, pairs: Any) -> list[tuple[int, int]]:
         """Each pair (A, B) stands for B - A, as in the pairwise family."""
@@ -194,7 +276,7 @@ class Groups:
         found = [(self.position(b), self.position(a)) for a, b in pairs]
         if any(a == b for a, b in found):
             raise SimconfError("A pair compares a level with itself. Give two different levels.")
-        return found
+        return list(dict.fromkeys(found))
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
@@ -232,6 +314,11 @@ class Groups:
                 labels[j] for j in sorted(order[: np.count_nonzero(abs(np.diag(triangle)) > 1e-9)])
             ]
         return [self.target(contrasts[label], label) for label in kept]
+
+
+def _first_few(labels: Sequence[str]) -> str:
+    rest = len(labels) - _MOST_NAMED
+    return ", ".join(labels[:_MOST_NAMED]) + f" and {rest:,} more" * (rest > 0)
 
 
 def _spanning_forest(labels: Sequence[str], pairs: Sequence[tuple[int, ...]]) -> list[str]:

@@ -13,7 +13,8 @@ from ..engine.pieces import Array, Axis
 from ..errors import SimconfError, listed
 from ..model.axes import interval_axis
 from ..model.parts import Interval, Listed
-from ..model.variables import Points
+from ..model.variables import Points, Variable
+from ..report.table import stretches
 from .limits import Limits
 
 
@@ -48,6 +49,12 @@ def read_at(limits: Limits, at: Any) -> Points:
     return held
 
 
+def brief(limits: Limits, name: str, point: float) -> str:
+    """A value in words; a date, to no more detail than the data's range warrants."""
+    variable = limits.target.model.design.variables[name]
+    return variable.words(point, np.ptp(variable.range) / 200)
+
+
 def idle_axis(limits: Limits) -> str | None:
     """A variable to go along when the band depends on none that varies."""
     return next((p.names[0] for p in limits.domain.idle if isinstance(p, Interval)), None)
@@ -77,9 +84,10 @@ class Slice:
                 )
         if others := [name for name in numeric + factors if name != along]:
             limits.target.model.design.variable(along)
+            example = ", ".join(f"{name!r}: value" for name in others)
             raise SimconfError(
                 f"The band varies with {listed(others)} as well as with {along!r}, so it has no "
-                f"one set of intervals. {cure.format(name=along, other=others[0])}"
+                f"one set of intervals. {cure.format(name=along, held=example)}"
             )
         return cls.through(limits, along, held)
 
@@ -112,6 +120,25 @@ class Slice:
             f"The slice at {place} lies outside the region ({domain}). Move it inside."
         )
 
+    @property
+    def variable(self) -> Variable:
+        return self.limits.target.model.design.variables[self.name]
+
+    def shown(self, found: Stretches) -> list[tuple[Any, Any]]:
+        """Stretches in the user's values. Whole dates run from the first inside to the last."""
+        clock = self.variable.clock
+        if clock is None:
+            return found
+        if clock.form == "date":
+            found = [(min(np.ceil(low - 1e-9), high), high) for low, high in found]
+        return [(clock.value(low), clock.value(high)) for low, high in found]
+
+    def words(self, found: Stretches, resolution: float | None) -> str:
+        if self.variable.clock is None:
+            return stretches(found, resolution)
+        within = 10 * (resolution or 0.0)
+        return stretches(found, write=lambda x: self.variable.words(x, within))
+
     def points(self, x: Array) -> Points:
         return {**self.held, self.name: x}
 
@@ -120,7 +147,7 @@ class Slice:
         values = self.limits.link.linear(values)
         if self.axis.discrete:
             x = self.axis.seeds
-            _, _, lower, upper = self.limits.linear(self.points(x))
+            _, _, lower, upper = self.limits.linear(self.points(self.variable.at(x)))
             return [[(p, p) for p in x[(lower <= v) & (v <= upper)].tolist()] for v in values]
         found = enclosing(
             lambda x: self.limits.linear(self.points(x)).lower,
@@ -129,7 +156,11 @@ class Slice:
             values,
         )
         ends = dict(zip(self.axis.seeds[[0, -1]].tolist(), map(float, self.ends)))
-        return [[(ends.get(a, a), ends.get(b, b)) for a, b in own] for own in found]
+        # The axis may start a little early, with the day in which the region starts.
+        low = float(self.ends[0])
+        return [
+            [(max(ends.get(a, a), low), max(ends.get(b, b), low)) for a, b in own] for own in found
+        ]
 
     def excluding(self, value: float) -> Stretches:
         """Where the band excludes the value."""

@@ -14,17 +14,19 @@ from ..engine.pieces import Array, combinations, product
 from ..errors import SimconfError
 from ..model.parts import Interval, Listed
 from ..model.region import Domain
-from ..model.variables import Points, count, show, take
+from ..model.variables import Points, Variable, count, show, take
 from ..report.canvas import COLOURS
 from ..report.curves import Panel, Ribbon, plot_panels
 from ..report.forest import plot_forest
 from ..report.maps import Surface, plot_surfaces
+from ..report.ruler import Ruler
 from .limits import Limits
 from .observations import observations
 from .shapes import Hyperbolic
-from .slices import Slice, free_variables, read_at
+from .slices import Slice, brief, free_variables, read_at
 
 _CURVE_POINTS, _MAP_POINTS = 301, 201
+_PER_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86_400}
 _MOST_COLOURS, _MOST_MAPS = 2 * len(COLOURS), 6
 
 
@@ -34,6 +36,28 @@ def is_a_box(domain: Domain) -> bool:
 
 def spread_points(domain: Domain, per_axis: int, most: int) -> Points:
     """A grid over the domain or, where that would exceed `most`, points scattered over it."""
+    points = _spread(domain, per_axis, most)
+    for part in domain.parts:
+        for variable in part.variables:
+            if variable.clock is not None and not isinstance(part, Listed):
+                points = _on_round_dates(points, variable, domain, per_axis)
+    table = np.column_stack(np.broadcast_arrays(*points.values())) if points else np.zeros((1, 1))
+    return take(points, np.sort(np.unique(table, axis=0, return_index=True)[1]))
+
+
+def _on_round_dates(points: Points, variable: Variable, domain: Domain, per_axis: int) -> Points:
+    """The points moved to whole days, hours or the like, where that keeps them in the domain."""
+    assert variable.clock is not None
+    name, part = variable.name, domain.part_of(variable.name)
+    days = points[name]
+    if isinstance(part, Interval) and not any(part.axis.unbounded):
+        days = np.interp(days, part.axis.core, (part.low, part.high))
+    moved = variable.clock.rounded(days, np.ptp(days) / (per_axis - 1))
+    kept = (part.excess({**points, name: moved}) > 0) | np.isin(days, part.extent(name))
+    return {**points, name: variable.at(np.where(kept, days, moved))}
+
+
+def _spread(domain: Domain, per_axis: int, most: int) -> Points:
     if is_a_box(domain):
         room = (most / combinations(domain.axes)) ** (1 / max(domain.moving, 1))
         if room >= (2 if domain.moving else 1):
@@ -41,6 +65,10 @@ def spread_points(domain: Domain, per_axis: int, most: int) -> Points:
             columns = [a.seeds if a.discrete else np.linspace(*a.core, size) for a in domain.axes]
             order = np.argsort([not axis.discrete for axis in domain.axes], kind="stable")
             return domain.points(product([columns[j] for j in order])[:, np.argsort(order)])
+        if not domain.moving and (total := combinations(domain.axes)) < 2**53:
+            picks = np.linspace(0, total - 1, most).round().astype(np.int64)
+            sizes = [len(axis.seeds) for axis in domain.axes]
+            return domain.points(np.column_stack(np.unravel_index(picks, sizes)).astype(float))
     points = domain.sample(most)
     variables = [variable for part in domain.parts for variable in part.variables]
     keys = [points[v.name] for v in sorted(variables, key=lambda v: v.choices is None)[::-1]]
@@ -75,10 +103,25 @@ def _beyond(limits: Limits) -> str:
 
 def _words(limits: Limits, held: Points) -> str:
     variables = limits.target.model.design.variables
-    values = {name: variables[name].value(x[0]) for name, x in held.items()}
-    return ", ".join(
-        f"{n} = {v:.4g}" if isinstance(v, float) else f"{n} = {show(v)}" for n, v in values.items()
-    )
+
+    def written(name: str, x: float) -> str:
+        variable = variables[name]
+        if variable.clock and not isinstance(limits.domain.part_of(name), Listed):
+            return brief(limits, name, x)
+        return variable.words(x) if variable.levels or variable.clock else f"{x:.4g}"
+
+    return ", ".join(f"{name} = {written(name, x[0])}" for name, x in held.items())
+
+
+def _ruler(limits: Limits, name: str) -> Ruler:
+    variable = limits.target.model.design.variables[name]
+    if (clock := variable.clock) is None:
+        return Ruler()
+    if clock.origin is not None:
+        return Ruler(np.datetime64(clock.origin, "us"), clock.zone)
+    longest = max(map(abs, variable.range))
+    unit = next((unit for unit, size in _PER_DAY.items() if longest * size >= 3), "seconds")
+    return Ruler(unit=unit, per_day=_PER_DAY[unit])
 
 
 @dataclass(frozen=True)
@@ -156,12 +199,20 @@ class Figure:
         if problem and not ribbons:
             raise problem
         return Panel(
-            title, name, self.ylabel, ribbons, self.reference, self.margins, data_label=data_label
+            title,
+            name,
+            self.ylabel,
+            ribbons,
+            self.reference,
+            self.margins,
+            data_label=data_label,
+            ruler=_ruler(limits, name),
         )
 
     def _ribbon(self, line: Slice, label: str) -> Ribbon:
         limits, (low, high) = line.limits, line.axis.core
         x = line.axis.core_nodes(_CURVE_POINTS)
+        x = line.variable.at(x) if line.axis.discrete else x
         estimate, _, lower, upper = limits.values(line.points(x))
         # An absent limit is not drawn, even where the response's range ends.
         shares = limits.shares if limits.link.increasing else limits.shares[::-1]
@@ -210,6 +261,7 @@ class Figure:
                     lower,
                     upper,
                     0.0 if limits.link.range[0] < 0 else None,
+                    (_ruler(limits, names[0]), _ruler(limits, names[1])),
                 )
             )
         return surfaces

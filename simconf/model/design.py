@@ -14,9 +14,11 @@ from ..engine.pieces import Array, midpoint
 from ..errors import SimconfError, unknown
 from ..storage import stored
 from .expression import Expression
-from .variables import Points, Variable, count, floats, show, take
+from .stairs import Polynomials, Stairs, Values
+from .variables import Instants, Points, Variable, count, floats, take
 
 _FARTHEST = 1e290
+_WITNESSES = 64
 
 
 def edge_of(defined: Callable[[float], bool], inside: float, step: float) -> float:
@@ -49,7 +51,9 @@ class Factor:
     """One operand of a formula's terms, such as ``age``, ``bs(age, df=4)`` or ``C(sex)``.
 
     Its values are the variable's own, or come from `table` by level, or from `expression`. With
-    `categories` they are positions among those.
+    `categories` they are positions among those. `stairs` has, by variable, the fine steps that the
+    expression takes in a date. `witness` has its values at some fitted rows, if it calls code of
+    the user's that could come to give others.
     """
 
     name: str
@@ -58,21 +62,112 @@ class Factor:
     expression: Expression | None = None
     categories: tuple[Any, ...] | None = None
     table: Array | None = None
+    stairs: dict[str, Stairs] | None = None
+    witness: Array | None = None
 
     def values(self, points: Points) -> Array:
         """A row for each point, NaN where the factor is undefined."""
         if self.expression is None:
             given = points[self.variables[0].name]
             return given[:, None] if self.table is None else self.table[given.astype(np.intp)]
+        self._check_unchanged()
         own = np.broadcast_arrays(*(points[variable.name] for variable in self.variables))
+        joined = [n for n in self.stairs or () if not isinstance(points[n], Instants)]
+        result = self._joined(own, joined)
+        if self._line is not None:
+            (low, high), (start, slope) = self._line[0], self._line[1:]
+            beyond = (own[0] < low) | (own[0] > high)
+            result[beyond] = start + own[0][beyond, None] * slope
+        return result
+
+    def along(self, j: int, own: Sequence[Array], joined: Sequence[str] = ()) -> Values:
+        """The values as a function of one variable, with the others at rows of `own`."""
+
+        def values(days: Array, rows: Array) -> Array:
+            return self._joined([days if i == j else x[rows] for i, x in enumerate(own)], joined)
+
+        return values
+
+    def _joined(self, own: Sequence[Array], names: Sequence[str]) -> Array:
+        """The values, with the steps in the named variables joined."""
+        if not names or not len(own[0]):
+            return self._as_written(own)
+        j = [variable.name for variable in self.variables].index(names[0])
+        clock, rows = self.variables[j].clock, np.arange(len(own[j])) * (len(own) > 1)
+        assert clock is not None and self.stairs is not None
+        days = np.nan_to_num(own[j], nan=np.inf).clip(clock.horizon[0] - 9, clock.horizon[1] + 9)
+        values = self.along(j, own, names[1:])
+        return self.stairs[names[0]].joined(values, clock, days, rows, self._tabulated)
+
+    @cached_property
+    def _tabulated(self) -> Polynomials | None:
+        variable, *others = self.variables
+        if others or self.stairs is None or variable.clock is None:
+            return None
+        values = self.along(0, [variable.values])
+        return self.stairs[variable.name].tabulated(values, variable.clock, variable.range)
+
+    @cached_property
+    def _line(self) -> tuple[tuple[float, float], Array, Array] | None:
+        """Where dates end, and the straight line that goes on from there, if this is one."""
+        variable = self.variables[0]
+        if len(self.variables) > 1 or variable.clock is None or self.categories is not None:
+            return None
+        low, high = variable.clock.horizon[0] + 9, variable.clock.horizon[1] - 9
+        x = np.concatenate([np.linspace(low, high, 8), variable.distinct[::32]])
+        found = self._joined([x], list(self.stairs or ()))
+        with np.errstate(all="ignore"):
+            slope = (found[7] - found[0]) / (high - low)
+            start = found[8] - x[8] * slope
+            misfit = abs(start + x[:, None] * slope - found)
+            straight = (misfit <= 1e-6 * abs(slope) * (high - low)).all()
+        return ((low, high), start, slope) if straight else None
+
+    def at_witnesses(self) -> Array:
+        return self._as_written(self._witnesses)
+
+    @cached_property
+    def _witnesses(self) -> list[Array]:
+        """Fitted rows from across the range of each variable."""
+        ranks = np.linspace(0, len(self.variables[0].values) - 1, _WITNESSES).astype(int)
+        rows = np.concatenate([np.argsort(v.values, kind="stable")[ranks] for v in self.variables])
+        return [variable.values[rows] for variable in self.variables]
+
+    def _check_unchanged(self) -> None:
+        if self.witness is None:
+            return
+        found, rounding = self._attempt(self._witnesses), 1e-9 * np.nanmax(abs(self.witness))
+        if found is None or not np.allclose(found, self.witness, 0, rounding, equal_nan=True):
+            raise SimconfError(
+                f"{self.name} no longer gives the values that were fitted: a function in it, or a "
+                "name that the function reads, has changed. Change that back, or refit."
+            )
+
+    def _as_written(self, own: Sequence[Array]) -> Array:
+        dated = [(x, v.clock.horizon) for x, v in zip(own, self.variables) if v.clock]
+        if dated and not (held := np.all([(x >= a) & (x <= b) for x, (a, b) in dated], 0)).all():
+            result = np.full((len(held), self.width), np.nan)
+            if held.any():
+                result[held] = self._as_written([x[held] for x in own])
+            return result
         result = self._attempt(own)
         if result is None:
             # A spline refuses a whole batch for one point past its knots.
-            inside = np.all([(x >= a) & (x <= b) for x, (a, b) in zip(own, self._accepted)], axis=0)
+            inside = np.all([(x >= a) & (x <= b) for x, (a, b) in zip(own, self.accepted)], axis=0)
             result = np.full((len(inside), self.width), np.nan)
-            found = self._attempt([x[inside] for x in own]) if inside.any() else None
-            result[inside] = np.nan if found is None else found
+            if inside.any():
+                result[inside] = self._in_parts([x[inside] for x in own], bool(dated))
         return result
+
+    def _in_parts(self, own: Sequence[Array], halve: bool) -> Array:
+        """A spline in the day of the year may refuse some days of each year, and not the rest."""
+        found, size = self._attempt(own), len(own[0])
+        if found is not None:
+            return found
+        if size == 1 or not halve:
+            return np.full((size, self.width), np.nan)
+        halves = slice(size // 2), slice(size // 2, None)
+        return np.vstack([self._in_parts([x[half] for x in own], True) for half in halves])
 
     def convert(self, raw: Any) -> Array:
         """An expression's result as this factor's values."""
@@ -85,7 +180,7 @@ class Factor:
     def _attempt(self, own: Sequence[Array]) -> Array | None:
         assert self.expression is not None
         columns = {
-            v.name: np.array(x, dtype=float) if v.levels is None else pd.Series(v.decode(x))
+            v.name: pd.Series(v.decode(x)) if v.levels or v.clock else np.array(x, dtype=float)
             for v, x in zip(self.variables, own)
         }
         try:
@@ -95,7 +190,7 @@ class Factor:
         return result if len(result) == len(own[0]) else None
 
     @cached_property
-    def _accepted(self) -> list[tuple[float, float]]:
+    def accepted(self) -> list[tuple[float, float]]:
         """For each variable, the range on which the expression does not raise."""
         return [
             self._range(variable, lambda values: values is not None) for variable in self.variables
@@ -103,19 +198,28 @@ class Factor:
 
     def valid_range(self, variable: Variable) -> tuple[float, float]:
         """The range around the data on which the factor is defined."""
+        if self._line is not None:
+            return -np.inf, np.inf
         return self._range(variable, lambda v: v is not None and not np.isnan(v).any())
 
     def _range(self, variable: Variable, good: Callable[[Any], bool]) -> tuple[float, float]:
         if self.expression is None or variable.levels is not None:
             return -np.inf, np.inf
 
-        def defined(value: float) -> bool:
-            own = [np.array([value]) if v is variable else v.values[:1] for v in self.variables]
-            return good(self._attempt(own))
+        def edge(row: int, step: float) -> float:
+            """The other variables stay as in the extreme row, where the factor is defined."""
 
-        low, high = variable.range
-        step = high - low or 1.0
-        return edge_of(defined, low, -step), edge_of(defined, high, step)
+            def defined(value: float) -> bool:
+                if variable.clock and not horizon[0] <= value <= horizon[1]:
+                    return False
+                own = [np.array([value]) if v is variable else v.values[[row]] for v in variables]
+                return good(self._attempt(own))
+
+            return edge_of(defined, float(variable.values[row]), step)
+
+        variables, step = self.variables, float(np.ptp(variable.range)) or 1.0
+        horizon = variable.clock.horizon if variable.clock else (-np.inf, np.inf)
+        return edge(int(variable.values.argmin()), -step), edge(int(variable.values.argmax()), step)
 
 
 @stored("product")
@@ -207,6 +311,26 @@ def matrix(terms: Sequence[Term], points: Points) -> Array:
     return rows
 
 
+def end_words(variable: Variable, end: float, side: int) -> str:
+    """An end of a valid range, in words that are valid too; `side` is 1 for the upper end."""
+    if variable.clock is None:
+        return f"{end:.15g}"
+    # The range of a staircase ends a moment before its next step.
+    return variable.words(end - side * 0.4999 / 86_400 - (side > 0) * 1e-9, 1.5 / 86_400)
+
+
+def _range_words(variable: Variable, low: float, high: float) -> str:
+    if np.isinf(low) and np.isinf(high):
+        return ""
+    if np.isinf(high):
+        return f"{variable.name} above {end_words(variable, low, -1)}"
+    if np.isinf(low):
+        return f"{variable.name} below {end_words(variable, high, 1)}"
+    return (
+        f"{variable.name} between {end_words(variable, low, -1)} and {end_words(variable, high, 1)}"
+    )
+
+
 @stored("design")
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -229,7 +353,7 @@ class Design:
 
     @property
     def fitted(self) -> Points:
-        return {name: variable.values for name, variable in self.variables.items()}
+        return {name: variable.at(variable.values) for name, variable in self.variables.items()}
 
     def factors_of(self, name: str, terms: Sequence[Term] | None = None) -> list[Factor]:
         found = (f for t in terms or self.terms if name in t.variables for f in t.factors)
@@ -247,7 +371,7 @@ class Design:
     def describe(self, points: Points, index: int) -> str:
         """One of the points, in words."""
         point = take(points, np.array([index]))
-        return ", ".join(f"{n} = {show(self.variables[n].value(x[0]))}" for n, x in point.items())
+        return ", ".join(f"{n} = {self.variables[n].words(x[0])}" for n, x in point.items())
 
     def undefined(self, terms: Sequence[Term], points: Points, index: int) -> SimconfError:
         """The error for a point at which the terms are undefined."""
@@ -258,10 +382,8 @@ class Design:
             if np.isfinite(factor.values(point)).all():
                 continue
             own = {variable.name: point[variable.name] for variable in factor.variables}
-            ranges = [(v.name, *factor.valid_range(v)) for v in factor.variables]
-            limits = [f"{n} between {a:.15g} and {b:.15g}" for n, a, b in ranges if b - a < np.inf]
-            limits += [f"{n} above {a:.15g}" for n, a, b in ranges if -np.inf < a < b == np.inf]
-            limits += [f"{n} below {b:.15g}" for n, a, b in ranges if -np.inf == a < b < np.inf]
+            limits = [_range_words(v, *factor.valid_range(v)) for v in factor.variables]
+            limits = list(filter(None, limits))
             valid = f" It is valid for {' and '.join(limits)}." if limits else ""
             return SimconfError(
                 f"{factor.name} is undefined at {self.describe(own, 0)}.{valid} "

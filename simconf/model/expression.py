@@ -20,6 +20,7 @@ import pandas as pd
 import patsy.builtins
 
 from ..storage import stored
+from .snapshot import frozen
 
 PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
@@ -35,17 +36,6 @@ def names_in(code: str) -> list[str]:
         elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q":
             names += [str(arg.value) for arg in node.args if isinstance(arg, ast.Constant)]
     return list(dict.fromkeys(names))
-
-
-def detached(value: Any) -> Any:
-    """A copy that later edits by the caller cannot reach, in portable number types."""
-    if isinstance(value, np.ndarray | np.generic) and value.dtype == np.longdouble:
-        return value.astype(float)
-    if type(value) is dict:
-        return {key: detached(item) for key, item in value.items()}
-    if isinstance(value, list | set | np.ndarray | pd.Series):
-        return copy.deepcopy(value)
-    return value
 
 
 @stored("expression")
@@ -65,8 +55,13 @@ class Expression:
     needs_series: bool = False
 
     @cached_property
+    def _frozen_names(self) -> dict[str, Any]:
+        """The names as they stood at the first evaluation. A pickle names the originals."""
+        return frozen(self.names, {})
+
+    @cached_property
     def _patsy_program(self) -> tuple[types.CodeType, dict[str, Any]]:
-        scope = {**PATSY_NAMES, **self.names}
+        scope = {**PATSY_NAMES, **self._frozen_names}
         for name, (cls, attributes) in self.state.items():
             scope[name] = cls.__new__(cls)
             vars(scope[name]).update(attributes)
@@ -81,7 +76,8 @@ class Expression:
                 return self._by_formulaic(columns)
             program, scope = self._patsy_program
             scope = {**scope, **columns}
-            scope["Q"] = scope.__getitem__
+            if scope["Q"] is PATSY_NAMES["Q"]:
+                scope["Q"] = scope.__getitem__
             values = eval(program, scope)
         # C() wraps its data together with a coding, which the design already holds.
         return values.data if type(values).__name__ == "_CategoricalBox" else values
@@ -91,7 +87,7 @@ class Expression:
         from formulaic.utils.layered_mapping import LayeredMapping
         from formulaic.utils.stateful_transforms import stateful_eval
 
-        scope = LayeredMapping(LayeredMapping(columns, name="data"), self.names, TRANSFORMS)
+        scope = LayeredMapping(LayeredMapping(columns, name="data"), self._frozen_names, TRANSFORMS)
         values = stateful_eval(self.code, scope, None, copy.deepcopy(self.state), None)
         values = getattr(values, "__wrapped__", values)
         if isinstance(values, dict):

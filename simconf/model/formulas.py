@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,9 +14,12 @@ import patsy
 
 from ..engine.pieces import Array
 from ..errors import SimconfError
+from .clock import Clock
 from .design import Design, Factor, Product, Term
-from .expression import PATSY_NAMES, Expression, detached, names_in
+from .expression import PATSY_NAMES, Expression, names_in
 from .rebuild import depends_on_other_rows
+from .snapshot import detached, may_change
+from .stairs import Stairs
 from .variables import Variable, floats, is_numeric
 
 
@@ -117,8 +121,6 @@ def _from_patsy(spec: patsy.DesignInfo) -> tuple[list[_Operand], _Layout]:
 
 
 def _from_formulaic(spec: Any, caller: Mapping[str, Any]) -> tuple[list[_Operand], _Layout]:
-    from formulaic.transforms import TRANSFORMS
-
     operands: dict[str, _Operand] = {}
     layout: _Layout = []
     for structure in spec.structure:
@@ -133,8 +135,7 @@ def _from_formulaic(spec: Any, caller: Mapping[str, Any]) -> tuple[list[_Operand
                 if factor.eval_method.value != "lookup":
                     reads = names_in(factor.expr)
                     expression = Expression(factor.expr, {}, detached(spec.transform_state), True)
-                # Its own transforms are at hand whenever it evaluates, and need no storing.
-                scope = {n: caller[n] for n in reads if n in caller and n not in TRANSFORMS}
+                scope = {n: caller[n] for n in reads if _is_callers(n, factor.expr, spec, caller)}
                 levels = contrasts and tuple(contrasts.levels)
                 operands[factor.expr] = _Operand(factor.expr, reads, scope, expression, levels)
                 names.append(factor.expr)
@@ -149,6 +150,25 @@ def _from_formulaic(spec: Any, caller: Mapping[str, Any]) -> tuple[list[_Operand
     return list(operands.values()), layout
 
 
+def _is_callers(name: str, code: str, spec: Any, caller: Mapping[str, Any]) -> bool:
+    """Whether formulaic took a name from the caller, whose names hide its own transforms."""
+    from formulaic.transforms import TRANSFORMS
+
+    if name not in caller or name not in TRANSFORMS:
+        return name in caller
+    # The fit may have been made elsewhere, out of sight of the caller's name.
+    learned = any(key.startswith(f"{name}(") for key in spec.transform_state)
+    used_as_one = callable(caller[name]) or not re.search(rf"\b{name}\s*[(.]", code)
+    return caller[name] is not TRANSFORMS[name] and used_as_one and not learned
+
+
+def _shape(value: Any) -> tuple[int, ...] | None:
+    try:
+        return value.shape if hasattr(value, "shape") else np.shape(value)
+    except ValueError:  # a ragged list
+        return None
+
+
 def _coding(factor: Factor, coding: Any) -> Array | None:
     return np.eye(factor.width)[:, 1:] if isinstance(coding, str) else coding
 
@@ -158,7 +178,7 @@ def _bind(operand: _Operand, frame: Any, fitted: Array, columns: dict[str, pd.Se
     data, names = [], {}
     for name in operand.reads:
         value = frame[name] if name in frame else operand.scope.get(name)
-        if name in frame or getattr(value, "shape", np.shape(value)) == fitted.shape:
+        if name in frame or _shape(value) == fitted.shape:
             if name not in columns:
                 columns[name] = _fitted_column(name, value, fitted)
             data.append(name)
@@ -175,6 +195,8 @@ def _bind(operand: _Operand, frame: Any, fitted: Array, columns: dict[str, pd.Se
         try:
             expression({name: columns[name].to_numpy()[:16] for name in data})
         except Exception:  # the user's code may raise anything
+            expression = replace(expression, needs_series=True)
+        if any(columns[name].dtype.kind in "mM" for name in data):
             expression = replace(expression, needs_series=True)
     else:
         expression = None
@@ -214,8 +236,23 @@ def _variable(name: str, columns: dict[str, pd.Series], operands: list[_Operand]
             return variable
     elif columns[name].isna().any():
         raise SimconfError(f"{name!r} is missing in fitted rows. Make that a level, and refit.")
+    elif all(operand.expression for operand in own) and (clock := Clock.of(columns[name])):
+        variable = Variable(name, clock.days(columns[name]), clock=clock)
+        held = clock.horizon[0] <= variable.range[0] and variable.range[1] <= clock.horizon[1]
+        if held and all(
+            not _names_each_date(variable, operand) and _defined_between(variable, operand, columns)
+            for operand in own
+        ):
+            return variable
     return Variable.factor(
         name, columns[name], next((o.categories for o in own if o.categories), ())
+    )
+
+
+def _names_each_date(variable: Variable, operand: _Operand) -> bool:
+    """Whether the operand makes a level of each date, as ``C(date.dt.date)`` may."""
+    return len(operand.categories or ()) >= len(np.unique(variable.values)) and (
+        len(operand.reads) == 1
     )
 
 
@@ -226,10 +263,13 @@ def _defined_between(variable: Variable, operand: _Operand, columns: dict[str, p
     values = variable.distinct[:9]
     # Not halfway, where a level that was declared but not observed may lie.
     between = values[:-1] + np.diff(values) / np.e if len(values) > 1 else values + 1 / np.e
-    others = [name for name in operand.reads if name != variable.name]
-    trial = {name: columns[name].iloc[[0] * len(between)].reset_index(drop=True) for name in others}
+    # The other variables come from the rows on either side, near which the operand is defined.
+    rows = np.array([abs(variable.values - value).argmin() for value in values])
+    rows = np.concatenate([rows[: len(between)], rows[-len(between) :]])
+    between = np.tile(between, 2)
     try:
-        raw = _evaluate(operand, {**trial, variable.name: between})
+        moved = between if variable.clock is None else pd.Series(variable.decode(between))
+        raw = _evaluate(operand, {**_rows(operand, columns, rows), variable.name: moved})
         if operand.categories is None:
             return bool(np.isfinite(floats(raw)).any())
         return bool(
@@ -262,7 +302,7 @@ def _factor(
                 factor, width=floats(raw).reshape(len(sample[own[0].name]), -1).shape[1]
             )
         if not by_level:
-            return factor
+            return _probed(factor)
         table = factor.convert(raw)
     except Exception as error:  # the user's code may raise anything
         raise SimconfError(
@@ -272,6 +312,20 @@ def _factor(
     if is_numeric(columns[own[0].name]) and not _same_alone(operand, factor, sample, table):
         raise depends_on_other_rows(operand.name)
     return replace(factor, expression=None, table=table)
+
+
+def _probed(factor: Factor) -> Factor:
+    """The factor with its steps in each date, and with a witness if its code could change."""
+    assert factor.expression is not None
+    own, stairs = [variable.values for variable in factor.variables], {}
+    for j, variable in enumerate(factor.variables):
+        clock = variable.clock if factor.categories is None else None
+        if clock and (found := Stairs.find(factor.along(j, own), clock, variable.values)):
+            stairs[variable.name] = found
+    witness = factor.at_witnesses() if may_change(factor.expression.names) else None
+    if witness is not None and not np.isfinite(witness).all():
+        witness = None  # the check against the fitted rows will say what is wrong
+    return replace(factor, stairs=stairs or None, witness=witness)
 
 
 def _same_alone(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import patsy
 from ..engine.pieces import Array
 from ..errors import SimconfError, listed, unknown
 from ..storage import stored
+from .labels import distinct_labels
 from .model import Model
 from .variables import floats
 
@@ -38,9 +39,11 @@ def read_hypotheses(model: Model, contrasts: Any) -> Hypotheses:
         parts = [_read(names, _one_row(value)) for value in contrasts.values()]
         if any(len(part.rows) != 1 for part in parts):
             raise SimconfError("Each label in contrasts needs exactly one row or one expression.")
-        found = _joined(parts, tuple(map(str, contrasts)))
+        found = _joined(
+            parts, tuple(distinct_labels([*map(str, contrasts)], [*map(repr, contrasts)]))
+        )
     else:
-        found = _read(names, contrasts)
+        found = _told_apart(_read(names, contrasts))
     if len(found.rows) > MOST_FUNCTIONS:
         raise SimconfError(
             f"There are {len(found.rows):,} contrasts, and up to {MOST_FUNCTIONS:,} are taken. Use "
@@ -56,6 +59,16 @@ def read_hypotheses(model: Model, contrasts: Any) -> Hypotheses:
     if (zero := ~found.rows.any(axis=1)).any():
         raise SimconfError(f"Contrast {int(zero.argmax())} is all zeros. Leave it out.")
     return found
+
+
+def _told_apart(found: Hypotheses) -> Hypotheses:
+    """The hypotheses, with different labels for different rows."""
+    if len(set(found.labels)) == len(found.labels):
+        return found
+    keys = [(label, (row + 0.0).tobytes()) for label, row in zip(found.labels, found.rows)]
+    plain = [label for label, _ in dict.fromkeys(keys)]
+    labels = dict(zip(dict.fromkeys(keys), distinct_labels(plain, plain)))
+    return replace(found, labels=tuple(labels[key] for key in keys))
 
 
 def _one_row(value: Any) -> Any:

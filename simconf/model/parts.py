@@ -12,7 +12,7 @@ from scipy import spatial
 
 from ..engine.pieces import Array, Axis
 from ..storage import stored
-from .variables import Points, Variable, show
+from .variables import Points, Variable
 
 #: How far outside a part, relative to its size, a point may lie through rounding alone.
 SLACK = 1e-9
@@ -59,7 +59,7 @@ class Part(ABC):
 
     @abstractmethod
     def extent(self, name: str) -> Any:
-        """The range ``(low, high)``, the list of values, or the one value of a variable."""
+        """A variable's range ``(low, high)`` as points, or the user's one or listed values."""
 
     @abstractmethod
     def __str__(self) -> str: ...
@@ -89,7 +89,8 @@ class Interval(Part):
         x = points[self.names[0]]
         slack = SLACK * (self.axis.core[1] - self.axis.core[0])
         with np.errstate(invalid="ignore"):
-            return np.maximum(self.low - x, x - self.high) - slack
+            # The axis starts with the step in which a date lies, where the band is the same.
+            return np.maximum(min(self.low, self.axis.core[0]) - x, x - self.high) - slack
 
     def sample(self, uniform: Array, rng: np.random.Generator) -> Points:
         low, high = self.axis.core
@@ -100,7 +101,8 @@ class Interval(Part):
 
     def __str__(self) -> str:
         opening, closing = "[("[self.axis.unbounded[0]], "])"[self.axis.unbounded[1]]
-        return f"{self.names[0]} in {opening}{show(self.low)}, {show(self.high)}{closing}"
+        low, high = map(self.variables[0].words, (self.low, self.high))
+        return f"{self.names[0]} in {opening}{low}, {high}{closing}"
 
 
 @stored("listed")
@@ -120,7 +122,7 @@ class Listed(Part):
 
     def points(self, x: Array) -> Points:
         rows = self.table[x[:, 0].astype(np.intp)] if x.shape[1] else self.table
-        return dict(zip(self.names, rows.T))
+        return {v.name: v.at(column) for v, column in zip(self.variables, rows.T)}
 
     @cached_property
     def _scale(self) -> Array:
@@ -150,9 +152,12 @@ class Listed(Part):
 
     def __str__(self) -> str:
         if len(self.table) == 1:
-            return ", ".join(f"{name} = {show(self.extent(name))}" for name in self.names)
+            return ", ".join(
+                f"{v.name} = {v.words(x)}" for v, x in zip(self.variables, self.table[0])
+            )
         if len(self.names) == 1 and len(self.table) <= _MOST_SHOWN:
-            return f"{self.names[0]} in {{{', '.join(map(show, self.extent(self.names[0])))}}}"
+            values = map(self.variables[0].words, np.unique(self.table))
+            return f"{self.names[0]} in {{{', '.join(values)}}}"
         kind = (
             "points" if len(self.names) > 1 else "levels" if self.variables[0].levels else "values"
         )

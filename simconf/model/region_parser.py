@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import reprlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,17 +11,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..engine.pieces import Axis, norms, probe_points, product
+from ..engine.pieces import Array, Axis, norms, probe_points, product
 from ..errors import SimconfError, check_choice, is_number, listed
 from .axes import interval_axis
-from .design import Design
+from .clock import is_time
+from .dated_regions import days_instead, whole_steps
+from .design import Design, end_words
 from .ellipsoid import Ellipsoid, EllipsoidPart
 from .features import landmarks
 from .hull import Hull, HullPart
 from .parts import Interval, Listed, Part
 from .region import Domain, Region
 from .target import Target
-from .variables import Points, Variable, as_frame
+from .variables import Points, Variable, as_frame, take
 
 MOST_POINTS = 100_000
 MOST_ELLIPSOIDS = 600
@@ -37,10 +40,10 @@ def read_points(target: Target, data: Any, what: str, domain: Domain) -> tuple[P
             f"{what} lacks {listed(missing)}; it has {listed(frame.columns)}. Give a column for "
             f"each of {listed(target.variables)}."
         )
-    return {**defaults, **_encode_columns(design, frame, names)}, frame.index
+    return {**defaults, **encode_columns(design, frame, names)}, frame.index
 
 
-def _encode_columns(design: Design, frame: pd.DataFrame, names: Sequence[str]) -> Points:
+def encode_columns(design: Design, frame: pd.DataFrame, names: Sequence[str]) -> Points:
     names = [name for name in names if name in frame]
     if repeated := [name for name in names if frame[name].ndim > 1]:
         raise SimconfError(f"Several columns are named {listed(repeated)}. Keep one of each.")
@@ -54,6 +57,7 @@ def parse_region(region: Any, others: str, target: Target) -> Domain:
         region = _as_given(region)
     parts: list[Part] = []
     given: dict[str, Any] = {}
+    spans: dict[str, tuple[float, float]] = {}
     numeric = [n for n in target.variables if design.variables[n].choices is None]
     varying = [n for n in numeric if np.ptp(design.variables[n].range) > 0]
     if isinstance(region, Mapping):
@@ -61,12 +65,12 @@ def parse_region(region: Any, others: str, target: Target) -> Domain:
     elif isinstance(region, pd.DataFrame) or hasattr(region, "to_pandas"):
         parts = _points(as_frame(region, "region"), target)
     elif isinstance(region, str) and region == "all":
-        given = {name: _whole_range(target, name) for name in numeric}
+        spans = {name: _whole_range(target, name) for name in numeric}
     elif isinstance(region, Hull):
         if len(varying) > 1:
             parts = [HullPart.of([design.variables[name] for name in varying])]
         else:
-            given = {name: design.variables[name].range for name in varying}
+            spans = {name: design.variables[name].range for name in varying}
     elif isinstance(region, Ellipsoid):
         parts = [_ellipsoid(target, varying, others, region.radius)] if varying else []
     elif region is not None:
@@ -78,13 +82,17 @@ def parse_region(region: Any, others: str, target: Target) -> Domain:
     covered = {name for part in parts for name in part.names} | set(target.cells[0][0])
     idle: list[Part] = []
     for name in (name for name in design.variables if name not in covered):
-        part = (
-            _given(target, name, given[name]) if name in given else _default(target, name, others)
-        )
+        if name in spans:
+            part = _interval(target, name, *spans[name])
+        elif name in given:
+            part = _given(target, name, given[name])
+        else:
+            part = _default(target, name, others)
         (parts if name in target.variables else idle).append(part)
     # Of the variables that make no difference, one that the user named makes the best axis.
-    idle.sort(key=lambda part: part.names[0] not in given)
-    domain = Domain(tuple(parts), tuple(idle), sum(part.names[0] in given for part in idle))
+    named = {*given, *spans}
+    idle.sort(key=lambda part: part.names[0] not in named)
+    domain = Domain(tuple(parts), tuple(idle), sum(part.names[0] in named for part in idle))
     if domain.moving > 1:
         domain = replace(domain, landmarks=landmarks(design, target.terms))
     _check_defined(target, domain)
@@ -98,12 +106,16 @@ def _as_given(region: Region) -> Any:
     for part in parts:
         if isinstance(part, EllipsoidPart | HullPart):
             return Ellipsoid(part.radius) if isinstance(part, EllipsoidPart) else Hull()
-    if any(
-        isinstance(p, Listed) and (len(p.names) > 1 or p.variables[0].choices is None) and p.axes
-        for p in parts
-    ):
+    if any(isinstance(p, Listed) and len(p.names) > 1 and p.axes for p in parts):
         raise SimconfError("A region of points cannot be reused. Pass its DataFrame again.")
-    return dict(region)
+    given = {}
+    for part in region._domain.stated:
+        for variable in part.variables:
+            extent = variable.shown(part.extent(variable.name))
+            # In a list, two numbers would be an interval.
+            separate = isinstance(extent, list) and variable.choices is None
+            given[variable.name] = set(extent) if separate else extent
+    return given
 
 
 def _listed(variable: Variable, values: Any) -> Listed:
@@ -115,7 +127,12 @@ def _interval(target: Target, name: str, low: float, high: float) -> Part:
     if low == high:
         return _listed(design.variables[name], low)
     if name in target.variables:
-        axis = interval_axis(design, target.terms, name, low, high)
+        if (days := days_instead(design, target.terms, name, low, high, MOST_POINTS)) is not None:
+            return _listed(design.variables[name], days)
+        ends = whole_steps(design, target.terms, name, low, high)
+        if ends[0] == ends[1]:
+            ends = np.array([low, high])
+        axis = interval_axis(design, target.terms, name, *ends.tolist())
     else:
         ends = np.clip(design.variables[name].range, low, high)
         axis = Axis.between(
@@ -144,10 +161,11 @@ def _whole_range(target: Target, name: str) -> tuple[float, float]:
     """The whole line, or the half of it on which a transform such as log is defined."""
     low, high = target.model.design.valid_range(name, target.terms)
     if np.isfinite(high - low):
+        variable = target.model.design.variables[name]
         raise SimconfError(
             f"region='all' is out of reach: the formula is defined only for {name} between "
-            f"{low:.6g} and {high:.6g}, as a bs() spline is between its knots. Give an "
-            "interval in that range."
+            f"{end_words(variable, low, -1)} and {end_words(variable, high, 1)}, as a bs() spline "
+            "is between its knots. Give an interval in that range."
         )
     return low, high
 
@@ -179,32 +197,62 @@ def read_levels(variable: Variable, given: Any) -> Listed:
         raise SimconfError(
             f"No level of {variable.name!r} was given. Choose from {listed(levels)}."
         )
+    if isinstance(given, tuple) and len(codes) == 2 and all(map(is_time, levels)):
+        first, last = sorted(levels[int(code)] for code in codes)
+        if any(first < level < last for level in levels):
+            raise SimconfError(
+                f"An interval was asked of {variable.name!r}, but the fit treats it as a factor "
+                f"with {len(levels)} levels. Give its levels as a list, or fit it as a number."
+            )
     return _listed(variable, np.unique(codes))
 
 
-def _is_zero_or_one(value: Any) -> bool:
-    return (is_number(value) or isinstance(value, bool | np.bool_)) and value in (0, 1)
+def _read_values(variable: Variable, given: Any) -> Array:
+    """One value or several, of a numeric variable."""
+    if isinstance(given, np.ndarray | pd.Series | pd.Index) and given.ndim == 1:
+        column = pd.Series(given)
+    else:
+        column = pd.Series(list(given) if _is_sequence(given) else [given], dtype=object)
+    if variable.clock is not None:
+        valid = column.dtype != object or not any(map(_is_sequence, column))
+    else:
+        flags = bool | np.bool_ if variable.choices is not None else ()
+        valid = column.dtype.kind in "iuf" or all(
+            is_number(value) or isinstance(value, flags) for value in column
+        )
+    values = np.asarray(variable.encode(column)) if valid else np.empty(0)
+    if not len(values) or np.isnan(values).any():
+        kind = variable.clock.what if variable.clock else "numbers"
+        raise SimconfError(
+            f"The region for the numeric variable {variable.name!r} must be a {kind[:-1]} or "
+            f"(low, high), or a list of three or more {kind}, with no NaN, not "
+            f"{reprlib.repr(given)}. An end may be numpy.inf; for two separate values give a set."
+        )
+    return values
 
 
 def _given(target: Target, name: str, value: Any) -> Part:
     variable = target.model.design.variables[name]
     if variable.levels is not None:
         return read_levels(variable, value)
-    values = list(value) if _is_sequence(value) else [value, value]
+    values = _read_values(variable, value)
     binary = variable.choices is not None and not isinstance(value, tuple)
-    if binary and values and all(_is_zero_or_one(v) for v in values):
+    if binary and np.isin(values, (0, 1)).all():
         return _listed(variable, np.unique(values))
-    separate = isinstance(value, set | frozenset | range)
-    if len(values) != 2 or not all(map(is_number, values)) or separate:
-        raise SimconfError(
-            f"The region for the numeric variable {name!r} must be a number or (low, high), with "
-            f"no NaN, not {value!r}. An end may be numpy.inf; for separate points pass a DataFrame."
-        )
-    low, high = map(float, values)
+    if len(values) != 2 or isinstance(value, set | frozenset | range):
+        if np.isinf(values).any():
+            raise SimconfError(
+                f"{name!r} cannot be held at {values[np.isinf(values)][0]}. Give a finite value "
+                "or an interval."
+            )
+        return Listed((variable,), _distinct_rows(np.sort(values)[:, None]))
+    low, high = values.tolist()
     if low > high:
+        write = repr if variable.clock else str
+        first, second = (write(variable.words(end)) for end in (low, high))
         raise SimconfError(
-            f"The interval for {name!r} is reversed: ({low:g}, {high:g}). "
-            f"Write ({high:g}, {low:g})."
+            f"The interval for {name!r} is reversed: ({first}, {second}). "
+            f"Write ({second}, {first})."
         )
     if any(_LARGEST < abs(end) < np.inf for end in (low, high)):
         raise SimconfError(f"An end for {name!r} is beyond {_LARGEST:g}. Write it as numpy.inf.")
@@ -220,19 +268,25 @@ def _points(frame: pd.DataFrame, target: Target) -> list[Part]:
             f"The region's table has no rows, or none of the variables {listed(design.variables)}. "
             "Give one row for each point."
         )
-    points = _encode_columns(design, frame, target.variables)
+    points = encode_columns(design, frame, target.variables)
     if not points:
         return []
     table = np.column_stack(list(points.values()))
     if not np.isfinite(table).all():
         raise SimconfError("The region's points have missing or infinite values. Drop those rows.")
-    table = table[np.sort(np.unique(table, axis=0, return_index=True)[1])]
-    if len(table) > MOST_POINTS:
-        raise SimconfError(
-            f"The region has {len(table):,} points, and up to {MOST_POINTS:,} are taken. Use "
-            "intervals or Hull(), which cover them all and cost far less."
-        )
-    return [Listed(tuple(design.variables[name] for name in points), table)]
+    return [Listed(tuple(design.variables[name] for name in points), _distinct_rows(table))]
+
+
+def _distinct_rows(table: Array) -> Array:
+    """Each row once, in order. The first rows alone often show that there are too many."""
+    for rows in (table[: 2 * MOST_POINTS], table)[len(table) <= 2 * MOST_POINTS :]:
+        distinct = rows[~pd.DataFrame(rows + 0.0).duplicated().to_numpy()]
+        if len(distinct) > MOST_POINTS:
+            raise SimconfError(
+                f"The region has {len(table):,} points, and up to {MOST_POINTS:,} are taken. Use "
+                "intervals or Hull(), which cover them all and cost far less."
+            )
+    return distinct
 
 
 def _ellipsoid(target: Target, names: list[str], others: str, radius: float) -> Part:
@@ -288,8 +342,46 @@ def _check_reach(target: Target, domain: Domain) -> None:
                 )
 
 
+def probes(target: Target, domain: Domain) -> Points:
+    """Points enough to show whether the target is estimable over the domain."""
+    axes = domain.axes
+    return domain.points(probe_points(axes, len(target.columns)) if axes else np.empty((1, 0)))
+
+
 def check_estimable(target: Target, domain: Domain) -> None:
-    if target.model.estimates.null is not None:
-        axes = domain.axes
-        x = probe_points(axes, len(target.columns)) if axes else np.empty((1, 0))
-        target.check_estimable(domain.points(x))
+    """Refuse a region with places at which the data do not determine the target."""
+    model = target.model
+    if model.estimates.null is None:
+        return
+    points = probes(target, domain)
+    estimable = model.estimates.estimable(target.rows(points), target.columns)
+    if estimable.all():
+        return
+    own = {name: points[name] for name in target.variables}
+    place = model.design.describe(own, int(estimable.argmin())) if own else "any point"
+    raise SimconfError(
+        f"{target.label} is not estimable at {place}: the design is singular, as with an empty "
+        f"cell or a redundant term. {_estimable_cure(target)}"
+    )
+
+
+def _estimable_cure(target: Target) -> str:
+    """What would help, from whether the target is estimable at the fitted rows."""
+    design, groups = target.model.design, list(target.cells[0][0])
+    size = max(map(len, design.fitted.values()), default=1)
+    fitted = take(design.fitted, slice(None, None, size // 2000 + 1))
+    known = target.model.estimates.estimable(target.rows(fitted, strict=False), target.columns)
+    names = [*target.variables]
+    if known.all() and names:
+        return (
+            f"Leave that place out of the region, as region=data[{names!r}].dropna() does, or "
+            "drop the term."
+        )
+    factors = [n for n, v in design.variables.items() if v.choices is not None and n not in groups]
+    cures = ["leave that place out of the region"] * bool(known.any() and names)
+    if len(groups) > 1:
+        cures.append("leave the empty cell out of the contrasts or the region")
+    elif groups and factors:
+        cures.append(f"compare the cells that have data, with group={groups + factors!r}")
+    text = ", or ".join([*cures, "drop the redundant term"])
+    return f"{text[0].upper()}{text[1:]}."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any
 
@@ -14,9 +14,25 @@ import pandas as pd
 from ..engine.pieces import Array
 from ..errors import SimconfError, listed, unknown
 from ..storage import stored
+from .clock import Clock, is_time
+from .labels import distinct_labels
 
 #: Values by variable: floats, or for a factor the positions of levels. Length one broadcasts.
 Points = dict[str, Array]
+
+
+class Instants(np.ndarray):
+    """Days that stand for particular dates, at which a formula is evaluated as it is written.
+
+    Other days are places along an interval, where its fine steps are joined (see `stairs`).
+    Indexing keeps the mark, and arithmetic drops it.
+    """
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if "out" in options:
+            options["out"] = tuple(map(np.asarray, options["out"]))
+        plain = (np.asarray(x) if isinstance(x, Instants) else x for x in inputs)
+        return getattr(ufunc, method)(*plain, **options)
 
 
 def count(points: Points) -> int:
@@ -74,7 +90,8 @@ class Variable:
     """A numeric variable, or with `levels` a factor.
 
     A Categorical column keeps its `categories` and whether they are `ordered`, on which an
-    expression such as ``grade > "low"`` depends.
+    expression such as ``grade > "low"`` depends. Dates and durations that the formula uses as
+    numbers are held in days, and have a `clock`.
     """
 
     name: str
@@ -82,6 +99,7 @@ class Variable:
     levels: tuple[Any, ...] | None = None
     categories: tuple[Any, ...] | None = None
     ordered: bool = False
+    clock: Clock | None = None
 
     @classmethod
     def factor(cls, name: str, column: pd.Series, order: Iterable[Any] = ()) -> Variable:
@@ -109,6 +127,8 @@ class Variable:
         """The values to take one by one: a factor's levels, or those of a bare 0/1 column."""
         if self.levels is not None:
             return np.arange(len(self.levels), dtype=float)
+        if self.clock is not None:
+            return None
         binary = self.range == (0, 1) and bool(((self.values == 0) | (self.values == 1)).all())
         return np.array([0.0, 1.0]) if binary else None
 
@@ -126,12 +146,50 @@ class Variable:
         values = np.unique(np.append(thinned, self.range))
         return values[np.linspace(0, len(values) - 1, min(len(values), 512)).astype(int)]
 
+    @cached_property
+    def labels(self) -> list[str]:
+        """A factor's levels in words, no two alike."""
+        levels = self.levels or ()
+        return distinct_labels(list(map(show, levels)), list(map(repr, levels)))
+
+    def at(self, values: Array) -> Array:
+        """The values as particular points, not as places along an interval."""
+        return values if self.clock is None else values.view(Instants)
+
+    def shown(self, extent: Any) -> Any:
+        """A part's extent, with a range of days as the user's dates."""
+        dated = self.clock is not None and isinstance(extent, tuple)
+        return tuple(map(self.value, extent)) if dated else extent
+
+    def on_clock_of(self, other: Variable) -> Variable:
+        """The variable with its days counted from the origin of another's."""
+        own, like = self.clock, other.clock
+        kinds = [clock and (clock.what, clock.zone is None) for clock in (own, like)]
+        if kinds[0] != kinds[1]:
+            raise SimconfError(
+                f"The fits hold {self.name!r} in different types. Make it numbers, durations, "
+                "dates with a time zone or dates without in all of them, and refit."
+            )
+        if own is None or like is None:
+            return self
+        clock = replace(own, origin=like.origin)
+        return replace(self, values=clock.days(pd.Series(own.times(self.values))), clock=clock)
+
     def encode(self, given: Any) -> Array:
         """The user's values as points; what is missing becomes NaN."""
         column = given if isinstance(given, pd.Series) else pd.Series(given, dtype=object)
+        if self.clock is not None:
+            try:
+                return self.at(self.clock.days(column))
+            except (TypeError, ValueError, OverflowError) as error:
+                raise SimconfError(
+                    f"{self.name!r} holds {self.clock.what}, but was given "
+                    f"{listed(column.iloc[:3])} ({error}). Give {self.clock.what} such as "
+                    f"{self.words(self.range[1])!r}."
+                ) from error
         if self.levels is None:
             try:
-                if column.dtype.kind in "mMc":
+                if column.dtype.kind in "mMc" or any(map(is_time, column.iloc[:2])):
                     raise TypeError("dates and complex numbers would convert silently")
                 return floats(column)
             except (TypeError, ValueError) as error:
@@ -144,7 +202,7 @@ class Variable:
         except TypeError as error:
             raise unknown(f"level of {self.name!r}:", column.iloc[0], self.levels) from error
         place = {level: i for i, level in enumerate(self.levels)}
-        place |= {show(level): i for level, i in place.items() if isinstance(level, datetime)}
+        place |= {show(level): i for level, i in place.items() if is_time(level)}
         for level in found.tolist():
             if level not in place:
                 raise unknown(f"level of {self.name!r}:", level, self.levels)
@@ -153,7 +211,7 @@ class Variable:
     def decode(self, values: Array) -> Any:
         """Points as the user's values."""
         if self.levels is None:
-            return values
+            return values if self.clock is None else self.clock.column(values)
         levels = pd.Series(self.levels)
         if self.categories is not None:
             levels = levels.astype(pd.CategoricalDtype(list(self.categories), self.ordered))
@@ -163,4 +221,21 @@ class Variable:
         """One point as the user's value."""
         if self.levels is not None:
             return self.levels[int(point)]
+        if self.clock is not None:
+            return self.clock.value(point)
         return int(point) if self.choices is not None and point in (0, 1) else float(point)
+
+    def words(self, point: float, within: float = 0.0) -> str:
+        """One point as a reader would write it. A date may be rounded `within` so many days."""
+        if self.levels is not None:
+            return self.labels[int(point)]
+        if self.clock is None or not np.isfinite(point):
+            return show(self.value(point))
+        value = self.value(self.clock.rounded(np.array([point]), within)[0] if within else point)
+        if isinstance(value, timedelta):
+            return str(value).removesuffix(" 00:00:00")
+        if isinstance(value, datetime) and value.tzinfo is not None:
+            # The offset is needed only in an hour that the clocks repeat.
+            local = pd.Timestamp(value).tz_localize(None)
+            value = local if self.value(self.encode([local])[0]) == value else value
+        return show(value)

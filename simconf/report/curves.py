@@ -20,6 +20,7 @@ from .canvas import (
     set_heading,
     set_labels,
 )
+from .ruler import Ruler
 
 Array = NDArray[Any]
 Stretches = Sequence[tuple[float, float]]
@@ -52,10 +53,29 @@ class Panel:
     margins: Sequence[float] = ()
     readings: Sequence[tuple[float, Stretches]] = field(default_factory=tuple)
     data_label: str = "data"
+    ruler: Ruler = field(default_factory=Ruler)
+
+    def placed(self) -> Panel:
+        """The panel in the numbers of its axis."""
+        place = self.ruler.place
+        ribbons = [
+            replace(
+                ribbon,
+                x=place(ribbon.x),
+                data=ribbon.data and (place(ribbon.data[0]), *ribbon.data[1:]),
+                marked=place(ribbon.marked).tolist(),
+            )
+            for ribbon in self.ribbons
+        ]
+        readings = [(reading, place(own).tolist()) for reading, own in self.readings]
+        return replace(
+            self, xlabel=self.ruler.label(self.xlabel), ribbons=ribbons, readings=readings
+        )
 
 
 def plot_panels(panels: Sequence[Panel], heading: str, ax: Any) -> Any:
     """Small multiples. Given one Axes for several panels, it draws them over each other."""
+    panels = [panel.placed() for panel in panels]
     if len(panels) > 1 and ax is not None and np.ndim(ax) == 0:
         ribbons = [
             replace(r, label=f"{p.title} {r.label}".strip()) for p in panels for r in p.ribbons
@@ -67,6 +87,7 @@ def plot_panels(panels: Sequence[Panel], heading: str, ax: Any) -> Any:
     axes = get_axes(ax, len(panels), share=True)
     for i, (own, panel) in enumerate(zip(axes, panels)):
         entries = _draw(own, panel)
+        panel.ruler.mark(own.xaxis)
         title = panel.title if len(panels) > 1 else f"{heading}\n{panel.title}".strip()
         first_column = ax is not None or own.get_subplotspec().is_first_col()
         set_labels(own, title, panel.xlabel, panel.ylabel if first_column else "", len(panels) > 1)

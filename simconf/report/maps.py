@@ -10,6 +10,7 @@ import numpy as np
 
 from .canvas import COLOURS, GREY, add_legend, get_axes, returned, set_heading, set_labels
 from .curves import Array
+from .ruler import Ruler
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Surface:
     lower: Array
     upper: Array
     reference: float | None
+    rulers: tuple[Ruler, Ruler] = (Ruler(), Ruler())
 
 
 def plot_surfaces(surfaces: Sequence[Surface], heading: str, ax: Any) -> Any:
@@ -34,7 +36,11 @@ def plot_surfaces(surfaces: Sequence[Surface], heading: str, ax: Any) -> Any:
     for own, surface in zip(axes, surfaces):
         entries.update(_draw(own, surface))
         title = surface.title if len(surfaces) > 1 else f"{heading}\n{surface.title}".strip()
-        set_labels(own, title, surface.xlabel, surface.ylabel, len(surfaces) > 1)
+        across, up = surface.rulers
+        across.mark(own.xaxis)
+        up.mark(own.yaxis)
+        labels = across.label(surface.xlabel), up.label(surface.ylabel)
+        set_labels(own, title, *labels, len(surfaces) > 1)
     pairs = [(handle, label) for label, handle in entries.items()]
     if ax is None:
         add_legend(axes[0].figure, pairs, loc="outside lower center", ncols=len(pairs))
@@ -48,7 +54,8 @@ def _draw(axes: Any, surface: Surface) -> dict[str, Any]:
     from matplotlib.patches import Patch
 
     entries: dict[str, Any] = {}
-    grid, shades = (surface.x, surface.y), {}
+    grid = [ruler.place(x) for ruler, x in zip(surface.rulers, (surface.x, surface.y))]
+    shades = {}
     inside = ~np.isnan(surface.lower)
     if not inside.all():
         axes.contour(*grid, inside.astype(float), [0.5], colors=GREY, linewidths=0.8)

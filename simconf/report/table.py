@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,9 +45,14 @@ def resolution_for(uncertainties: Iterable[float]) -> float | None:
     return float(np.median(sizes)) / 100 if sizes else None
 
 
-def stretches(pairs: Sequence[tuple[float, float]], resolution: float | None = None) -> str:
-    """Intervals in words."""
-    shown = [f"[{number(low, resolution)}, {number(high, resolution)}]" for low, high in pairs]
+def stretches(
+    pairs: Sequence[tuple[float, float]],
+    resolution: float | None = None,
+    write: Callable[[float], str] | None = None,
+) -> str:
+    """Intervals in words; `write` is for ends that are not shown as numbers."""
+    write = write or partial(number, resolution=resolution)
+    shown = [f"[{write(low)}, {write(high)}]" for low, high in pairs]
     return " and ".join(shown).replace("[-inf", "(-inf").replace("inf]", "inf)") or "nowhere"
 
 

@@ -196,7 +196,8 @@ def test_inversion_returns_the_set_as_it_is():
     assert (start, end) == (-np.inf, np.inf)
     np.testing.assert_allclose(flat.predict({"x": [left, right]})["upper"], 100)
     assert flat.significant_region(100) == [(left, right)]
-    assert LINE.sim_band().invert(500) == []
+    with pytest.warns(sc.SimconfWarning, match="beyond the region"):
+        assert LINE.sim_band().invert(500) == []
 
 
 def test_a_band_that_barely_crosses_a_value_is_seen_to():

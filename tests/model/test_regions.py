@@ -127,9 +127,9 @@ def test_a_list_is_levels_and_a_tuple_is_an_interval():
                 (None, 4),
                 pd.NA,
                 "3",
-                [1, 2, 3],
-                range(1, 3),
-                {1, 2},
+                [1, np.nan, 3],
+                [(1, 2), (3, 4)],
+                set(),
             )
         ),
         ((1, 9), "Give a dict by variable"),
