@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -32,16 +34,19 @@ class Surroundings:
 
     line: Slice
     constant: Constant
-    valid: tuple[float, float]
     #: Whether the band would be made on an unbounded region too.
     may_be_unbounded: bool
 
     @classmethod
     def of(cls, line: Slice, constant: Constant, for_a_mean: bool) -> Surroundings:
         target = line.limits.target
-        valid = target.model.design.valid_range(line.name, target.terms)
         hyperbolic = isinstance(line.limits.shape, Hyperbolic)
-        return cls(line, constant, valid, not target.of_means and (hyperbolic or not for_a_mean))
+        return cls(line, constant, not target.of_means and (hyperbolic or not for_a_mean))
+
+    @cached_property
+    def valid(self) -> tuple[float, float]:
+        target = self.line.limits.target
+        return target.model.design.valid_range(self.line.name, target.terms)
 
     def trouble(self, found: Stretches, value: Array) -> str:
         """What the region does to one value's set, in words; nothing if the set is whole."""
@@ -83,11 +88,10 @@ class Surroundings:
             if variable.name == self.line.name
         )
 
-    def _windows(self) -> list[Slice]:
+    def _windows(self) -> Iterator[Slice]:
         """Ever longer slices around the region's."""
         line, target = self.line, self.line.limits.target
         span = max(np.ptp(line.axis.core), np.ptp(line.variable.range))
-        windows = []
         for reach in _REACHES:
             ends = []
             for side, (end, last) in enumerate(zip(line.axis.core, self.valid)):
@@ -96,8 +100,7 @@ class Surroundings:
             if line.variable.clock is not None:
                 ends = np.clip(ends, *np.add(line.variable.clock.horizon, [9, -9])).tolist()
             axis = interval_axis(target.model.design, target.terms, line.name, *ends)
-            windows.append(replace(line, axis=axis, ends=(ends[0], ends[1])))
-        return windows
+            yield replace(line, axis=axis, ends=(ends[0], ends[1]))
 
     def hidden(self, values: Array) -> Array:
         """For values whose sets are empty, whether they lie beyond an end."""

@@ -15,9 +15,9 @@ _MOST_JUMPS = 500
 
 
 def _values(factors: Sequence[Factor], variable: Variable, days: Array) -> Array:
-    """The factors as written along a date, with any other variables at their first row."""
+    """The factors along a date, with any other variables at their first row."""
     points = {v.name: v.at(v.values[:1]) for factor in factors for v in factor.variables}
-    return np.hstack([f.values({**points, variable.name: variable.at(days)}) for f in factors])
+    return np.hstack([f.values({**points, variable.name: days}) for f in factors])
 
 
 def whole_steps(design: Design, terms: Sequence[Term], name: str, low: float, high: float) -> Array:
@@ -27,11 +27,15 @@ def whole_steps(design: Design, terms: Sequence[Term], name: str, low: float, hi
     stairs = [f.stairs[name] for f in factors if f.stairs and name in f.stairs]
     if not stairs or variable.clock is None:
         return ends
-    finite = np.isfinite(ends)
-    given = np.where(finite, ends, 0.0)
-    starts = max(stairs, key=lambda own: own.tread).floor(variable.clock, given)
-    same = (_values(factors, variable, starts) == _values(factors, variable, given)).all(axis=1)
-    return np.where(finite & same & (given - starts > 1e-9), starts, ends)
+    coarsest = max(stairs, key=lambda own: own.tread)
+    for side in np.flatnonzero(np.isfinite(ends)):
+        # Where the clocks change, an end may belong to the step before.
+        starts = coarsest.floor(variable.clock, ends[[side]]) - np.array([0, coarsest.days])
+        written = _values(factors, variable, variable.at(ends[[side]]))
+        same = starts[(_values(factors, variable, starts) == written).all(axis=1)]
+        if len(same) and ends[side] - same[0] > 1e-9 * coarsest.days:
+            ends[side] = same[0]
+    return ends
 
 
 def days_instead(
@@ -50,7 +54,7 @@ def days_instead(
     days = clock.rounded(np.arange(low, high + step, step), 1.01 * step)
     days = np.concatenate([observed, days[(days > low) & (days < high)], [low, high]])
     days = days[np.unique(days.round(9), return_index=True)[1]]
-    values = _values(factors, variable, days)
+    values = _values(factors, variable, variable.at(days))
     defined = ~np.isnan(values).any(axis=1)
     levels = values[:, np.repeat([bool(f.categories) for f in factors], [f.width for f in factors])]
     jumps = np.diff(levels, axis=0).any(axis=1).sum()

@@ -200,7 +200,9 @@ class Factor:
         """The range around the data on which the factor is defined."""
         if self._line is not None:
             return -np.inf, np.inf
-        return self._range(variable, lambda v: v is not None and not np.isnan(v).any())
+        # Dates come in ticks, so a logarithm has a first one, and no open end.
+        undefined = np.isnan if variable.clock is None else lambda v: ~np.isfinite(v)
+        return self._range(variable, lambda v: v is not None and not undefined(v).any())
 
     def _range(self, variable: Variable, good: Callable[[Any], bool]) -> tuple[float, float]:
         if self.expression is None or variable.levels is not None:
@@ -215,7 +217,12 @@ class Factor:
                 own = [np.array([value]) if v is variable else v.values[[row]] for v in variables]
                 return good(self._attempt(own))
 
-            return edge_of(defined, float(variable.values[row]), step)
+            end = edge_of(defined, float(variable.values[row]), step)
+            if variable.clock is None:
+                return end
+            last = horizon[step > 0]
+            end = last if np.isinf(end) and defined(last) else end
+            return float(variable.encode([variable.value(end)])[0])
 
         variables, step = self.variables, float(np.ptp(variable.range)) or 1.0
         horizon = variable.clock.horizon if variable.clock else (-np.inf, np.inf)
@@ -313,10 +320,10 @@ def matrix(terms: Sequence[Term], points: Points) -> Array:
 
 def end_words(variable: Variable, end: float, side: int) -> str:
     """An end of a valid range, in words that are valid too; `side` is 1 for the upper end."""
-    if variable.clock is None:
-        return f"{end:.15g}"
-    # The range of a staircase ends a moment before its next step.
-    return variable.words(end - side * 0.4999 / 86_400 - (side > 0) * 1e-9, 1.5 / 86_400)
+    if variable.clock is not None:
+        return variable.words(end)
+    short = f"{end:.15g}"
+    return short if (end - float(short)) * side >= 0 else repr(float(end))
 
 
 def _range_words(variable: Variable, low: float, high: float) -> str:

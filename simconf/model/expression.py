@@ -7,11 +7,12 @@ So the code and the learned state are copied out of the fit once, and evaluated 
 from __future__ import annotations
 
 import ast
+import contextlib
 import copy
 import re
 import types
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +21,7 @@ import pandas as pd
 import patsy.builtins
 
 from ..storage import stored
+from .clock import is_time
 from .snapshot import frozen
 
 PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
@@ -53,6 +55,25 @@ class Expression:
     formulaic: bool = False
     #: Whether the code calls methods of pandas, so that plain arrays, which are faster, won't do.
     needs_series: bool = False
+
+    def remembering(self, name: str, column: pd.Series) -> Expression:
+        """The expression with origins such as ``date.min()`` fixed at the column's own."""
+        own, names = re.escape(name), dict(self.names)
+        origin = rf"{own}\.(?:(?:min|max|mean|median)\(\)|iloc\[-?\d+\])|(?:min|max)\({own}\)"
+
+        def fixed(match: re.Match[str]) -> str:
+            key = "_" + re.sub(r"\W", "_", match[0].replace("-", "last"))
+            with contextlib.suppress(TypeError, ValueError, IndexError):
+                if is_time(value := eval(match[0], {name: column})):
+                    names[key] = value
+            return key if key in names else match[0]
+
+        def rewritten(code: str) -> str:
+            return re.sub(rf"""(?<![\w.'"`])(?:{origin})""", fixed, code)
+
+        # formulaic files what a transform learned under the text of its call.
+        state = {rewritten(key): value for key, value in self.state.items()}
+        return replace(self, code=rewritten(self.code), names=names, state=state)
 
     @cached_property
     def _frozen_names(self) -> dict[str, Any]:

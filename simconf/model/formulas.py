@@ -192,6 +192,8 @@ def _bind(operand: _Operand, frame: Any, fitted: Array, columns: dict[str, pd.Se
     expression = operand.expression
     if expression is not None and operand.name not in data:
         expression = replace(expression, names=names)
+        for name in (name for name in data if name in frame and frame[name].dtype.kind in "mMO"):
+            expression = expression.remembering(name, frame[name])
         try:
             expression({name: columns[name].to_numpy()[:16] for name in data})
         except Exception:  # the user's code may raise anything
@@ -239,21 +241,30 @@ def _variable(name: str, columns: dict[str, pd.Series], operands: list[_Operand]
     elif all(operand.expression for operand in own) and (clock := Clock.of(columns[name])):
         variable = Variable(name, clock.days(columns[name]), clock=clock)
         held = clock.horizon[0] <= variable.range[0] and variable.range[1] <= clock.horizon[1]
-        if held and all(
-            not _names_each_date(variable, operand) and _defined_between(variable, operand, columns)
-            for operand in own
-        ):
+        if held and all(_counts_time(variable, operand, columns) for operand in own):
             return variable
     return Variable.factor(
         name, columns[name], next((o.categories for o in own if o.categories), ())
     )
 
 
-def _names_each_date(variable: Variable, operand: _Operand) -> bool:
-    """Whether the operand makes a level of each date, as ``C(date.dt.date)`` may."""
-    return len(operand.categories or ()) >= len(np.unique(variable.values)) and (
-        len(operand.reads) == 1
-    )
+def _counts_time(variable: Variable, operand: _Operand, columns: dict[str, pd.Series]) -> bool:
+    """Whether the operand has values at new dates, whichever dates come with them."""
+    if len(operand.reads) == 1 and len(operand.categories or ()) >= len(np.unique(variable.values)):
+        return False  # a level for each date, as in C(date.dt.date)
+    ends = np.array([variable.values.argmin(), variable.values.argmax()])
+    try:
+        together, first, last = (
+            np.asarray(_evaluate(operand, _rows(operand, columns, rows)))
+            for rows in (ends, ends[:1], ends[1:])
+        )
+        apart = np.concatenate([first, last])
+        same = together == apart if operand.categories else np.isclose(together, apart, 1e-9)
+    except NameError:
+        return True  # reported when the factor is built
+    except Exception:  # the user's code may raise anything
+        return False
+    return bool(same.all()) and _defined_between(variable, operand, columns)
 
 
 def _defined_between(variable: Variable, operand: _Operand, columns: dict[str, pd.Series]) -> bool:

@@ -34,12 +34,11 @@ Values = Callable[[Array, Array], Array]
 class Stairs:
     """Steps of `tread` nanoseconds, one of which starts `phase` nanoseconds after 1970 did.
 
-    With `wall` they keep to the zone's clocks, and otherwise to elapsed time.
+    Steps that keep to a zone's clocks start up to an hour later in winter. The curve ignores that.
     """
 
     tread: int
     phase: int = 0
-    wall: bool = False
 
     @classmethod
     def find(cls, values: Values, clock: Clock, days: Array) -> Stairs | None:
@@ -81,18 +80,16 @@ class Stairs:
             low = low + width * changes.argmax()
         # Dates are rounded to the nearest microsecond, so the change comes half of one early.
         start = ((clock.origin or 0) + int(np.floor(low[0] * (DAY // 1000) + 0.75))) * 1000
-        found = [cls(tread, start % tread)]
-        if clock.zone is not None:
-            shift = round(clock.wall_shift(low + 1e-6)[0] * 86_400) * TICKS["s"]
-            found.append(cls(tread, (start + shift) % tread, True))
 
-        def flat_share(stairs: Stairs) -> float:
-            across = np.array([0.01, 0.3, 0.6, 0.99]) * tread / DAY
-            steps = _sampled(values, stairs.floor(clock, days), rows, across)
-            return 1 - _changes(steps).any(axis=1).mean()
+        def flat_share(start: int, margin: float) -> float:
+            starts = cls(tread, start % tread).floor(clock, days)
+            across = np.linspace(margin, 1 - margin, 4) * tread / DAY
+            return 1 - _changes(_sampled(values, starts, rows, across)).any(axis=1).mean()
 
-        best = max(found, key=flat_share)
-        return best if flat_share(best) > 0.7 else None
+        if clock.zone is not None and tread == DAY and flat_share(start, 0.01) < 1:
+            ahead = clock.wall_shift(days).max() - clock.wall_shift(low + 1e-6)[0]
+            start -= round(ahead * 86_400) * TICKS["s"]
+        return cls(tread, start % tread) if flat_share(start, 0.05) > 0.7 else None
 
     @property
     def days(self) -> float:
@@ -101,7 +98,6 @@ class Stairs:
     def _locate(self, clock: Clock, days: Array) -> tuple[Array, Array]:
         """The day on which each one's step starts, and the share of the step that has passed."""
         start = (((clock.origin or 0) * 1000 - self.phase) % self.tread) / DAY
-        start = start + (clock.wall_shift(days) if self.wall else 0)
         place = (days + start) * (DAY // self.tread)
         step = np.floor(place + 4 * np.spacing(abs(place) + 1))
         return step / (DAY // self.tread) - start, np.maximum(place - step, 0)
@@ -167,11 +163,8 @@ class Polynomials:
 
 def _sampled(values: Values, days: Array, rows: Array, offsets: Array) -> Array:
     """The values at each offset from each day, indexed [day, offset, column]."""
-    wanted = (days[:, None] + offsets).ravel() + 1j * np.repeat(rows, len(offsets))
-    # Neighbouring steps share most of their samples.
-    distinct, which = np.unique(wanted, return_inverse=True)
-    found = values(distinct.real, distinct.imag.astype(np.intp))
-    return found[which].reshape(len(days), len(offsets), -1)
+    found = values((days[:, None] + offsets).ravel(), np.repeat(rows, len(offsets)))
+    return found.reshape(len(days), len(offsets), -1)
 
 
 def _changes(samples: Array) -> Array:

@@ -32,7 +32,7 @@ NESTED = layout([(f"s{i // 2}", f"c{i}") for i in range(6)], ["school", "room"])
 
 @pytest.mark.parametrize(
     "levels",
-    [["A", "B", "A - B", "B - A"], [1, "1", 2, "2"], [0.1, 0.1 + 1e-9, 0.3, 0.1 + 0.2]],
+    [["A", "B", "A - B", "B - A"], [1, "1", "a", "b"], [0.1, 0.1 + 1e-9, 0.3, 0.1 + 0.2]],
 )
 def test_every_pair_is_kept(levels):
     data = layout([[level] for level in levels], ["g"], 6)

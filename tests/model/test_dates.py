@@ -32,6 +32,7 @@ FIT, TWIN = (sc.ols(f"y ~ {term} * g", DATA) for term in (TREND, "days"))
 DATES = pd.DatetimeIndex(DATA.date)
 WAYS = {
     "days": (DATES, "(date - T0).dt.days"),
+    "first": (DATES, "(date - date.min()).dt.days"),
     "nanoseconds": (DATES.as_unit("ns"), "(date - T0) / DAY"),
     "seconds": (DATES.as_unit("s"), "(date - T0).dt.total_seconds()"),
     "integers": (DATES.as_unit("ms"), "date.astype('int64')"),
@@ -48,6 +49,14 @@ def in_days(value):
     return (pd.Timestamp(value).tz_localize(None) - T0) / DAY
 
 
+def month(days):
+    return (T0 + pd.to_timedelta(np.floor(days), "D")).dt.month
+
+
+def day_of_year(dates):
+    return dates.dt.day_of_year
+
+
 @pytest.mark.parametrize("way", WAYS)
 def test_a_date_gives_what_its_days_give(way):
     column, code = WAYS[way]
@@ -61,8 +70,8 @@ def test_a_date_gives_what_its_days_give(way):
         found.append(([band.critical_value, margin, *slope.estimate], band.invert(1.5)[0]))
     (numbers, ends), (right, right_ends) = found
     np.testing.assert_allclose(numbers, right, rtol=1e-5)
-    whole = way in ("objects", "text")
-    np.testing.assert_allclose([*map(in_days, ends)], right_ends, atol=1 if whole else 1e-4)
+    within = {"objects": 1, "text": 1, "zone": 1.01 / 24}.get(way, 1e-4)
+    np.testing.assert_allclose([*map(in_days, ends)], right_ends, atol=within)
 
 
 def test_an_interval_of_dates_is_not_two_levels():
@@ -73,7 +82,8 @@ def test_an_interval_of_dates_is_not_two_levels():
     result = fit.equivalence_test("g", {"date": (T0, data.date.max())}, margin=0.8)
     assert result.smallest_margin > abs(other - one).max() > 0.8
     assert not result.equivalent
-    assert 200 < in_days(result.extreme_at["date"]) < 500
+    right = sc.ols("y ~ bs(days, df=4) * g", data).equivalence_test("g", margin=0.8)
+    assert in_days(result.extreme_at["date"]) == pytest.approx(right.extreme_at["days"], abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -86,9 +96,6 @@ def test_an_interval_of_dates_is_not_two_levels():
     ],
 )
 def test_jumps_and_kinks_stay(dated, numeric):
-    def month(days):
-        return (T0 + pd.to_timedelta(np.floor(days), "D")).dt.month
-
     one, other = (sc.ols(f"y ~ {terms}", DATA).sim_band() for terms in (dated, numeric))
     assert one.critical_value == pytest.approx(other.critical_value, rel=1e-3)
     assert one.max_distance == pytest.approx(other.max_distance, rel=1e-3)
@@ -179,6 +186,20 @@ def test_dates_under_c_stay_levels(form):
         fit.sim_band({"date": ("2001-01-01", "2001-01-04")})
 
 
+def test_a_function_of_all_the_dates_is_known_only_at_them():
+    def since_first(dates):
+        return (dates - dates.min()).dt.days
+
+    fit = sc.ols("y ~ since_first(date)", DATA)
+    found = fit.sim_band(method="scheffe").predict(DATA[-2:]).estimate
+    np.testing.assert_allclose(found, fit.fittedvalues[-2:])
+
+
+def test_all_durations_under_a_logarithm():
+    data = DATA.assign(wait=DATA.date - T0 + 8 * DAY)
+    assert sc.ols("y ~ np.log(wait.dt.days)", data).sim_band("all").region["wait"][0] == DAY
+
+
 def test_days_that_the_formula_lacks_are_skipped():
     data = table(np.flatnonzero(np.arange(60) % 7 < 5))
     frame = sc.ols(f"y ~ {TREND} + C(date.dt.weekday)", data).sim_band(method="scheffe").to_frame()
@@ -186,9 +207,6 @@ def test_days_that_the_formula_lacks_are_skipped():
 
 
 def test_a_spline_in_the_day_of_the_year():
-    def day_of_year(dates):
-        return dates.dt.day_of_year
-
     data = table(np.arange(4, 362, 3))
     fit, twin = (sc.ols(f"y ~ bs({t}, df=4)", data) for t in ("day_of_year(date)", "days"))
     assert fit.sim_band().max_distance == pytest.approx(twin.sim_band().max_distance, rel=1e-4)
