@@ -98,7 +98,7 @@ class Surroundings:
                 step = min(reach * span, abs(last - end) * (1 - 1e-3 / reach**2))
                 ends.append(float(end + (2 * side - 1) * step * self._has_room(side)))
             if line.variable.clock is not None:
-                ends = np.clip(ends, *np.add(line.variable.clock.horizon, [9, -9])).tolist()
+                ends = np.clip(ends, *line.variable.clock.reach).tolist()
             axis = interval_axis(target.model.design, target.terms, line.name, *ends)
             yield replace(line, axis=axis, ends=(ends[0], ends[1]))
 

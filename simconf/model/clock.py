@@ -28,6 +28,7 @@ DAY = TICKS["D"]
 _MICROSECONDS = DAY // 1000
 #: A float holds every nanosecond up to this many days.
 _SHARP_DAYS = 20
+_ROOM = 9
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
@@ -87,6 +88,11 @@ class Clock:
         if self.unit == "ns":
             low, high = max(low, -36_000), min(high, 106_000)
         return float(low), float(high)
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The horizon, less the room that joining daily steps needs."""
+        return self.horizon[0] + _ROOM, self.horizon[1] - _ROOM
 
     def days(self, column: pd.Series) -> Array:
         """The user's values as days. Text and naive stamps are read in the column's zone."""

@@ -55,7 +55,7 @@ def days_instead(
     days = np.concatenate([observed, days[(days > low) & (days < high)], [low, high]])
     days = days[np.unique(days.round(9), return_index=True)[1]]
     values = _values(factors, variable, variable.at(days))
-    defined = ~np.isnan(values).any(axis=1)
+    defined = np.asarray(~np.isnan(values).any(axis=1))
     levels = values[:, np.repeat([bool(f.categories) for f in factors], [f.width for f in factors])]
     jumps = np.diff(levels, axis=0).any(axis=1).sum()
     # An end at which the formula is undefined is the user's to hear of.

@@ -95,7 +95,7 @@ class Factor:
         j = [variable.name for variable in self.variables].index(names[0])
         clock, rows = self.variables[j].clock, np.arange(len(own[j])) * (len(own) > 1)
         assert clock is not None and self.stairs is not None
-        days = np.nan_to_num(own[j], nan=np.inf).clip(clock.horizon[0] - 9, clock.horizon[1] + 9)
+        days = np.nan_to_num(own[j], nan=np.inf).clip(clock.horizon[0] - 1, clock.horizon[1] + 1)
         values = self.along(j, own, names[1:])
         return self.stairs[names[0]].joined(values, clock, days, rows, self._tabulated)
 
@@ -113,7 +113,7 @@ class Factor:
         variable = self.variables[0]
         if len(self.variables) > 1 or variable.clock is None or self.categories is not None:
             return None
-        low, high = variable.clock.horizon[0] + 9, variable.clock.horizon[1] - 9
+        low, high = variable.clock.reach
         x = np.concatenate([np.linspace(low, high, 8), variable.distinct[::32]])
         found = self._joined([x], list(self.stairs or ()))
         with np.errstate(all="ignore"):
@@ -146,10 +146,10 @@ class Factor:
     def _as_written(self, own: Sequence[Array]) -> Array:
         dated = [(x, v.clock.horizon) for x, v in zip(own, self.variables) if v.clock]
         if dated and not (held := np.all([(x >= a) & (x <= b) for x, (a, b) in dated], 0)).all():
-            result = np.full((len(held), self.width), np.nan)
+            values = np.full((len(held), self.width), np.nan)
             if held.any():
-                result[held] = self._as_written([x[held] for x in own])
-            return result
+                values[held] = self._as_written([x[held] for x in own])
+            return values
         result = self._attempt(own)
         if result is None:
             # A spline refuses a whole batch for one point past its knots.
@@ -225,7 +225,7 @@ class Factor:
             return float(variable.encode([variable.value(end)])[0])
 
         variables, step = self.variables, float(np.ptp(variable.range)) or 1.0
-        horizon = variable.clock.horizon if variable.clock else (-np.inf, np.inf)
+        horizon = variable.clock.reach if variable.clock else (-np.inf, np.inf)
         return edge(int(variable.values.argmin()), -step), edge(int(variable.values.argmax()), step)
 
 

@@ -161,7 +161,7 @@ def _whole_range(target: Target, name: str) -> tuple[float, float]:
     """The whole line, or the half of it on which a transform such as log is defined."""
     low, high = target.model.design.valid_range(name, target.terms)
     variable = target.model.design.variables[name]
-    to_the_last_date = variable.clock is not None and high > variable.clock.horizon[1] - 1
+    to_the_last_date = variable.clock is not None and high > variable.clock.reach[1] - 1
     if np.isfinite(high - low) and not to_the_last_date:
         raise SimconfError(
             f"region='all' is out of reach: the formula is defined only for {name} between "

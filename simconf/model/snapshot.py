@@ -45,7 +45,7 @@ def frozen(value: Any, seen: dict[int, Any]) -> Any:
     """A copy in which functions keep the present values of the names that they read."""
     if id(value) in seen:
         return seen[id(value)]
-    if not may_change(value):
+    if not may_change(value) or _is_installed(value):
         return detached(value)
     if isinstance(value, types.FunctionType):
         return _frozen_function(value, seen)
@@ -62,9 +62,15 @@ def frozen(value: Any, seen: dict[int, Any]) -> Any:
         result = functools.partial(function, *args, **keywords)
     else:
         with contextlib.suppress(Exception):  # the user's object may refuse in any way
-            result = copy.deepcopy(value)
+            result = copy.deepcopy(value) if vars(value) else value
     seen[id(value)] = result
     return result
+
+
+def _is_installed(value: Any) -> bool:
+    """Another library's code may rely on the identity of its objects, so it is not copied."""
+    module = sys.modules.get(str(getattr(value, "__module__", "")))
+    return "-packages" in str(getattr(module, "__file__", ""))
 
 
 def _frozen_function(function: types.FunctionType, seen: dict[int, Any]) -> Any:

@@ -169,13 +169,14 @@ def _sampled(values: Values, days: Array, rows: Array, offsets: Array) -> Array:
 
 def _changes(samples: Array) -> Array:
     with np.errstate(invalid="ignore"):
-        return (abs(np.diff(samples, axis=1)) > 0).any(axis=2)
+        return np.asarray((abs(np.diff(samples, axis=1)) > 0).any(axis=2))
 
 
 def _climbs_from_an_end(values: Values, days: Array, rows: Array, tread: float) -> Array:
     """A spline is defined on one side only of its first and its last day."""
     sides = (_sampled(values, days, rows, sign * np.arange(4) * tread) for sign in (-1, 1))
-    return np.any([_changes(side).all(axis=1) for side in sides], axis=0)
+    before, after = (_changes(side).all(axis=1) for side in sides)
+    return np.asarray(before | after)
 
 
 def _newton_form(steps: Array) -> list[tuple[Array, Array]]:
