@@ -7,11 +7,12 @@ So the code and the learned state are copied out of the fit once, and evaluated 
 from __future__ import annotations
 
 import ast
+import contextlib
 import copy
 import re
 import types
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +21,8 @@ import pandas as pd
 import patsy.builtins
 
 from ..storage import stored
+from .clock import is_time
+from .snapshot import frozen
 
 PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
@@ -35,17 +38,6 @@ def names_in(code: str) -> list[str]:
         elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q":
             names += [str(arg.value) for arg in node.args if isinstance(arg, ast.Constant)]
     return list(dict.fromkeys(names))
-
-
-def detached(value: Any) -> Any:
-    """A copy that later edits by the caller cannot reach, in portable number types."""
-    if isinstance(value, np.ndarray | np.generic) and value.dtype == np.longdouble:
-        return value.astype(float)
-    if type(value) is dict:
-        return {key: detached(item) for key, item in value.items()}
-    if isinstance(value, list | set | np.ndarray | pd.Series):
-        return copy.deepcopy(value)
-    return value
 
 
 @stored("expression")
@@ -64,9 +56,33 @@ class Expression:
     #: Whether the code calls methods of pandas, so that plain arrays, which are faster, won't do.
     needs_series: bool = False
 
+    def remembering(self, name: str, column: pd.Series) -> Expression:
+        """The expression with origins such as ``date.min()`` fixed at the column's own."""
+        own, names = re.escape(name), dict(self.names)
+        origin = rf"{own}\.(?:(?:min|max|mean|median)\(\)|iloc\[-?\d+\])|(?:min|max)\({own}\)"
+
+        def fixed(match: re.Match[str]) -> str:
+            key = "_" + re.sub(r"\W", "_", match[0].replace("-", "last"))
+            with contextlib.suppress(TypeError, ValueError, IndexError):
+                if is_time(value := eval(match[0], {name: column})):
+                    names[key] = value
+            return key if key in names else match[0]
+
+        def rewritten(code: str) -> str:
+            return re.sub(rf"""(?<![\w.'"`])(?:{origin})""", fixed, code)
+
+        # formulaic files what a transform learned under the text of its call.
+        state = {rewritten(key): value for key, value in self.state.items()}
+        return replace(self, code=rewritten(self.code), names=names, state=state)
+
+    @cached_property
+    def _frozen_names(self) -> dict[str, Any]:
+        """The names as they stood at the first evaluation. A pickle names the originals."""
+        return frozen(self.names, {})
+
     @cached_property
     def _patsy_program(self) -> tuple[types.CodeType, dict[str, Any]]:
-        scope = {**PATSY_NAMES, **self.names}
+        scope = {**PATSY_NAMES, **self._frozen_names}
         for name, (cls, attributes) in self.state.items():
             scope[name] = cls.__new__(cls)
             vars(scope[name]).update(attributes)
@@ -81,7 +97,8 @@ class Expression:
                 return self._by_formulaic(columns)
             program, scope = self._patsy_program
             scope = {**scope, **columns}
-            scope["Q"] = scope.__getitem__
+            if scope["Q"] is PATSY_NAMES["Q"]:
+                scope["Q"] = scope.__getitem__
             values = eval(program, scope)
         # C() wraps its data together with a coding, which the design already holds.
         return values.data if type(values).__name__ == "_CategoricalBox" else values
@@ -91,7 +108,7 @@ class Expression:
         from formulaic.utils.layered_mapping import LayeredMapping
         from formulaic.utils.stateful_transforms import stateful_eval
 
-        scope = LayeredMapping(LayeredMapping(columns, name="data"), self.names, TRANSFORMS)
+        scope = LayeredMapping(LayeredMapping(columns, name="data"), self._frozen_names, TRANSFORMS)
         values = stateful_eval(self.code, scope, None, copy.deepcopy(self.state), None)
         values = getattr(values, "__wrapped__", values)
         if isinstance(values, dict):
