@@ -67,7 +67,7 @@ KINDS = {
     "intervals": lambda: _sexes().sim_intervals(),
     "prediction": lambda: _men().prediction_intervals({"age": [30, 60]}),
     "joint": lambda: _sexes().confidence_ellipsoid(),
-    "calibration": lambda: _men().calibrate([100, 150, 175]),
+    "calibration": lambda: _men().calibrate([120, 150, 175]),
     "test": lambda: _men().lack_of_fit_test(),
     "coverage": lambda: _men().sim_band().coverage(20),
 }

@@ -144,7 +144,7 @@ class Caps(Geometry):
             rng, cap = np.random.default_rng(0), np.arange(size) % len(self.axes)
             share = rng.random(size) ** (0 if self.rim else 1 / len(self.normals))
             mixture = rng.standard_normal((len(self.normals), size))
-            outward = unit(sum(w[:, None] * own[cap] for w, own in zip(mixture, self.normals)))
+            outward = unit(np.einsum("ki,kij->ij", mixture, self.normals[:, cap]))
         angle = (share * self.angles[cap])[:, None]
         rows = np.cos(angle) * self.axes[cap] + np.sin(angle) * outward
         if len(self.normals) == 1:
@@ -211,7 +211,8 @@ class Sum(Compound):
         outlines = [part.outline(size) for part in self.parts]
         tables = [np.vstack([*own.listed, *own.scattered]) for own in outlines]
         u = np.random.default_rng(0).standard_normal((size, tables[0].shape[1]))
-        return Outline(scattered=(sum(rows[(u @ rows.T).argmax(axis=1)] for rows in tables),))
+        best = np.sum([rows[(u @ rows.T).argmax(axis=1)] for rows in tables], axis=0)
+        return Outline(scattered=(best,))
 
 
 class Transformed(Compound):

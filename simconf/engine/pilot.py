@@ -11,7 +11,7 @@ from .distributions import Mixture
 from .outline import Outline
 from .pieces import Array
 from .pivot import Pivot
-from .sampler import random_points
+from .sampler import REPLICATES, Sampler, random_points
 from .tilt import POWERS, Hubs, Tilt, hubs_of
 
 #: Draws for each part of the mixture, and in all where nothing is tilted.
@@ -62,6 +62,15 @@ class Pilot:
         tilt.apply(directions, rng)
         rough = pivot.support(directions, 0).astype(float)
         return cls(pivot, tilt, directions, tilt.densities(directions), rough)
+
+    def sample(self, count: int, alpha: float, rng: np.random.Generator) -> tuple[Array, Array]:
+        """About `count` directions that suit the tail `alpha`, and their weights."""
+        law, c = self.pivot.law, np.array([self.critical_value(alpha)])
+        tilt = self.best_tilt(c, np.array([alpha]), sobol_gain(law.dimension, alpha))
+        each = 2 ** int(np.log2(count / REPLICATES))
+        directions = Sampler(law.dimension, law.draws_radius, rng).draw(each)
+        tilt.apply(directions, rng)
+        return directions, 1 / (tilt.densities(directions) @ tilt.shares) / len(directions)
 
     @cached_property
     def weights(self) -> Array:

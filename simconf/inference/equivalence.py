@@ -156,19 +156,21 @@ class _Pair:
 
 
 def _test_pair(limits: Limits, margins: tuple[float, float], constant: Constant) -> _Pair:
-    (lower, lower_at), (upper, upper_at) = limits.extreme(False), limits.extreme(True)
+    ends = [limits.extreme(False), limits.extreme(True)]
 
     def shortfall(points: Points) -> Array:
         estimate, se = limits.target.evaluate(points)
         return np.maximum(margins[0] - estimate, estimate - margins[1]) / se
 
-    # The evidence is weakest at or near the extreme limits, so those places are tried too.
-    weakest = largest(shortfall, limits.domain)[0]
-    with np.errstate(all="ignore"):
-        at_extremes = [
-            shortfall(at)[0] for at in (lower_at, upper_at) if at and limits.domain.bounded
-        ]
-    weakest = float(np.nanmax([weakest, *at_extremes]))
+    weakest, weakest_at = largest(shortfall, limits.domain)
+    # Each search tries what the others found, so the verdict and the p-value cannot disagree.
+    if limits.domain.bounded:
+        with np.errstate(all="ignore"):
+            weakest = float(np.nanmax([weakest, *(shortfall(at)[0] for _, at in ends if at)]))
+        for side, there in enumerate(limits.linear(weakest_at)[2:]):
+            if (there[0] > ends[side][0]) if side else (there[0] < ends[side][0]):
+                ends[side] = float(there[0]), weakest_at
+    (lower, lower_at), (upper, upper_at) = ends
     places = limits.place(lower_at), limits.place(upper_at)
     return _Pair(limits, lower, upper, *places, constant.pvalue(-weakest))
 

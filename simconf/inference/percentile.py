@@ -18,8 +18,8 @@ from ..engine.distributions import Critical, Mixture
 from ..engine.geometry import Geometry, Shifted, Transformed, union
 from ..engine.laws import PercentileLaw, ScaleLaw
 from ..engine.pieces import Array, Piece
+from ..engine.pilot import Pilot
 from ..engine.pivot import Accuracy, Pivot
-from ..engine.sampler import REPLICATES, Sampler
 from ..engine.score import HYPERBOLIC, Score
 from ..engine.simulate import simulate
 from ..engine.span import reduced, represent
@@ -47,6 +47,8 @@ FORMS: dict[str, Callable[[float, float], tuple[float, float]]] = {
     "TT": lambda df, m: (1 - 1 / (4 * df), 1 / (2 * df)),
 }
 ODEH_MEE = "OM"
+#: Counted work for choosing how two limits share their constant.
+_SPLIT_WORK = 2e8
 
 
 @dataclass(frozen=True)
@@ -196,16 +198,16 @@ def _narrowest_shares(
 
     The minimum is flat, so a pilot run finds it well enough; the level is then met for that split.
     """
-    count = 2 ** int(np.log2(np.clip(2e8 / (REPLICATES * geometry.cost), 16, 512)))
-    directions = Sampler(law.dimension, False, np.random.default_rng([settings.seed, 1])).draw(
-        count
-    )
+    rng = np.random.default_rng([settings.seed, 1])
+    pilot = Pilot.run(Pivot(geometry, law, True), settings.alpha, rng, True)
+    count = int(np.clip(_SPLIT_WORK / geometry.cost, 512, 16_384))
+    directions, weights = pilot.sample(count, settings.alpha, rng)
     below, above = geometry.support(directions, False), geometry.support(-directions, False)
     found = [3.0]
 
     def mean_constant(share: float) -> float:
         draws = law.draws(directions, np.maximum(below / share, above / (2 - share)))
-        found.append(Mixture(law, draws, 1 / len(draws)).isf(settings.alpha, found[-1], rtol=1e-6))
+        found.append(Mixture(law, draws, weights).isf(settings.alpha, found[-1], rtol=1e-6))
         return found[-1]
 
     share = optimize.minimize_scalar(mean_constant, bounds=(0.02, 1.98), options={"xatol": 2e-3}).x

@@ -13,6 +13,7 @@ from ..engine.pieces import Array, Axis
 from ..errors import SimconfError, listed
 from ..model.axes import interval_axis
 from ..model.parts import Interval, Listed
+from ..model.resolution import resolved_line
 from ..model.variables import Points, Variable
 from ..report.table import stretches
 from .limits import Limits
@@ -104,16 +105,19 @@ class Slice:
 
         if isinstance(part, Interval):
             if outside(np.array(part.axis.core[:1]))[0] <= 0:
-                return cls(limits, name, held, part.axis, (part.low, part.high))
+                axis = resolved_line(target, held, variable, part.axis) if held else part.axis
+                return cls(limits, name, held, axis, (part.low, part.high))
         elif isinstance(part, Listed):
             x = np.unique(part.table[:, part.names.index(name)])
             if len(x := x[outside(x) <= 0]):
                 return cls(limits, name, held, Axis(x, (x[0], x[-1]), discrete=True), (x[0], x[-1]))
         else:
-            span = Axis.between(*part.extent(name))
+            ends = part.extent(name)  # a hull of skewed data is thin, but holds its own rows
+            span = Axis(np.union1d(ends, variable.distinct.clip(*ends)), ends)
             for low, high in enclosing(outside, lambda x: 0 * x + np.inf, span, np.zeros(1))[0][:1]:
                 if low < high:
                     axis = interval_axis(target.model.design, target.terms, name, low, high)
+                    axis = resolved_line(target, held, variable, axis)
                     return cls(limits, name, held, axis, (low, high))
         place = target.model.design.describe(held, 0)
         raise SimconfError(

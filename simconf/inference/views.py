@@ -12,6 +12,7 @@ import numpy as np
 
 from ..engine.pieces import Array, combinations, product
 from ..errors import SimconfError
+from ..model.ellipsoid import EllipsoidPart
 from ..model.parts import Interval, Listed
 from ..model.region import Domain
 from ..model.variables import Points, Variable, count, show, take
@@ -87,12 +88,10 @@ def _central(limits: Limits, names: Sequence[str]) -> Points:
         elif isinstance(part, Interval):
             inside = extent[0] <= variable.typical <= extent[1]
             value = variable.typical if inside else np.mean(part.axis.core)
+        elif isinstance(part, EllipsoidPart):
+            value = part.points(np.zeros((1, len(part.axes))))[name][0]
         else:
-            value = (
-                part.points(np.zeros((1, len(part.axes))))[name][0]
-                if not part.axes[0].discrete
-                else variable.typical
-            )
+            value = variable.typical
         held[name] = np.array([value])
     return held
 

@@ -163,7 +163,7 @@ def _combined_design(models: Mapping[Any, Model], name: str) -> Design:
 def _recoded(variable: Variable, like: Variable) -> Variable:
     """The variable with its levels in the order of another's."""
     if variable.levels is None:
-        return variable
+        return variable.on_clock_of(like)
     codes = like.encode(list(variable.levels)).astype(np.int32)
     return replace(variable, values=codes[variable.values], levels=like.levels)
 

@@ -159,7 +159,8 @@ class Region(Immutable, Mapping[str, Any]):
     def __getitem__(self, name: str) -> Any:
         if name not in list(self):
             raise KeyError(name)
-        return self._domain.part_of(name).extent(name)
+        part = self._domain.part_of(name)
+        return part.variables[part.names.index(name)].shown(part.extent(name))
 
     def __iter__(self) -> Iterator[str]:
         return (name for part in self._domain.stated for name in part.names)

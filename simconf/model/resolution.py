@@ -21,7 +21,7 @@ from .hull import HullPart, SectionedHull
 from .parts import Interval, Part
 from .region import Domain
 from .target import Target
-from .variables import Points
+from .variables import Points, Variable
 
 #: Lines followed along each axis, targets followed, and data values looked at on each line.
 _LINES, _MOST_TARGETS, _HINTS = 12, 24, 48
@@ -50,15 +50,15 @@ def resolved(targets: Sequence[Target], domain: Domain) -> Domain:
     return replace(domain, parts=tuple(parts))
 
 
-def resolved_line(target: Target, held: Points, line: Interval) -> Axis:
+def resolved_line(target: Target, held: Points, variable: Variable, axis: Axis) -> Axis:
     """The axis of one variable, for the target with its other variables held."""
     if _is_linear(target):
-        return line.axis
+        return axis
 
     def profile(x: Array) -> Array:
-        return _profile(target, {**held, line.names[0]: x}, len(x))[:, None]
+        return _profile(target, {**held, variable.name: x}, len(x))[:, None]
 
-    return refined(line.axis, profile, _hints(line, 0))
+    return refined(axis, profile, variable.distinct[:: len(variable.distinct) // _HINTS + 1])
 
 
 def _with_sections(part: Part, target: Target) -> Part:

@@ -23,7 +23,7 @@ SIDES = pytest.mark.parametrize("two_sided", [True, False])
 def geometry_of(fit, region=None, score=HYPERBOLIC, tolerance=1e-6):
     """The geometry, and the root that whitens the oracle's rows into the same space."""
     target = Target.mean(fit._model)
-    pieces = Rows.whitened(target).pieces(parse_region(region, "observed", target))
+    pieces = Rows([target], target.root).pieces(parse_region(region, "observed", target))
     return choose_geometry(pieces, score, tolerance), target.root
 
 

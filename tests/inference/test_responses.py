@@ -229,12 +229,14 @@ def test_calibration_inverts_the_prediction_limits():
     np.testing.assert_allclose(result.to_frame()["estimate"], (np.array([0.08, 0.12]) - a) / b)
 
 
+@pytest.mark.filterwarnings("ignore:.* the region:simconf.SimconfWarning")
 def test_many_readings_from_a_tolerance_band():
     readings = np.linspace(-0.1, 0.3, 10_000)
     result, band = BREATH.calibrate(readings, content=0.9), BREATH.tolerance_band(0.9)
     sets, table = result.sets, result.to_frame()
     for i in range(0, 10_000, 999):
-        assert sets[i] == band.invert(readings[i])
+        # The last bit of a product depends on how many rows it is computed with.
+        np.testing.assert_allclose(sets[i], band.invert(readings[i]), rtol=1e-14)
     assert set(table["pieces"]) == {0, 1}
     assert table["cut_off"].tolist() == [
         bool(s) and (s[0][0] == 0.006 or s[-1][1] == 0.18) for s in sets

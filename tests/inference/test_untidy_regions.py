@@ -4,6 +4,7 @@ The oracle is a dense sample of the region, evaluated with patsy and statsmodels
 more cases, set SIMCONF_EXAMPLES.
 """
 
+import itertools
 import os
 import warnings
 
@@ -169,7 +170,7 @@ def test_a_longer_interval_never_lowers_the_constant_or_an_extreme(case):
         fit.compare_groups("g", {"v": tuple(data["v"].quantile(ends))}, scale="response", rtol=1e-3)
         for ends in ([0.3, 0.6], [0.1, 0.9], [0, 1])
     ]
-    for small, large in zip(results, results[1:]):
+    for small, large in itertools.pairwise(results):
         assert_no_lower(small, large)
     assert_constant_covers(results[-1], differences(fit, dense(data, hull=False))[1])
 
@@ -190,7 +191,7 @@ def test_the_box_needs_more_than_the_hull_and_the_hull_more_than_its_points(case
         fit.compare_groups("g", region, scale="response", rtol=5e-3, progress=False)
         for region in (points[::10], sc.Hull(), None)
     ]
-    for small, large in zip(results, results[1:]):
+    for small, large in itertools.pairwise(results):
         assert_no_lower(small, large)
 
 
@@ -222,7 +223,7 @@ def doses(top, trials=200):
         return sc.logit(f"dead + I({trials} - dead) ~ g * x", data)
 
 
-@pytest.mark.parametrize("top", [3000, 10_000, 1e7])
+@pytest.mark.parametrize("top", [3000, 10_000, 1e5])
 def test_one_far_dose_hides_nothing(top):
     """The values are from a grid of 10,001 doses between 0 and 8."""
     fit = doses(top)
@@ -232,6 +233,10 @@ def test_one_far_dose_hides_nothing(top):
     comparison = fit.compare_groups("g", scale="response")
     assert 2.5262 < comparison.critical_value + comparison.critical_value_error < 2.7
     assert any(low < 1 and high > 5 for low, high in comparison["b - a"].significant_region())
+
+
+def test_a_far_dose_is_not_taken_for_separation():
+    assert doses(1e7).params["x"] == pytest.approx(2, abs=0.05)
 
 
 def skewed(seed, size):

@@ -264,6 +264,7 @@ def test_a_fit_that_did_not_converge_warns():
 
 
 @pytest.mark.parametrize(("value", "pieces"), [(4, "whole"), (100, "rays"), (100, "empty")])
+@pytest.mark.filterwarnings("ignore:.* the region:simconf.SimconfWarning")
 def test_the_inverse_of_a_band_is_returned_as_it_is(value, pieces):
     fit = sc.ols("y ~ x", {"x": [1, 2, 3, 4, 5], "y": [1, 5, 2, 8, 3]})
     band = fit.sim_band(None if pieces == "empty" else "all")

@@ -81,6 +81,7 @@ def test_sim_band(name):
 
 
 @each_class
+@pytest.mark.filterwarnings("ignore:.* the region:simconf.SimconfWarning")
 def test_members_of_a_band(name):
     band = fitted(name)[0].sim_band({"d": 1})
     table = band.predict({"x": np.linspace(1, 9, 801)})
