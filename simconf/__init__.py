@@ -8,23 +8,23 @@ Examples
 [True]
 """
 
-from . import datasets
-from .api import attach, combine, from_estimates, glm, logit, ols, wls
-from .errors import SimconfError, SimconfWarning
-from .inference.band import Band
-from .inference.calibration import Calibration
-from .inference.comparison import Comparison
-from .inference.coverage import Coverage
-from .inference.equivalence import Equivalence
-from .inference.hypothesis import HypothesisTest
-from .inference.intervals import Intervals
-from .inference.joint import ConfidenceEllipsoid
-from .model.ellipsoid import Ellipsoid
-from .model.hull import Hull
-from .model.region import Region
-from .report.summary import Summary
-from .results import SimResults
-from .storage import restore
+from simconf import datasets
+from simconf.api import attach, combine, from_estimates, glm, logit, ols, wls
+from simconf.errors import SimconfError, SimconfWarning
+from simconf.procedures.coefficients.intervals import Intervals
+from simconf.procedures.coefficients.joint_region import ConfidenceEllipsoid
+from simconf.procedures.coverage.study import Coverage
+from simconf.procedures.curves.band import Band
+from simconf.procedures.groups.comparison import Comparison
+from simconf.procedures.groups.equivalence import Equivalence
+from simconf.procedures.responses.calibration import Calibration
+from simconf.procedures.tests.hypothesis_test import HypothesisTest
+from simconf.regions.parts.ellipsoid import Ellipsoid
+from simconf.regions.parts.hull import Hull
+from simconf.regions.public import Region
+from simconf.report.summary import Summary
+from simconf.results import SimResults
+from simconf.storage.tree import restore
 
 __version__ = "0.1.0"
 

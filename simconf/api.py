@@ -7,22 +7,24 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .errors import SimconfError
-from .inference.settings import check_flag
-from .model.attach import caller_names, take_apart
-from .model.combine import combined_model
-from .model.external import external_model
-from .model.fitting import fit_formula
-from .model.subjects import Subjects
-from .results import SimResults
+from simconf.bands.settings import check_flag
+from simconf.errors import SimconfError
+from simconf.fits.combine import combined_model
+from simconf.fits.elsewhere import external_model
+from simconf.fits.formula_api import fit_formula
+from simconf.fits.source import caller_names, take_apart
+from simconf.fits.subjects import Subjects
+from simconf.options import FamilyLike, Fit, LinkLike, NamedValues, RowValues, TableLike
+from simconf.results import SimResults
 
 
 def _attach(results: Any, caller: Mapping[str, Any]) -> SimResults:
     return results if isinstance(results, SimResults) else SimResults(*take_apart(results, caller))
 
 
-def attach(results: Any) -> SimResults:
+def attach(results: Fit) -> SimResults:
     """Add simultaneous inference to a statsmodels fit.
 
     The fit is read once and never changed; later edits to its DataFrame have no effect.
@@ -49,7 +51,7 @@ def attach(results: Any) -> SimResults:
     return _attach(results, caller_names())
 
 
-def ols(formula: str, data: Any, **keywords: Any) -> SimResults:
+def ols(formula: str, data: TableLike, **keywords: Any) -> SimResults:
     """Fit by ordinary least squares, then attach.
 
     Parameters
@@ -76,7 +78,7 @@ def ols(formula: str, data: Any, **keywords: Any) -> SimResults:
     return _attach(fit_formula("ols", formula, data, keywords, caller), caller)
 
 
-def wls(formula: str, data: Any, weights: Any, **keywords: Any) -> SimResults:
+def wls(formula: str, data: TableLike, weights: RowValues, **keywords: Any) -> SimResults:
     """Fit by weighted least squares, then attach.
 
     Parameters
@@ -101,7 +103,7 @@ def wls(formula: str, data: Any, weights: Any, **keywords: Any) -> SimResults:
     return _attach(fit_formula("wls", formula, data, keywords, caller), caller)
 
 
-def logit(formula: str, data: Any, **keywords: Any) -> SimResults:
+def logit(formula: str, data: TableLike, **keywords: Any) -> SimResults:
     """Fit a logistic regression, then attach.
 
     Parameters
@@ -127,7 +129,7 @@ def logit(formula: str, data: Any, **keywords: Any) -> SimResults:
     return _attach(fit_formula("logit", formula, data, keywords, caller), caller)
 
 
-def glm(formula: str, data: Any, family: Any, **keywords: Any) -> SimResults:
+def glm(formula: str, data: TableLike, family: FamilyLike, **keywords: Any) -> SimResults:
     """Fit a generalized linear model, then attach.
 
     Parameters
@@ -155,7 +157,13 @@ def glm(formula: str, data: Any, family: Any, **keywords: Any) -> SimResults:
 
 
 def from_estimates(
-    params: Any, cov: Any, *, formula: str, data: Any, df: float = np.inf, link: Any = None
+    params: NamedValues,
+    cov: ArrayLike,
+    *,
+    formula: str,
+    data: TableLike,
+    df: float = np.inf,
+    link: LinkLike = None,
 ) -> SimResults:
     """Take a model that was fitted elsewhere, from its coefficients and their covariance.
 
@@ -192,7 +200,7 @@ def from_estimates(
     return SimResults(external_model(params, cov, formula, data, df, link, caller_names()))
 
 
-def combine(fits: Mapping[Any, Any], name: str = "group", equal_var: bool = True) -> SimResults:
+def combine(fits: Mapping[Any, Fit], name: str = "group", equal_var: bool = True) -> SimResults:
     """Join separate fits on independent data into one, with a factor that tells them apart.
 
     Fits that look like the same subjects, such as several responses from one table, are not

@@ -4,38 +4,51 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from .errors import SimconfError
-from .inference import (
-    calibration,
-    comparison,
-    equivalence,
-    intervals,
-    joint,
-    lack_of_fit,
-    percentile,
-    tolerance,
+from simconf.bands.methods import BAND_METHODS, FINITE_METHODS, METHODS
+from simconf.bands.settings import Settings
+from simconf.errors import SimconfError
+from simconf.estimands.target import Target
+from simconf.fits.model import Model
+from simconf.fits.source import Source, caller_names
+from simconf.options import (
+    Alternative,
+    BandMethod,
+    ComparisonMethod,
+    Fit,
+    GroupContrasts,
+    IntervalMethod,
+    Level,
+    LinearFunctions,
+    Others,
+    PercentileForm,
+    PointFunction,
+    PredictionMethod,
+    RegionLike,
+    RowValues,
+    Scale,
+    Seed,
+    ShapeLike,
+    Side,
+    TableLike,
+    ToleranceMethod,
 )
-from .inference.band import Band
-from .inference.confidence import confidence_band, term_target
-from .inference.family import BAND_METHODS
-from .inference.finite import FINITE_METHODS
-from .inference.hypothesis import HypothesisTest
-from .inference.settings import Settings
-from .model.attach import Source, caller_names
-from .model.model import Model
-from .model.target import Target
-from .storage import Immutable, stored
-
-Side = Literal["two-sided", "lower", "upper"]
-Shape = str | Callable[[pd.DataFrame], Any]
-Others = Literal["observed", "typical"]
-Scale = Literal["response", "link"]
+from simconf.procedures.coefficients import intervals, joint_region
+from simconf.procedures.curves.band import Band
+from simconf.procedures.curves.confidence import confidence_band, term_target
+from simconf.procedures.groups import comparison, equivalence
+from simconf.procedures.responses import calibration, percentile, prediction, tolerance
+from simconf.procedures.responses.problem import Problem
+from simconf.procedures.tests import lack_of_fit
+from simconf.procedures.tests.hypothesis_test import HypothesisTest
+from simconf.storage.tags import stored
+from simconf.storage.tree import Immutable
 
 
 class _NoFit(SimconfError, AttributeError):
@@ -123,16 +136,16 @@ class SimResults(Immutable):
 
     def sim_band(
         self,
-        region: Any = None,
+        region: RegionLike = None,
         *,
         scale: Scale = "response",
         alpha: float = 0.05,
         side: Side = "two-sided",
-        shape: Shape = "hyperbolic",
-        method: str = "exact",
+        shape: ShapeLike = "hyperbolic",
+        method: BandMethod = "exact",
         others: Others = "observed",
         rtol: float | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         progress: bool | None = None,
     ) -> Band:
         """Bound the regression function at every point of a region at once.
@@ -187,15 +200,15 @@ class SimResults(Immutable):
     def term_band(
         self,
         terms: str | Sequence[str],
-        region: Any = None,
+        region: RegionLike = None,
         *,
         alpha: float = 0.05,
         side: Side = "two-sided",
-        shape: Shape = "hyperbolic",
-        method: str = "exact",
+        shape: ShapeLike = "hyperbolic",
+        method: BandMethod = "exact",
         others: Others = "observed",
         rtol: float | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         progress: bool | None = None,
     ) -> Band:
         """Bound a part of the model, on the link scale, to see whether it could be dropped.
@@ -227,15 +240,15 @@ class SimResults(Immutable):
     def slope_band(
         self,
         variable: str,
-        region: Any = None,
+        region: RegionLike = None,
         *,
         alpha: float = 0.05,
         side: Side = "two-sided",
-        shape: Shape = "hyperbolic",
-        method: str = "exact",
+        shape: ShapeLike = "hyperbolic",
+        method: BandMethod = "exact",
         others: Others = "observed",
         rtol: float | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         progress: bool | None = None,
     ) -> Band:
         """Bound the derivative in a numeric variable, on the link scale.
@@ -269,18 +282,18 @@ class SimResults(Immutable):
     def compare_groups(
         self,
         group: str | Sequence[str] | None = None,
-        region: Any = None,
+        region: RegionLike = None,
         *,
-        contrasts: Any = "pairwise",
-        control: Any = None,
+        contrasts: GroupContrasts = "pairwise",
+        control: Level = None,
         scale: Scale = "link",
         alpha: float = 0.05,
         side: Side = "two-sided",
-        shape: Shape = "hyperbolic",
-        method: str = "exact",
+        shape: ShapeLike = "hyperbolic",
+        method: ComparisonMethod = "exact",
         others: Others = "observed",
         rtol: float | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         progress: bool | None = None,
     ) -> comparison.Comparison:
         """Bound the differences between groups, at every point of a region at once.
@@ -319,9 +332,7 @@ class SimResults(Immutable):
         >>> round(fit.compare_groups("batch", {"years": (0, 2)}).critical_value, 2)
         3.54
         """
-        settings = Settings.read(
-            alpha, side, rtol, rng, progress, method, comparison.COMPARISON_METHODS
-        )
+        settings = Settings.read(alpha, side, rtol, rng, progress, method, tuple(METHODS))
         return comparison.compare_groups(
             self._model, group, region, contrasts, control, scale, others, shape, settings
         )
@@ -329,13 +340,13 @@ class SimResults(Immutable):
     def equivalence_test(
         self,
         group: str | Sequence[str] | None = None,
-        region: Any = None,
+        region: RegionLike = None,
         *,
         margin: float | tuple[float, float],
         terms: str | Sequence[str] | None = None,
-        alternative: Literal["equivalence", "non-inferiority", "non-superiority"] = "equivalence",
-        contrasts: Any = "pairwise",
-        control: Any = None,
+        alternative: Alternative = "equivalence",
+        contrasts: GroupContrasts = "pairwise",
+        control: Level = None,
         scale: Scale | None = None,
         alpha: float = 0.05,
         others: Others = "observed",
@@ -390,13 +401,13 @@ class SimResults(Immutable):
 
     def sim_intervals(
         self,
-        contrasts: Any = None,
+        contrasts: LinearFunctions = None,
         *,
-        method: str = "exact",
+        method: IntervalMethod = "exact",
         alpha: float = 0.05,
         side: Side = "two-sided",
         rtol: float | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         progress: bool | None = None,
     ) -> intervals.Intervals:
         """Give intervals that hold together for finitely many functions of the coefficients.
@@ -425,8 +436,8 @@ class SimResults(Immutable):
         return intervals.sim_intervals(self._model, contrasts, settings)
 
     def confidence_ellipsoid(
-        self, contrasts: Any = None, *, alpha: float = 0.05
-    ) -> joint.ConfidenceEllipsoid:
+        self, contrasts: LinearFunctions = None, *, alpha: float = 0.05
+    ) -> joint_region.ConfidenceEllipsoid:
         """Give the joint confidence region for functions of the coefficients.
 
         Parameters
@@ -443,9 +454,9 @@ class SimResults(Immutable):
         >>> fit.confidence_ellipsoid("C(sex)[T.male], age:C(sex)[T.male]").contains([0, 0])
         False
         """
-        return joint.confidence_ellipsoid(self._model, contrasts, Settings.read(alpha))
+        return joint_region.confidence_ellipsoid(self._model, contrasts, Settings.read(alpha))
 
-    def lack_of_fit_test(self, against: Any = None) -> HypothesisTest:
+    def lack_of_fit_test(self, against: str | Fit | None = None) -> HypothesisTest:
         """Test the model's form. A band is only as good as its model.
 
         Parameters
@@ -474,16 +485,16 @@ class SimResults(Immutable):
     def percentile_band(
         self,
         q: float,
-        region: Any = None,
+        region: RegionLike = None,
         *,
-        form: str = "UV",
+        form: PercentileForm = "UV",
         symmetric: bool = False,
         alpha: float = 0.05,
         side: Side = "two-sided",
-        weights: float | Callable[[pd.DataFrame], Any] | None = None,
+        weights: float | PointFunction | None = None,
         others: Others = "observed",
         rtol: float | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         progress: bool | None = None,
     ) -> Band:
         """Bound a quantile of the response at every point of a region at once.
@@ -520,25 +531,23 @@ class SimResults(Immutable):
         [[1.33, 1.59]]
         """
         settings = Settings.read(alpha, side, rtol, rng, progress)
-        problem = percentile.Problem.read(
-            self._model, region, others, weights, settings, "A percentile band"
-        )
+        problem = Problem.read(self._model, region, others, weights, settings, "A percentile band")
         return percentile.percentile_band(problem, q, form, symmetric)
 
     def tolerance_band(
         self,
         content: float,
-        region: Any = None,
+        region: RegionLike = None,
         *,
-        method: str = "exact",
+        method: ToleranceMethod = "exact",
         central: bool = False,
         alpha: float = 0.05,
         side: Side = "two-sided",
         kappa: float | None = None,
-        weights: float | Callable[[pd.DataFrame], Any] | None = None,
+        weights: float | PointFunction | None = None,
         others: Others = "observed",
         rtol: float | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         progress: bool | None = None,
     ) -> Band:
         """Give limits that hold a share of the responses at every point of a region at once.
@@ -580,21 +589,19 @@ class SimResults(Immutable):
         settings = Settings.read(
             alpha, side, rtol, rng, progress, method, tolerance.TOLERANCE_METHODS
         )
-        problem = percentile.Problem.read(
-            self._model, region, others, weights, settings, "A tolerance band"
-        )
+        problem = Problem.read(self._model, region, others, weights, settings, "A tolerance band")
         return tolerance.tolerance_band(problem, content, central, kappa)
 
     def prediction_intervals(
         self,
-        newdata: Any,
+        newdata: TableLike,
         *,
-        method: str = "exact",
+        method: PredictionMethod = "exact",
         alpha: float = 0.05,
         side: Side = "two-sided",
-        weights: Any = None,
+        weights: RowValues | PointFunction | None = None,
         rtol: float | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         progress: bool | None = None,
     ) -> intervals.Intervals:
         """Give intervals that hold several future responses together.
@@ -625,21 +632,21 @@ class SimResults(Immutable):
         settings = Settings.read(
             alpha, side, rtol, rng, progress, method, intervals.PREDICTION_METHODS
         )
-        return intervals.prediction_intervals(self._model, newdata, weights, settings)
+        return prediction.prediction_intervals(self._model, newdata, weights, settings)
 
     def calibrate(
         self,
-        y: Any,
-        region: Any = None,
+        y: ArrayLike,
+        region: RegionLike = None,
         *,
         content: float | None = None,
-        method: str = "exact",
+        method: ToleranceMethod = "exact",
         alpha: float = 0.05,
         side: Side = "two-sided",
-        weights: float | Callable[[pd.DataFrame], Any] | None = None,
+        weights: float | PointFunction | None = None,
         others: Others = "observed",
         rtol: float | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         progress: bool | None = None,
     ) -> calibration.Calibration:
         """Find the values of a covariate that could lie behind observed responses.
@@ -677,7 +684,5 @@ class SimResults(Immutable):
         settings = Settings.read(
             alpha, side, rtol, rng, progress, method, tolerance.TOLERANCE_METHODS
         )
-        problem = percentile.Problem.read(
-            self._model, region, others, weights, settings, "Calibration"
-        )
+        problem = Problem.read(self._model, region, others, weights, settings, "Calibration")
         return calibration.calibrate(problem, y, content)

@@ -6,7 +6,7 @@ from importlib import resources
 
 import pandas as pd
 
-from ..errors import check_choice
+from simconf.errors import check_choice
 
 __all__ = ["load", "names"]
 

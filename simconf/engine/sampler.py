@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from .pieces import Array, unit
+from simconf.engine.arrays import Array, unit
 
 REPLICATES = 32
 #: Past this dimension Sobol' points are no more even than random ones, and rotations cost more.

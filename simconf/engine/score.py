@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .pieces import Array, norms
+from simconf.engine.arrays import Array, norms
 
 
 @dataclass(frozen=True)

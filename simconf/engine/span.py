@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .pieces import Array, Piece, norms
+from simconf.engine.arrays import Array, norms
+from simconf.engine.rowmaps import Piece
 
 
 def short_length(rows: Array) -> float:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..storage import Immutable, stored
-from . import latex, markup, text
-from .table import Report
+from simconf.report.formats import latex, markup, text
+from simconf.report.table import Report
+from simconf.storage.tags import stored
+from simconf.storage.tree import Immutable
 
 
 @stored("summary")

@@ -6,9 +6,9 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import simconf as sc
-from simconf.engine import simulate
-from simconf.engine.laws import PercentileLaw
+from simconf.engine.distributions.percentile_law import PercentileLaw
 from simconf.engine.sampler import REPLICATES, Sampler
+from simconf.engine.simulation import critical_value as simulate
 
 MEN = sc.datasets.load("blood_pressure_men")
 

@@ -9,13 +9,13 @@ import statsmodels.api as sm
 from oracles import cone_support, design_rows, grid, grid_support, unit
 
 import simconf as sc
-from simconf.engine.choose import choose_geometry
-from simconf.engine.pieces import Polytope
+from simconf.engine.geometries.choose import choose_geometry
+from simconf.engine.geometries.subspaces import subspace_geometry
+from simconf.engine.rowmaps import Polytope
 from simconf.engine.score import HYPERBOLIC, LINEAR, Score
-from simconf.engine.subspaces import subspace_geometry
-from simconf.model.region_parser import parse_region
-from simconf.model.rows import Rows
-from simconf.model.target import Target
+from simconf.estimands.target import Target
+from simconf.regions.parse import parse_region
+from simconf.regions.to_engine import Rows
 
 SIDES = pytest.mark.parametrize("two_sided", [True, False])
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import simconf as sc
-from simconf.engine.distributions import StudentizedRange
+from simconf.engine.distributions.classical import StudentizedRange
 
 LEVELS = [0.9, 0.3, 1e-2, 1e-4, 1e-6, 1e-9, 1e-12]
 

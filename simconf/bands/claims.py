@@ -1,0 +1,120 @@
+"""What a band claims to cover, and whether it does so for a known truth."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from simconf.bands.constant import Constant
+from simconf.bands.family import Family
+from simconf.bands.limits import Limits, largest
+from simconf.bands.shapes import Extended, Hyperbolic, Shape
+from simconf.engine.arrays import Array
+from simconf.estimands.target import Target
+from simconf.fits.model import Model
+from simconf.formulas.variables import Points
+from simconf.storage.tags import stored
+
+
+class Claim(ABC):
+    @abstractmethod
+    def holds(self, limits: Limits, constant: Constant, refit: Model) -> tuple[bool, bool | None]:
+        """Whether the band, made on a refit of data from its own model, covers that model.
+
+        The second answer is for pointwise limits, where there are any to compare.
+        """
+
+
+@stored("mean-claim")
+@dataclass(frozen=True)
+class MeanClaim(Claim):
+    """The band covers its target, along with the rest of its family."""
+
+    family: Family
+
+    def holds(self, limits: Limits, constant: Constant, refit: Model) -> tuple[bool, bool | None]:
+        family = self.family.refitted(refit)
+        if refit.accuracy != "exact":
+            # The constant depends on the estimates; its noise averages out over the refits.
+            settings = replace(family.settings, rtol=3e-3, progress=False)
+            constant = replace(family, settings=settings).constant()
+        shape = limits.shape.inner if isinstance(limits.shape, Extended) else limits.shape
+        errors = [
+            self._largest_error(family, own, limits) for own in dict.fromkeys([shape, Hyperbolic()])
+        ]
+        return errors[0] <= constant.critical.value, errors[-1] <= constant.pointwise
+
+    def _largest_error(self, refitted: Family, shape: Shape, limits: Limits) -> float:
+        if refitted.all_contrasts and isinstance(shape, Hyperbolic):
+            return largest_contrast(refitted, self.family)
+        pairs = zip(refitted.members, self.family.members)
+        return max(
+            _error(Limits(*own, shape, 1.0, limits.shares), true) for own, (true, _) in pairs
+        )
+
+
+def _error(limits: Limits, truth: Target) -> float:
+    """The constant at which a refit's band would just cover the truth."""
+    if not truth.linear:
+        return limits.statistic(lambda points: truth.evaluate(points)[0])
+    model = limits.target.model
+    errors = replace(model.estimates, params=model.estimates.params - truth.model.estimates.params)
+    return _on_refit(limits, replace(model, estimates=errors)).statistic(0.0)
+
+
+def largest_contrast(family: Family, truth: Family | None = None) -> float:
+    """The largest standardised estimate, or error against `truth`, of any contrast at any point."""
+
+    def length(points: Points) -> Array:
+        rows = np.stack([target.whitened(points) for target in family.basis], axis=1)
+        values = np.stack([target.evaluate(points)[0] for target in family.basis], axis=1)
+        if truth is not None:
+            values -= np.stack([target.evaluate(points)[0] for target in truth.basis], axis=1)
+        return np.linalg.norm(np.linalg.pinv(rows, 1e-10) @ values[:, :, None], axis=(1, 2))
+
+    return largest(length, family.members[0][1])[0]
+
+
+def _on_refit(limits: Limits, refit: Model) -> Limits:
+    return replace(limits, target=replace(limits.target, model=refit))
+
+
+@stored("percentile-claim")
+@dataclass(frozen=True)
+class PercentileClaim(Claim):
+    """The band covers the response's `q`-quantile."""
+
+    q: float
+
+    def holds(self, limits: Limits, constant: Constant, refit: Model) -> tuple[bool, bool | None]:
+        def quantile(points: Points) -> Array:
+            sd = limits.shifts.scatter.sd(limits.target, points)
+            return limits.target.evaluate(points)[0] + special.ndtri(self.q) * sd
+
+        return _on_refit(limits, refit).statistic(quantile) <= limits.c, None
+
+
+@stored("content-claim")
+@dataclass(frozen=True)
+class ContentClaim(Claim):
+    """The band holds a share `content` of the responses; with `central`, the middle one."""
+
+    content: float
+    central: bool
+
+    def holds(self, limits: Limits, constant: Constant, refit: Model) -> tuple[bool, bool | None]:
+        band = _on_refit(limits, refit)
+
+        def left_out(points: Points) -> Array:
+            mean, sd = (
+                limits.target.evaluate(points)[0],
+                limits.shifts.scatter.sd(limits.target, points),
+            )
+            _, _, lower, upper = band.linear(points)
+            below, above = special.ndtr((lower - mean) / sd), special.ndtr((mean - upper) / sd)
+            return 2 * np.maximum(below, above) if self.central else below + above
+
+        return largest(left_out, limits.domain)[0] <= 1 - self.content, None

@@ -1,0 +1,106 @@
+"""A family of confidence bands with one critical constant."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from simconf.bands.constant import Constant, find_constant
+from simconf.bands.rowsets import Member, RegionRows, sample_rows
+from simconf.bands.settings import Settings
+from simconf.bands.shapes import Shape
+from simconf.engine.arrays import Array, norms
+from simconf.estimands.target import Target
+from simconf.fits.estimates import Estimates
+from simconf.fits.model import Model
+from simconf.regions.checks import check_estimable
+from simconf.regions.domain import Domain
+from simconf.storage.tags import stored
+
+
+def smallest_df(estimates: Estimates, rows: Array, columns: Array) -> float:
+    """The fit's degrees of freedom; with separate variances, the rows' least by Satterthwaite."""
+    if not estimates.variances:
+        return estimates.df
+    shares, inverse = [], []
+    for start, stop, df in estimates.variances:
+        own = (columns >= start) & (columns < stop)
+        shares.append(norms(rows[:, own] @ estimates.root[columns[own]]) ** 2)
+        inverse.append(1 / df)
+    variances = np.array(shares)
+    weights = variances / variances.sum(axis=0).clip(1e-300)
+    return float(1 / max((inverse @ weights**2).max(), 1e-300))
+
+
+def member_df(target: Target, domain: Domain) -> float:
+    estimates = target.model.estimates
+    if not estimates.variances:
+        return estimates.df
+    return smallest_df(estimates, sample_rows(target, domain), target.columns)
+
+
+@stored("family")
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Targets with their domains, to be covered together.
+
+    `basis` holds as few targets as span them. With `all_contrasts`, every combination of those
+    is covered too. `groups` counts the groups if all members are differences of pairs.
+    """
+
+    members: tuple[Member, ...]
+    basis: tuple[Target, ...]
+    shape: Shape
+    settings: Settings
+    all_contrasts: bool = False
+    groups: int = 0
+
+    @classmethod
+    def of_one(cls, target: Target, domain: Domain, shape: Shape, settings: Settings) -> Family:
+        return cls(((target, domain),), (target,), shape, settings)
+
+    @property
+    def model(self) -> Model:
+        return self.basis[0].model
+
+    def refitted(self, model: Model) -> Family:
+        """The same family on another fit of the same design."""
+        members = []
+        for target, domain in self.members:
+            target = replace(target, model=model)
+            parts = [part.refitted(target) for part in domain.parts]
+            members.append((target, replace(domain, parts=tuple(parts))))
+        basis = tuple(replace(target, model=model) for target in self.basis)
+        return replace(self, members=tuple(members), basis=basis)
+
+    def constant(self) -> Constant:
+        domain = self.members[0][1]
+        for target in self.basis:
+            check_estimable(target, domain)
+        for member in self.members:
+            self.shape.check(*member)
+        members = self._members_by_variance()
+        dfs, weakest = [member_df(*member) for member in members], None
+        if len(members) > 1 and not self.all_contrasts:
+            weakest = self.rowset([members[int(np.argmin(dfs))]])
+        return find_constant(
+            self.rowset(self.members), self.settings, self.model, min(dfs), weakest
+        )
+
+    def rowset(self, members: Sequence[Member]) -> RegionRows:
+        return RegionRows(members, self.basis, self.shape, self.all_contrasts, self.groups)
+
+    def _members_by_variance(self) -> Sequence[Member]:
+        """The members, split where one spans several separately estimated variances."""
+        name, (target, domain) = self.model.combined_by, self.members[0]
+        if not self.model.estimates.variances:
+            return self.members[:1]
+        if (
+            len(self.members) == 1
+            and name in target.variables
+            and len(domain.part_of(name).names) == 1
+        ):
+            return [(target, cell) for cell in domain.cells([domain.part_of(name)])]
+        return self.members

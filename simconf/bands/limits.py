@@ -1,0 +1,243 @@
+"""A band's limits as functions over its domain, with their extremes and its test statistic."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from simconf.bands.scatter import Scatter
+from simconf.bands.shapes import Hyperbolic, Shape, as_table
+from simconf.engine.arrays import Array
+from simconf.engine.geometries.choose import choose_geometry, in_closed_form
+from simconf.engine.score import HYPERBOLIC
+from simconf.engine.search.extremes import maximize
+from simconf.engine.span import represent
+from simconf.estimands.target import Target
+from simconf.fits.links import Link
+from simconf.formulas.variables import Points, take
+from simconf.regions.domain import Domain
+from simconf.regions.to_engine import Rows
+from simconf.storage.tags import stored
+
+Function = Callable[[Points], Array]
+_POINTS_AT_ONCE = 2**15
+
+
+class Values(NamedTuple):
+    estimate: Array
+    se: Array
+    lower: Array
+    upper: Array
+
+
+def largest(function: Function, domain: Domain, may_diverge: bool = False) -> tuple[float, Points]:
+    """The function's supremum over the domain, and where it lies."""
+
+    def at(x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(function(domain.points(x)), len(x))
+
+    value, x = maximize(at, domain.axes, domain.corners, domain.data)
+    if domain.bounded:
+        return value, domain.points(x[None])
+    inner = np.array(
+        [
+            np.clip(c, *a.seeds[[int(a.unbounded[0]), -1 - a.unbounded[1]]])
+            for c, a in zip(x, domain.axes)
+        ]
+    )
+    if may_diverge and value - (before := at(inner[None])[0]) > 1e-3 * abs(before):
+        value = np.inf
+    points = domain.points(x[None])
+    for name, own in domain.points(inner[None]).items():
+        if points[name][0] != own[0]:
+            points[name] = np.array(
+                [domain.part_of(name).extent(name)[int(points[name][0] > own[0])]]
+            )
+    return value, points
+
+
+@stored("shifts")
+@dataclass(frozen=True)
+class Shifts:
+    """Distances from the fitted mean, in standard deviations of a new response.
+
+    They are those of the lower limit's base, of the upper limit's, of the estimate, and of the
+    line from which a one-sided band's width is measured. `se` is the estimate's extra error.
+    """
+
+    scatter: Scatter = field(default_factory=Scatter)
+    lower: float = 0.0
+    upper: float = 0.0
+    estimate: float = 0.0
+    reference: float = 0.0
+    se: float = 0.0
+
+
+@stored("limits")
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """``base -/+ c * share * width`` on the link scale, then mapped by `link`.
+
+    `shares` are for the link scale's lower and upper limit, and None where there is none.
+    """
+
+    target: Target
+    domain: Domain
+    shape: Shape
+    c: float
+    shares: tuple[float | None, float | None]
+    link: Link = field(default_factory=Link)
+    shifts: Shifts = field(default_factory=Shifts)
+
+    @staticmethod
+    def shares_for(side: str, link: Link | None = None) -> tuple[float | None, float | None]:
+        """Equal shares. A decreasing link turns a lower limit of its own into an upper one."""
+        shares = (None if side == "upper" else 1.0, None if side == "lower" else 1.0)
+        return shares if link is None or link.increasing else (shares[1], shares[0])
+
+    def _parts(self, points: Points) -> tuple[Array, Array, Array, Array]:
+        fit, se = self.target.evaluate(points)
+        with np.errstate(all="ignore"):
+            width = self.shape.width(self.target, self.domain, points, se)
+        return fit, se, width, self.shifts.scatter.sd(self.target, points)
+
+    def linear(self, points: Points) -> Values:
+        """The values on the link scale."""
+        fit, se, width, sd = self._parts(points)
+        shifts, (below, above) = self.shifts, self.shares
+        with np.errstate(all="ignore"):
+            lower = (
+                fit - np.inf if below is None else fit + shifts.lower * sd - self.c * below * width
+            )
+            upper = (
+                fit + np.inf if above is None else fit + shifts.upper * sd + self.c * above * width
+            )
+        if shifts.se:
+            se = np.hypot(se, shifts.se * sd)
+        return Values(fit + shifts.estimate * sd if shifts.estimate else fit, se, lower, upper)
+
+    def values(self, points: Points) -> Values:
+        """The values on the band's own scale; the standard error by the delta method."""
+        estimate, se, lower, upper = self.linear(points)
+        with np.errstate(all="ignore"):
+            se = se * abs(self.link.slope(estimate))
+        return Values(self.link.mean(estimate), se, *self._mapped(lower, upper))
+
+    def tabulate(self, points: Points, size: int) -> tuple[Array, int]:
+        """`values` at the user's points, with NaN where they are incomplete or the band is silent.
+
+        Also the number of points outside the domain.
+        """
+        table, outside = np.full((len(Values._fields), size), np.nan), 0
+        for start in range(0, size, _POINTS_AT_ONCE):
+            part = slice(start, start + _POINTS_AT_ONCE)
+            own, window = take(points, part), table[:, part]
+            complete = np.ones(window.shape[1], dtype=bool)
+            for values in own.values():
+                complete &= np.isfinite(values)
+            if complete.any():
+                own, rows = take(own, complete), np.flatnonzero(complete)
+                window[:, rows] = np.broadcast_arrays(*self.values(own))
+                silent = rows[np.broadcast_to(self.domain.excess(own) > 0, len(rows))]
+                window[2:, silent] = np.nan
+                outside += len(silent)
+        return table, outside
+
+    def _mapped(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        lower, upper = self.link.limits(lower, upper)
+        low, high = self.target.quantity.bounds(self.target.model)
+        return lower.clip(low, high), upper.clip(low, high)
+
+    def _reach(self, upper: bool, sign: int) -> tuple[float, Points]:
+        """How far one limit goes up, or with a negative `sign` down, and where."""
+        value, where = largest(lambda p: sign * self.linear(p)[2 + upper], self.domain, True)
+        return sign * value, where
+
+    def extreme(self, upper: bool) -> tuple[float, Points]:
+        """The largest upper or the smallest lower limit on the link scale, and where it lies."""
+        sign = 1 if upper else -1
+        return (sign * np.inf, {}) if self.shares[upper] is None else self._reach(upper, sign)
+
+    def extremes(self) -> tuple[float, float]:
+        """The smallest lower and the largest upper limit."""
+        lower, upper = self._mapped(*(np.array([self.extreme(side)[0]]) for side in (False, True)))
+        return float(lower[0]), float(upper[0])
+
+    def max_distance(self) -> float:
+        """The largest absolute value of the limits that the band gives."""
+        if None not in self.shares:
+            return max(map(abs, self.extremes()))
+        upper = self.shares[0] is None
+        reaches = np.array([[self._reach(upper, sign)[0]] for sign in (-1, 1)])
+        return float(abs(np.concatenate(self._mapped(*reaches))).max())
+
+    def average_width(self) -> float:
+        if not self.domain.bounded:
+            return np.inf
+        points, weights = self.domain.quadrature()
+        _, _, lower, upper = self.values(points)
+        if None in self.shares:
+            fit, _, _, sd = self._parts(points)
+            middle = self.link.mean(fit + self.shifts.reference * sd)
+            has_upper = (self.shares[1] is not None) == self.link.increasing
+            lower, upper = (middle, upper) if has_upper else (lower, middle)
+        infinite = np.isinf(lower).any() or np.isinf(upper).any()
+        return np.inf if infinite else float(np.sum(weights * (upper - lower)))
+
+    def statistic(self, null: float | Function) -> float:
+        """The constant at which the band would just touch `null`, given on the link scale."""
+        exact = None if callable(null) else self._statistic_by_geometry(null)
+        if exact is not None:
+            return exact
+
+        def beyond(points: Points) -> Array:
+            fit, _, width, sd = self._parts(points)
+            gap = fit - (null(points) if callable(null) else null)
+            # Where the band has no width, rounding alone must not count as missing it.
+            width = np.where((width == 0) & (abs(gap) < 1e-12), np.nan, width)
+            sides = zip((1, -1), (self.shifts.lower, self.shifts.upper), self.shares)
+            return np.max(
+                [s * (gap + shift * sd) / (k * width) for s, shift, k in sides if k], axis=0
+            )
+
+        return largest(beyond, self.domain)[0]
+
+    def _statistic_by_geometry(self, null: float) -> float | None:
+        """The statistic is the support in the estimate's own direction, where that is exact."""
+        target = self.target
+        if not isinstance(self.shape, Hyperbolic) or not target.linear or np.isinf(null):
+            return None
+        if not Rows.directions(target).has_few_pieces(self.domain):
+            return None
+        size = target.root.shape[1]
+        pieces = Rows([target], np.column_stack([target.root, target.params])).pieces(self.domain)
+        rows = np.vstack([piece.spanning_rows for piece in pieces])
+        whitened = [piece.affine(np.eye(size + 1, size)) for piece in pieces]
+        if not all(map(in_closed_form, whitened)):
+            return None
+        direction, _, exact = represent(rows[:, :size], rows[:, size] - null, target.noise)
+        if not exact:
+            return None
+        sign = -1 if self.shares[0] is None else 1
+        geometry = choose_geometry(whitened, HYPERBOLIC, 1e-6)
+        if geometry.searches:
+            return None
+        return float(geometry.support(sign * direction[None], None not in self.shares)[0])
+
+    def place(self, points: Points) -> dict[str, Any]:
+        """One point in the user's own values."""
+        variables = self.target.model.design.variables
+        return {name: variables[name].value(x[0]) for name, x in points.items()}
+
+
+def limits_frame(limits: Limits, points: Points) -> pd.DataFrame:
+    """The points in the data's own columns, with the values there."""
+    table = as_table(limits.target, points).rename(
+        columns={name: f"{name}_" for name in Values._fields}
+    )
+    return table.assign(**limits.values(points)._asdict())

@@ -1,0 +1,23 @@
+"""The constant from the volume of a tube around the rows."""
+
+from __future__ import annotations
+
+from simconf.bands.methods.protocol import Found, Method, Rowset
+from simconf.bands.settings import Settings
+from simconf.engine.distributions.protocol import Critical
+from simconf.engine.distributions.tube import tube
+
+#: The relative error that measuring a surface, or a curve, leaves in the constant.
+_SURFACE_ERROR, _CURVE_ERROR = 1e-4, 1e-7
+
+
+def _tube(rowset: Rowset, settings: Settings, df: float) -> Found:
+    pieces, dimension = rowset.pieces(settings.method)
+    distribution = tube(pieces, df, settings.two_sided)
+    error, words = _CURVE_ERROR, "Naiman's tube bound"
+    if distribution.area:
+        error, words = _SURFACE_ERROR, "Sun and Loader's tube approximation"
+    return Found(Critical.of(distribution, settings.alpha, error), dimension, words)
+
+
+TUBE = Method(_tube, for_lists=False)

@@ -1,0 +1,50 @@
+"""How far a tolerance limit must reach when the fitted mean is off by a known amount."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from simconf.engine.arrays import Array
+from simconf.storage.tags import stored
+
+_STEP, _NODES = 1 / 512, 4097
+
+
+@stored("reach")
+@dataclass(frozen=True)
+class Reach:
+    """The half width that holds `content` of a standard normal, as a function of its offset.
+
+    With `central`, the interval must hold the middle such share, which is stricter.
+    """
+
+    content: float
+    central: bool
+
+    @property
+    def z(self) -> float:
+        return float(-special.ndtri((1 - self.content) / 2))
+
+    @cached_property
+    def _excess(self) -> Array:
+        """The half width less the offset. It is convex, so interpolating errs on the safe side."""
+        offset = _STEP * np.arange(_NODES + 1)
+        low, high = np.full((2, len(offset)), [[special.ndtri(self.content)], [self.z]])
+        for _ in range(48):
+            middle = (low + high) / 2
+            short = special.ndtr(-middle) + special.ndtr(-middle - 2 * offset) > 1 - self.content
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return high
+
+    def __call__(self, error: Array) -> Array:
+        offset = abs(error)
+        if self.central:
+            return offset + self.z
+        place = np.fmin(offset / _STEP, _NODES - 1)
+        node = place.astype(np.intp)
+        below = self._excess[node]
+        return offset + below + (place - node) * (self._excess[node + 1] - below)

@@ -1,0 +1,189 @@
+"""The rows of a family as the methods see them: over regions, or in a list."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from simconf.bands.methods.protocol import Rowset
+from simconf.bands.shapes import Hyperbolic, Shape
+from simconf.engine.arrays import Array, unit
+from simconf.engine.geometries.closed_forms import PointSet
+from simconf.engine.geometries.protocol import Geometry
+from simconf.engine.geometries.subspaces import subspace_geometry
+from simconf.engine.rowmaps import Piece, Polytope, RowMap, combinations, probe_points
+from simconf.engine.simulation.pivot import Accuracy
+from simconf.engine.span import canonical_basis, frame, reduced
+from simconf.errors import SimconfError
+from simconf.estimands.target import Target
+from simconf.regions.domain import Domain
+from simconf.regions.parts.ellipsoid import EllipsoidPart
+from simconf.regions.to_engine import Rows
+
+#: Limits for an exact constant: on curves times coefficients, and on all contrasts.
+MOST_CURVE_CELLS = 1_500_000
+MOST_CONTRAST_DIMENSIONS = 120
+MOST_EXACT_PREDICTIONS = 1000
+#: The most combinations of levels that count as curves; what a point counts as; and the least
+#: dimensions that a curve counts with.
+_MOST_CELLS, _POINT, _LEAST_DIMENSIONS = 600, 0.1, 50
+
+Member = tuple[Target, Domain]
+
+
+def sample_rows(target: Target, domain: Domain) -> Array:
+    """The directions of the target's rows at points spread over the domain."""
+    x = probe_points(domain.axes, 1) if domain.axes else np.empty((1, 0))
+    return target.directions(domain.points(x))
+
+
+@dataclass(frozen=True, eq=False)
+class ListedRows(Rowset):
+    """Finitely many whitened rows."""
+
+    whitened: Array
+
+    @cached_property
+    def _basis(self) -> Array:
+        basis = canonical_basis([Polytope(unit(self.whitened), 1e-9)])
+        if not basis.shape[1]:
+            raise SimconfError("The estimates have no variance. Ask for others.")
+        return basis
+
+    @property
+    def dimension(self) -> int:
+        return self._basis.shape[1]
+
+    def listed(self, method: str) -> Array:
+        return self.whitened
+
+    def pieces(self, method: str) -> tuple[list[Piece], int]:
+        return [RowMap(row, ()) for row in self.whitened @ self._basis], self.dimension
+
+    def geometry(self, method: str, accuracy: Accuracy) -> tuple[Geometry, int]:
+        return PointSet(unit(self.whitened) @ self._basis), self.dimension
+
+
+@dataclass(frozen=True, eq=False)
+class RegionRows(Rowset):
+    """Targets over their domains. `basis` holds as few targets as span them."""
+
+    members: Sequence[Member]
+    basis: Sequence[Target]
+    shape: Shape
+    all_contrasts: bool = False
+    paired_groups: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "hyperbolic", isinstance(self.shape, Hyperbolic))
+
+    @property
+    def _domain(self) -> Domain:
+        return self.members[0][1]
+
+    @cached_property
+    def dimension(self) -> int:
+        rows = [Rows.directions(target).spanning_rows(self._domain) for target in self.basis]
+        return self._checked(frame(np.vstack(rows), self.basis[0].noise).shape[1])
+
+    def _checked(self, dimension: int) -> int:
+        if dimension == 0:
+            raise SimconfError(
+                f"The model makes {self.members[0][0].label} exactly zero over {self._domain}, so "
+                "there is nothing to bound. Choose another region."
+            )
+        return dimension
+
+    def _check_finite(self, method: str, varies: bool) -> None:
+        if varies:
+            raise SimconfError(
+                f"method={method!r} is for finitely many differences, but these vary over "
+                f"{self._domain}. Hold those variables fixed, or use method='exact'."
+            )
+
+    def listed(self, method: str) -> Array:
+        self._check_finite(method, bool(self._domain.moving))
+        return np.vstack([sample_rows(*member) @ member[0].root for member in self.members])
+
+    def count(self, method: str) -> int:
+        self._check_finite(method, bool(self._domain.moving))
+        return sum(combinations(domain.axes) for _, domain in self.members)
+
+    def groups(self, method: str) -> int:
+        self._check_finite(method, bool(self._domain.axes))
+        return self.paired_groups
+
+    def _check_size(self, method: str) -> None:
+        domain = self._domain
+        each = min(combinations(domain.axes), _MOST_CELLS) if domain.moving else _POINT
+        dimensions = max(self.basis[0].root.shape[1], _LEAST_DIMENSIONS)
+        if len(self.members) * each * dimensions > MOST_CURVE_CELLS:
+            raise SimconfError(
+                f"{len(self.members):,} differences over {domain} are too many for "
+                f"method={method!r}. Use contrasts='control', fewer levels, or method='scheffe'."
+            )
+
+    def pieces(self, method: str) -> tuple[list[Piece], int]:
+        self._check_size(method)
+        each = (self.shape.rows(target, domain).pieces(domain) for target, domain in self.members)
+        pieces, dimension = reduced([piece for own in each for piece in own])
+        return pieces, self._checked(dimension)
+
+    def geometry(self, method: str, accuracy: Accuracy) -> tuple[Geometry, int]:
+        if not (self.all_contrasts and self.hyperbolic and len(self.basis) > 1):
+            return super().geometry(method, accuracy)
+        self._check_size(method)
+        stacked, dimension = self._stacked_maps()
+        return subspace_geometry(stacked, len(self.basis), accuracy.tolerance(dimension)), dimension
+
+    def _stacked_maps(self) -> tuple[list[RowMap], int]:
+        """Maps of the basis' rows side by side, each in the coordinates of their joint span."""
+        domain, root = self._domain, self.basis[0].root
+        if any(isinstance(part, EllipsoidPart) for part in domain.parts):
+            raise SimconfError(
+                "Each contrast has an Ellipsoid of its own, so contrasts='all' has no one region. "
+                "Use a box or Hull(), or list the contrasts."
+            )
+        basis = canonical_basis(
+            [m for target in self.basis for m in Rows.directions(target).maps(domain)]
+        )
+        if domain.axes and self._checked(basis.shape[1]) > MOST_CONTRAST_DIMENSIONS:
+            raise SimconfError(
+                f"All contrasts span {basis.shape[1]} dimensions, and an exact constant is "
+                f"computed for up to {MOST_CONTRAST_DIMENSIONS}. Use method='scheffe' or "
+                "contrasts='pairwise'."
+            )
+        return Rows(self.basis, root @ basis, any_length=True).maps(domain), basis.shape[1]
+
+
+@dataclass(frozen=True, eq=False)
+class FutureRows(Rowset):
+    """The errors of predicting responses: the fitted means', and each response's own."""
+
+    whitened: Array
+    sd: Array
+
+    @property
+    def dimension(self) -> int:
+        return len(self.sd)
+
+    def count(self, method: str) -> int:
+        return len(self.sd)
+
+    def listed(self, method: str) -> Array:
+        if len(self.sd) > MOST_EXACT_PREDICTIONS:
+            raise SimconfError(
+                f"method={method!r} takes up to {MOST_EXACT_PREDICTIONS:,} future responses, not "
+                f"{len(self.sd):,}. Use method='bonferroni', or tolerance_band for any number of "
+                "them."
+            )
+        return np.hstack([self.whitened, np.diag(self.sd)])
+
+    def pieces(self, method: str) -> tuple[list[Piece], int]:
+        return ListedRows(self.listed(method)).pieces(method)
+
+    def geometry(self, method: str, accuracy: Accuracy) -> tuple[Geometry, int]:
+        return ListedRows(self.listed(method)).geometry(method, accuracy)

@@ -1,0 +1,103 @@
+"""The scatter of single responses about the mean, and widths that are built on it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from simconf.bands.shapes import Shape, call_users
+from simconf.engine.arrays import Array
+from simconf.errors import SimconfError, is_number
+from simconf.estimands.target import Target
+from simconf.fits.model import Model
+from simconf.formulas.variables import Points
+from simconf.regions.domain import Domain
+from simconf.regions.to_engine import Rows
+from simconf.storage.tags import stored
+
+
+def mean_scale(df: float) -> float:
+    """The mean of the estimated over the true error standard deviation."""
+    return float(np.sqrt(2 / df) * special.poch(df / 2, 0.5))
+
+
+def default_weights(model: Model, weights: Any, what: str) -> Any:
+    """The weights of new responses, which only an unweighted fit implies."""
+    model.check_normal_errors(what)
+    if weights is None and any(sample.weights is not None for sample in model.samples):
+        raise SimconfError(
+            f"{what} on a WLS fit needs the weights of the new responses, which the fit does not "
+            "know. Pass weights=, on the scale of the fit's own weights."
+        )
+    return 1.0 if weights is None else weights
+
+
+def check_weights(weights: Array) -> Array:
+    if not ((weights > 0) & np.isfinite(weights)).all():
+        raise SimconfError("weights must be positive and finite at every point. Correct them.")
+    return weights
+
+
+@stored("scatter")
+@dataclass(frozen=True)
+class Scatter:
+    """A new response's weight: one number, or a function of the points."""
+
+    weights: float | Callable[..., Any] = 1.0
+
+    @classmethod
+    def read(cls, model: Model, weights: Any, what: str) -> Scatter:
+        weights = default_weights(model, weights, what)
+        if callable(weights):
+            return cls(weights)
+        if not is_number(weights):
+            raise SimconfError(
+                f"weights must be a number, or a function of a DataFrame of points, not "
+                f"{type(weights).__name__}: the region has more points than an array could list."
+            )
+        return cls(float(check_weights(np.array(weights))))
+
+    def _root_weights(self, target: Target, points: Points) -> Array:
+        if not callable(self.weights):
+            return np.sqrt([self.weights])
+        return np.sqrt(call_users(self.weights, "weights", target, points))
+
+    def sd(self, target: Target, points: Points) -> Array:
+        """A new response's estimated standard deviation."""
+        with np.errstate(all="ignore"):
+            return target.model.estimates.sigma / self._root_weights(target, points)
+
+    def rows(self, target: Target) -> Rows:
+        """The fitted mean's whitened rows, in units of a new response's standard deviation."""
+        matrix = target.root / target.model.estimates.sigma
+        if not callable(self.weights):
+            return Rows([target], matrix * np.sqrt(self.weights))
+
+        def factor(points: Points) -> Array:
+            with np.errstate(invalid="ignore"):
+                return check_weights(self._root_weights(target, points))
+
+        return Rows([target], matrix, factor)
+
+
+@stored("spread")
+@dataclass(frozen=True)
+class Spread(Shape):
+    """``sd * (base + slope * sqrt(d**2 + floor))``, where d is the mean's error in units of sd."""
+
+    scatter: Scatter
+    base: float
+    slope: float
+    floor: float
+    name = "hyperbolic"
+
+    def of_variance(self, variance: Array) -> Array:
+        return self.base + self.slope * np.sqrt(variance + self.floor)
+
+    def width(self, target: Target, domain: Domain, points: Points, se: Array) -> Array:
+        sd = self.scatter.sd(target, points)
+        return sd * self.of_variance((se / sd) ** 2)

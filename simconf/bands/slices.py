@@ -1,0 +1,163 @@
+"""Lines through a region, along which a band is inverted and drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from simconf.bands.limits import Limits
+from simconf.engine.arrays import Array
+from simconf.engine.rowmaps import Axis
+from simconf.engine.search.crossings import Stretches, complement, enclosing
+from simconf.errors import SimconfError, listed
+from simconf.formulas.variables import Points, Variable
+from simconf.regions.axes.seeds import interval_axis
+from simconf.regions.parts.interval import Interval
+from simconf.regions.parts.listed import Listed
+from simconf.regions.resolution import resolved_line
+
+
+def free_variables(limits: Limits, held: Points) -> tuple[list[str], list[str]]:
+    """Of the variables that vary over the region and are not held: the numeric, and the factors."""
+    numeric: list[str] = []
+    factors: list[str] = []
+    for part in (part for part in limits.domain.parts if part.axes):
+        for variable in part.variables:
+            extent = part.extent(variable.name)
+            if variable.name not in held and isinstance(extent, tuple | list):
+                by_level = isinstance(extent, list) and variable.choices is not None
+                (factors if by_level else numeric).append(variable.name)
+    return numeric, factors
+
+
+def read_at(limits: Limits, at: Any) -> Points:
+    """The values that choose a slice, and those that the region itself fixes."""
+    if at is not None and not isinstance(at, Mapping):
+        raise SimconfError(f"at must be a dict of one value for each variable, not {at!r}.")
+    design, held = limits.target.model.design, {}
+    for part in limits.domain.parts:
+        for variable in part.variables:
+            if not isinstance(extent := part.extent(variable.name), tuple | list):
+                held[variable.name] = variable.encode([extent])
+    for name, value in (at or {}).items():
+        point = design.variable(name).encode([value]) if np.ndim(value) == 0 else np.array([np.nan])
+        if not np.isfinite(point).all():
+            raise SimconfError(f"at must give {name!r} one finite value, not {value!r}.")
+        if name in limits.target.variables:
+            held[name] = point
+    return held
+
+
+def idle_axis(limits: Limits) -> str | None:
+    """A variable to go along when the band depends on none that varies."""
+    return next((p.names[0] for p in limits.domain.idle if isinstance(p, Interval)), None)
+
+
+@dataclass(frozen=True)
+class Slice:
+    """One numeric variable from `ends[0]` to `ends[1]`, with the rest `held`."""
+
+    limits: Limits
+    name: str
+    held: Points
+    axis: Axis
+    ends: tuple[float, float]
+
+    @classmethod
+    def choose(cls, limits: Limits, along: Any, at: Any, cure: str) -> Slice:
+        """The slice that the user asked for; `cure` says how to name one."""
+        held = read_at(limits, at)
+        numeric, factors = free_variables(limits, held)
+        if along is None:
+            along = numeric[0] if numeric else idle_axis(limits)
+            if along is None:
+                raise SimconfError(
+                    f"No numeric variable varies over the region ({limits.domain}). Give one an "
+                    "interval, or read the limits from to_frame()."
+                )
+        if others := [name for name in numeric + factors if name != along]:
+            limits.target.model.design.variable(along)
+            example = ", ".join(f"{name!r}: value" for name in others)
+            raise SimconfError(
+                f"The band varies with {listed(others)} as well as with {along!r}, so it has no "
+                f"one set of intervals. {cure.format(name=along, held=example)}"
+            )
+        return cls.through(limits, along, held)
+
+    @classmethod
+    def through(cls, limits: Limits, name: str, held: Points) -> Slice:
+        target, domain = limits.target, limits.domain
+        variable = target.model.design.variable(name)
+        if variable.levels is not None or name in target.compared:
+            raise SimconfError(f"{name!r} is a factor, and along= needs a numeric variable.")
+        part, held = domain.part_of(name), {n: x for n, x in held.items() if n != name}
+
+        def outside(x: Array) -> Array:
+            return np.broadcast_to(domain.excess({**held, name: x}), len(x))
+
+        if isinstance(part, Interval):
+            if outside(np.array(part.axis.core[:1]))[0] <= 0:
+                axis = resolved_line(target, held, variable, part.axis) if held else part.axis
+                return cls(limits, name, held, axis, (part.low, part.high))
+        elif isinstance(part, Listed):
+            x = np.unique(part.table[:, part.names.index(name)])
+            if len(x := x[outside(x) <= 0]):
+                return cls(limits, name, held, Axis(x, (x[0], x[-1]), discrete=True), (x[0], x[-1]))
+        else:
+            ends = part.extent(name)  # a hull of skewed data is thin, but holds its own rows
+            span = Axis(np.union1d(ends, variable.distinct.clip(*ends)), ends)
+            for low, high in enclosing(outside, lambda x: 0 * x + np.inf, span, np.zeros(1))[0][:1]:
+                if low < high:
+                    axis = interval_axis(target.model.design, target.terms, name, low, high)
+                    axis = resolved_line(target, held, variable, axis)
+                    return cls(limits, name, held, axis, (low, high))
+        place = target.model.design.describe(held, 0)
+        raise SimconfError(
+            f"The slice at {place} lies outside the region ({domain}). Move it inside."
+        )
+
+    @property
+    def variable(self) -> Variable:
+        return self.limits.target.model.design.variables[self.name]
+
+    def shown(self, found: Stretches) -> list[tuple[Any, Any]]:
+        """Stretches in the user's values. Whole dates run from the first inside to the last."""
+        clock = self.variable.clock
+        if clock is None:
+            return found
+        if clock.form == "date":
+            found = [(min(np.ceil(low - 1e-9), high), high) for low, high in found]
+        return [(clock.value(low), clock.value(high)) for low, high in found]
+
+    def points(self, x: Array) -> Points:
+        return {**self.held, self.name: x}
+
+    def including(self, values: Array) -> list[Stretches]:
+        """For each value, where the band includes it."""
+        values = self.limits.link.linear(values)
+        if self.axis.discrete:
+            x = self.axis.seeds
+            _, _, lower, upper = self.limits.linear(self.points(self.variable.at(x)))
+            return [[(p, p) for p in x[(lower <= v) & (v <= upper)].tolist()] for v in values]
+        found = enclosing(
+            lambda x: self.limits.linear(self.points(x)).lower,
+            lambda x: self.limits.linear(self.points(x)).upper,
+            self.axis,
+            values,
+        )
+        ends = dict(zip(self.axis.seeds[[0, -1]].tolist(), map(float, self.ends)))
+        # The axis may start a little early, with the day in which the region starts.
+        low = float(self.ends[0])
+        return [
+            [(max(ends.get(a, a), low), max(ends.get(b, b), low)) for a, b in own] for own in found
+        ]
+
+    def excluding(self, value: float) -> Stretches:
+        """Where the band excludes the value."""
+        (included,) = self.including(np.array([value], dtype=float))
+        if self.axis.discrete:
+            return [(x, x) for x in self.axis.seeds.tolist() if (x, x) not in included]
+        return complement(included, float(self.ends[0]), float(self.ends[1]))

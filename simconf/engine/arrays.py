@@ -1,0 +1,53 @@
+"""Small tools for arrays of rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+_GAUSS = np.polynomial.legendre.leggauss(10)
+#: Elements in the largest temporary array of a batch; small enough to stay in the cache.
+BATCH = 2**17
+
+
+def in_batches(function: Callable[[Array], Array], rows: Array, size: int) -> Array:
+    """Apply a function to `size` rows at a time, so that memory stays flat."""
+    size = max(size, 1)
+    if len(rows) <= size:
+        return function(rows)
+    return np.concatenate([function(rows[i : i + size]) for i in range(0, len(rows), size)])
+
+
+def norms(rows: Array) -> Array:
+    """The length of each row."""
+    return np.sqrt(np.einsum("...j,...j->...", rows, rows))
+
+
+def unit(rows: Array, floor: float = 0.0) -> Array:
+    """The rows at length one. A row no longer than `floor` has no direction, and becomes zero."""
+    length = norms(rows)[..., None]
+    return rows / np.where(length > floor, length, np.inf)
+
+
+def product(columns: Sequence[Array]) -> Array:
+    """Every combination of the values, one a row; the last column changes fastest."""
+    if not columns:
+        return np.empty((1, 0))
+    return np.stack(np.meshgrid(*columns, indexing="ij"), axis=-1).reshape(-1, len(columns))
+
+
+def gauss_rule(edges: Array) -> tuple[Array, Array]:
+    """Nodes and weights of a Gauss-Legendre rule on each panel between the edges."""
+    half = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (1 + _GAUSS[0])).ravel(), (half * _GAUSS[1]).ravel()
+
+
+def midpoint(low: Array, high: Array) -> Array:
+    """The middle of each interval; on the log scale where it spans orders of magnitude."""
+    small, large = np.minimum(abs(low), abs(high)), np.maximum(abs(low), abs(high))
+    wide = (np.sign(low) == np.sign(high)) & (large > 64 * small)
+    return np.where(wide, np.sign(low) * np.sqrt(small) * np.sqrt(large), low / 2 + high / 2)

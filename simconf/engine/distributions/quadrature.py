@@ -1,0 +1,49 @@
+"""Deterministic distributions: one cap in any dimension, and any geometry in a plane."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from simconf.engine.arrays import Array, gauss_rule
+from simconf.engine.distributions.classical import Mixture
+from simconf.engine.distributions.laws import RadiusLaw
+from simconf.engine.geometries.closed_forms import Caps, Sphere, cap_support, signed_root
+from simconf.engine.geometries.protocol import Geometry
+
+#: Steps round half a circle. The rule's error at a kink of the support is then about 1e-9.
+_CIRCLE_STEPS = 2**15
+
+
+def integrate(geometry: Geometry, law: RadiusLaw, two_sided: bool) -> tuple[Mixture, float] | None:
+    """The pivot's distribution and its relative error, where it needs no simulation."""
+    if isinstance(geometry, Sphere):
+        return Mixture(law, np.ones(1), 1.0), 1e-11
+    if law.dimension == 1:
+        return Mixture(law, geometry.support(np.array([[1.0], [-1.0]]), two_sided), 0.5), (
+            1e-11 + geometry.error
+        )
+    if isinstance(geometry, Caps) and len(geometry.angles) == 1:
+        return Mixture(law, *_cap_rule(geometry, law.dimension, two_sided)), 1e-10
+    if law.dimension == 2 and not geometry.searches:
+        steps = _CIRCLE_STEPS * (1 if two_sided else 2)
+        angles = (np.arange(steps) + 0.5) * np.pi / _CIRCLE_STEPS
+        supports = geometry.support(np.column_stack([np.cos(angles), np.sin(angles)]), two_sided)
+        return Mixture(law, supports, 1 / steps), 2e-9 + geometry.error
+    return None
+
+
+def _cap_rule(cap: Caps, dimension: int, two_sided: bool) -> tuple[Array, Array]:
+    """A cap's support depends only on the angle from its axis."""
+    half_angle = float(cap.angles[0])
+    end = np.pi / 2 if two_sided else np.pi
+    # The integrand turns sharply near the angle at which the support changes sign.
+    closing_in = 0.1 * 0.2 ** np.arange(1, 6)
+    breaks = half_angle + np.concatenate([[0], np.pi / 2 + np.r_[0, closing_in, -closing_in]])
+    panels = int(end / min(0.13, 1 / np.sqrt(dimension))) + 1
+    edges = np.unique(np.concatenate([np.linspace(0, end, panels + 1), breaks[breaks < end]]))
+    angle, weights = gauss_rule(edges)
+    weights = weights * np.sin(angle) ** (dimension - 2)
+    squares = cap_support(
+        np.cos(angle), np.sin(angle), np.cos(half_angle), np.sin(half_angle), cap.rim
+    )
+    return signed_root(squares), weights / weights.sum()

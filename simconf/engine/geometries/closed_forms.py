@@ -1,0 +1,108 @@
+"""Geometries whose support has a closed form."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from simconf.engine.arrays import Array, norms, unit
+from simconf.engine.geometries.outline import SCATTERED, SPACING, Outline
+from simconf.engine.geometries.protocol import Geometry
+
+
+class PointSet(Geometry):
+    """Finitely many rows."""
+
+    def __init__(self, rows: Array) -> None:
+        self.rows = rows
+        self.footprint = len(rows)
+        self.cost = len(rows) * (0.25 + 0.02 * rows.shape[1])
+
+    def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
+        errors = self.rows.astype(directions.dtype, copy=False) @ directions.T
+        return (np.abs(errors, out=errors) if two_sided else errors).max(axis=0)
+
+    def outline(self, size: int = SCATTERED) -> Outline:
+        return Outline(listed=(self.rows,))
+
+
+class Sphere(Geometry):
+    """Every direction in a subspace: Scheffé's geometry."""
+
+    def __init__(self, frame: Array) -> None:
+        self.frame = frame
+        self.footprint = frame.shape[1]
+        self.cost = 10 + 0.05 * frame.size
+
+    def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
+        return norms(directions @ self.frame)
+
+    def outline(self, size: int = SCATTERED) -> Outline:
+        return Outline(spans=(self.frame.T,))
+
+
+def cap_support(along: Array, across: Array, cos: Array, sin: Array, rim: bool) -> Array:
+    """A cap's support, squared with its sign kept, from u's parts along and across its axis."""
+    at_rim = along * cos
+    at_rim += across * sin
+    at_rim *= abs(at_rim)
+    if not rim:
+        inside = across * cos
+        inside -= along * sin
+        np.minimum(inside, 0, out=inside)
+        inside *= inside
+        at_rim += inside
+    return at_rim
+
+
+def signed_root(squares: Array) -> Array:
+    return np.copysign(np.sqrt(abs(squares)), squares)
+
+
+class Caps(Geometry):
+    """Spherical caps of at most a hemisphere; with one normal each they are arcs.
+
+    `axes` is (caps, d) and `normals` is (normals, caps, d). With `rim`, only the caps' rims count,
+    which is the geometry of a constant band on an ellipsoid.
+    """
+
+    def __init__(self, axes: Array, normals: Array, angles: Array, rim: bool = False) -> None:
+        self.axes, self.normals, self.angles, self.rim = axes, normals, angles, rim
+        stacked = np.vstack([axes, *normals])
+        parts = (stacked, np.cos(angles)[:, None], np.sin(angles)[:, None])
+        self._parts = {kind: [a.astype(kind) for a in parts] for kind in (np.float32, np.float64)}
+        self.footprint = len(stacked)
+        self.cost = 2.5 * len(axes) + 0.025 * stacked.size
+
+    @classmethod
+    def arc(cls, start: Array, end: Array) -> Caps:
+        """The shorter arc between two unit vectors."""
+        angle = np.arctan2(norms(end - start), norms(end + start))
+        return cls(unit(end + start)[None], unit(end - start)[None, None], np.array([angle]))
+
+    def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
+        stacked, cos, sin = self._parts[directions.dtype.type]
+        parts = (stacked @ directions.T).reshape(-1, len(self.axes), len(directions))
+        along = np.abs(parts[0], out=parts[0]) if two_sided else parts[0]
+        if len(parts) == 2:
+            across = np.abs(parts[1], out=parts[1])
+        else:
+            across = np.sqrt(np.einsum("kij,kij->ij", parts[1:], parts[1:]))
+        return signed_root(cap_support(along, across, cos, sin, self.rim).max(axis=0))
+
+    def outline(self, size: int = SCATTERED) -> Outline:
+        spans = tuple(np.concatenate([self.axes[None], self.normals]).transpose(1, 0, 2))
+        if len(self.normals) == 1:
+            counts = np.ceil(2 * self.angles / SPACING).astype(int) + 1
+            cap = np.repeat(np.arange(len(counts)), counts)
+            share = np.concatenate([np.linspace(-1, 1, count) for count in counts])
+            share, outward = np.sign(share) if self.rim else share, self.normals[0, cap]
+        else:
+            rng, cap = np.random.default_rng(0), np.arange(size) % len(self.axes)
+            share = rng.random(size) ** (0 if self.rim else 1 / len(self.normals))
+            mixture = rng.standard_normal((len(self.normals), size))
+            outward = unit(np.einsum("ki,kij->ij", mixture, self.normals[:, cap]))
+        angle = (share * self.angles[cap])[:, None]
+        rows = np.cos(angle) * self.axes[cap] + np.sin(angle) * outward
+        if len(self.normals) == 1:
+            return Outline(listed=(rows,), spans=spans)
+        return Outline(scattered=(rows,), spans=spans, centres=(self.axes,))

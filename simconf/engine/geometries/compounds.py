@@ -1,0 +1,124 @@
+"""Geometries made of others."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from simconf.engine.arrays import Array, unit
+from simconf.engine.geometries.closed_forms import Caps, PointSet, Sphere
+from simconf.engine.geometries.outline import SCATTERED, Outline
+from simconf.engine.geometries.protocol import Geometry
+
+
+class Compound(Geometry):
+    """A geometry made of others."""
+
+    def __init__(self, parts: Sequence[Geometry]) -> None:
+        self.parts = list(parts)
+        self.cost = sum(part.cost + 2 for part in parts)
+        self.saving = sum(part.saving for part in parts)
+        self.error = max(part.error for part in parts)
+        self.searches = any(part.searches for part in parts)
+
+
+class Union(Compound):
+    """The rows of any of the parts."""
+
+    def outline(self, size: int = SCATTERED) -> Outline:
+        each = max(4 * size // max(len(self.parts), 4), 32)
+        return Outline.joined([part.outline(each) for part in self.parts])
+
+    def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
+        best = np.full(len(directions), -np.inf)
+        for part in self.parts:
+            np.maximum(best, part.support(directions, two_sided, effort), out=best)
+        return best
+
+
+def union(parts: Sequence[Geometry]) -> Geometry:
+    """The union, with like parts stacked so that one product serves them all."""
+    points = [part.rows for part in parts if isinstance(part, PointSet)]
+    merged = [part for part in parts if not isinstance(part, PointSet | Caps)]
+    caps = defaultdict(list)
+    for part in parts:
+        if isinstance(part, Caps):
+            caps[len(part.normals), part.rim].append(part)
+    for (_, rim), like in caps.items():
+        axes, angles = np.vstack([c.axes for c in like]), np.concatenate([c.angles for c in like])
+        merged.append(Caps(axes, np.hstack([c.normals for c in like]), angles, rim))
+    if points:
+        merged.append(PointSet(np.vstack(points)))
+    return merged[0] if len(merged) == 1 else Union(merged)
+
+
+class Sum(Compound):
+    """Sums of one row from each part. At constant width the parts are maximised one by one."""
+
+    def __init__(self, parts: Sequence[Geometry]) -> None:
+        super().__init__(parts)
+        # Each part is asked for both signs, and its answers are stacked.
+        self.cost, self.saving = 2 * self.cost + 20 * len(parts), 2 * self.saving
+
+    def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
+        signs = (directions, -directions) if two_sided else (directions,)
+        shares = [[part.support(u, False, effort) for part in self.parts] for u in signs]
+        return np.sum(shares, axis=1).max(axis=0)
+
+    def outline(self, size: int = SCATTERED) -> Outline:
+        # The best rows for random directions: they are the long ones, where the tail lies.
+        outlines = [part.outline(size) for part in self.parts]
+        tables = [np.vstack([*own.listed, *own.scattered]) for own in outlines]
+        u = np.random.default_rng(0).standard_normal((size, tables[0].shape[1]))
+        best = np.sum([rows[(u @ rows.T).argmax(axis=1)] for rows in tables], axis=0)
+        return Outline(scattered=(best,))
+
+
+class Transformed(Compound):
+    """A geometry that sees directions times a matrix, such as the basis of the span it lives in."""
+
+    def __init__(self, frame: Array, part: Geometry) -> None:
+        super().__init__([part])
+        self.frame = frame
+        self.cost += 0.03 * frame.size
+
+    def outline(self, size: int = SCATTERED) -> Outline:
+        return self.parts[0].outline(size).mapped(lambda rows: rows @ self.frame.T)
+
+    def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
+        local = directions @ self.frame.astype(directions.dtype)
+        return self.parts[0].support(local, two_sided, effort)
+
+
+class Cylinder(Compound):
+    """A hyperbolic geometry plus whole lines, spanned by `frame` and orthogonal to it."""
+
+    def __init__(self, frame: Array, part: Geometry) -> None:
+        super().__init__([part, Sphere(frame)])
+        self._lines = frame.T
+
+    def outline(self, size: int = SCATTERED) -> Outline:
+        own = self.parts[0].outline(size)
+        rows = [row[None] for rows in (*own.listed, *own.centres) for row in rows if row.any()]
+        return Outline(spans=tuple(np.vstack([self._lines, span]) for span in own.spans or rows))
+
+    def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
+        rest, lines = (part.support(directions, two_sided, effort) for part in self.parts)
+        return np.hypot(np.maximum(rest, 0), lines)
+
+
+class Shifted(Compound):
+    """A geometry with one more coordinate, in which every direction has the value one."""
+
+    def __init__(self, part: Geometry) -> None:
+        super().__init__([part])
+
+    def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
+        longer = np.pad(directions, ((0, 0), (0, 1)), constant_values=1)
+        return self.parts[0].support(longer, two_sided, effort)
+
+    def outline(self, size: int = SCATTERED) -> Outline:
+        own = self.parts[0].outline(size)
+        return Outline(own.listed, own.scattered).mapped(lambda rows: unit(rows[:, :-1]))

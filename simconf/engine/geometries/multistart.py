@@ -1,0 +1,83 @@
+"""The general geometry: multi-start ascent, for surfaces and for sums of curves and factors."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from simconf.engine.arrays import Array, in_batches
+from simconf.engine.geometries.outline import SCATTERED, Outline
+from simconf.engine.geometries.protocol import Geometry
+from simconf.engine.rowmaps import RowMap
+from simconf.engine.sampler import random_points
+from simconf.engine.score import Score
+from simconf.engine.search.climb import Climb
+from simconf.engine.search.starts import Atlas, Tables
+
+#: For each unit of effort: the starts proposed for each sign, and the best that are climbed.
+_STARTS, _CLIMBED = 6, 2
+
+
+class Search(Geometry):
+    """Whatever maxima it misses, the simulation measures against a harder search."""
+
+    searches = True
+
+    def __init__(self, rowmap: RowMap, score: Score, tolerance: float) -> None:
+        self._atlas = Atlas(rowmap, score)
+        self._all: list[Atlas | Tables] = [self._atlas]
+        if len(rowmap.blocks) > 1:
+            self._all.append(Tables(rowmap, score))
+        self._useful = _useful(self._all, len(rowmap.offset))
+        self._climb = Climb(rowmap, score, tolerance)
+        self.error = 10 * tolerance
+        self.cost = sum(
+            3 * _STARTS * own.cost + _CLIMBED * self._climb.cost for own in self._useful
+        )
+        self.saving = self.cost - sum(own.rough_cost for own in self._useful)
+
+    def outline(self, size: int = SCATTERED) -> Outline:
+        rows = self._atlas.sample(3 * size)
+        if self._atlas.complete:
+            return Outline(listed=(rows,))
+        return Outline(scattered=(rows,), spans=(np.eye(rows.shape[1]),))
+
+    def support(self, directions: Array, two_sided: bool, effort: int = 1) -> Array:
+        if effort == 0:
+            single = directions.astype(np.float32, copy=False)
+            return np.max([own.rough(single, two_sided) for own in self._useful], axis=0)
+        size = min(int(2e8 / (self.cost * effort)) + 1, 4096)
+        return in_batches(lambda u: self._support(u, two_sided, effort), directions, size)
+
+    def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
+        signs = np.array([1.0, -1.0] if two_sided else [1.0])
+        signed = (directions[:, None, :] * signs[:, None]).reshape(-1, directions.shape[1])
+        starts, owners = [], []
+        for guesses in self._useful if effort == 1 else self._all:
+            found = guesses.propose(signed.astype(np.float32), _STARTS * effort)
+            each = found.shape[1]
+            found = found.reshape(len(directions), each * len(signs), -1)
+            x, values = found[:, :, 1:], found[:, :, 0]
+            kept = self._climb.distinct(x, values, np.repeat(signs, each), _CLIMBED * effort)
+            starts.append(x.reshape(-1, x.shape[2])[kept])
+            owners.append(kept // each)
+        owner = np.concatenate(owners)
+        best = np.full(len(directions), -np.inf)
+        np.maximum.at(best, owner // len(signs), self._climb.run(np.vstack(starts), signed[owner]))
+        return best
+
+
+def _useful(guesses: list[Atlas | Tables], dimension: int) -> list[Atlas | Tables]:
+    """The guesses that beat the others in more than a few trial directions.
+
+    Tables suit many nearly independent variables, and the atlas few or collinear ones.
+    """
+    if len(guesses) == 1:
+        return guesses
+    directions = random_points(256, dimension, False, np.random.default_rng(0))
+    values = np.array([own.rough(directions, True) for own in guesses])
+    best = values.max(axis=0)
+    gains = [
+        best - np.delete(values, i, axis=0).max(axis=0, initial=0) for i in range(len(guesses))
+    ]
+    useful = [own for own, gain in zip(guesses, gains) if np.mean(gain) > 1e-3 * np.mean(best)]
+    return useful or guesses[:1]

@@ -1,0 +1,39 @@
+"""What every geometry supplies: the support ``h(u) = sup a'u / w`` of its rows a.
+
+Costs are counted, not timed, so that the digits do not depend on the machine. Each formula for one
+is a fit to timings on one core, in nanoseconds; it need only be right to a factor of two or so.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+from simconf.engine.arrays import BATCH, Array, in_batches
+from simconf.engine.geometries.outline import SCATTERED, Outline
+
+
+class Geometry(ABC):
+    """The support function of a set of rows."""
+
+    #: Counted work for one direction, in units of about a nanosecond.
+    cost: float
+    #: The work saved by the rough support, which is what an `effort` of zero asks for.
+    saving: float = 0.0
+    #: Elements of temporary arrays for one direction.
+    footprint: int = 8
+    #: Bound on the support's relative error, apart from maxima that a search may miss.
+    error: float = 0.0
+    #: Whether the support comes from a search, which more `effort` can improve.
+    searches: bool = False
+
+    def support(self, directions: Array, two_sided: bool, effort: int = 1) -> Array:
+        """h(u) for each row u, or the larger of h(u) and h(-u)."""
+        size = max(BATCH // self.footprint, 64)
+        return in_batches(lambda u: self._support(u, two_sided, effort), directions, size)
+
+    @abstractmethod
+    def _support(self, directions: Array, two_sided: bool, effort: int) -> Array: ...
+
+    @abstractmethod
+    def outline(self, size: int = SCATTERED) -> Outline:
+        """Where the rows lie, with about `size` scattered ones if they cannot be listed."""

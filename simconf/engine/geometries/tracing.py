@@ -1,0 +1,106 @@
+"""Curves: rows along one variable, traced as parabolic elements to a stated accuracy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from simconf.engine.arrays import Array, midpoint, norms
+from simconf.engine.geometries.closed_forms import PointSet
+from simconf.engine.geometries.outline import SCATTERED, Outline
+from simconf.engine.geometries.protocol import Geometry
+from simconf.engine.rowmaps import Axis
+from simconf.errors import SimconfError
+
+MOST_NODES = 200_000
+_START_NODES = 9
+_DEEPEST = 44
+#: Distance between the nodes of the rough support, relative to the longest row.
+_ROUGH_SPACING = 0.4
+
+
+def trace(rows: Callable[[Array], Array], axis: Axis, tolerance: float) -> tuple[Array, Array]:
+    """Rows along the axis, such that parabolas through rows 2i, 2i + 1 and 2i + 2 follow it.
+
+    Elements are halved until they fit, which also closes in on kinks and jumps. The second
+    result says for each element whether it is smooth; one that holds a jump is not.
+    """
+    edges = axis.nodes(_START_NODES)
+    x = np.column_stack([edges[:-1], midpoint(edges[:-1], edges[1:]), edges[1:]])
+    values = rows(x.ravel()).reshape(len(x), 3, -1)
+    size = 0.0
+    done: list[tuple[Array, Array, Array]] = []
+    for depth in range(_DEEPEST + 1):
+        quarters = midpoint(x[:, :2], x[:, 1:])
+        found = rows(quarters.ravel()).reshape(len(x), 2, -1)
+        size = max(size, norms(found).max())
+        expected = np.array([[3, 6, -1], [-1, 6, 3]]) / 8 @ values
+        # Halving cuts a smooth curve's misfit eightfold, but a kink's only in two.
+        fits = np.repeat(norms(found - expected).max(axis=1) <= 4 * tolerance * size, 2)
+        halves = [0, 3, 1, 1, 4, 2]
+        x = np.hstack([x, quarters])[:, halves].reshape(-1, 3)
+        values = np.hstack([values, found])[:, halves].reshape(len(x), 3, -1)
+        stop = fits | (depth == _DEEPEST) | (x[:, 0] >= x[:, 1]) | (x[:, 1] >= x[:, 2])
+        done.append((x[stop], values[stop], fits[stop]))
+        x, values = x[~stop], values[~stop]
+        if not len(x):
+            break
+        if 2 * (len(x) + sum(len(part[0]) for part in done)) > MOST_NODES:
+            raise SimconfError(
+                f"The curve is too rough to follow with {MOST_NODES:,} nodes. Use a bounded or "
+                "narrower region, a larger rtol, or method='scheffe'."
+            )
+    x, values, smooth = (np.concatenate(parts) for parts in zip(*done))
+    order = np.lexsort((x[:, 2], x[:, 0]))
+    values = values[order]
+    return np.vstack([values[:, :2].reshape(2 * len(x), -1), values[-1, 2]]), smooth[order]
+
+
+class Curve(Geometry):
+    """Scaled rows along one axis: the best node, then the top of the parabolas beside it."""
+
+    def __init__(self, rows: Callable[[Array], Array], axis: Axis, tolerance: float) -> None:
+        self.nodes, self._smooth = trace(rows, axis, tolerance)
+        self.footprint = len(self.nodes) // 4
+        self.cost = 60 + len(self.nodes) * (0.6 + 0.025 * self.nodes.shape[1])
+        self.error = tolerance
+        size = norms(self.nodes).max() or 1.0
+        strides = np.cumsum(norms(np.diff(self.nodes, axis=0))) // (_ROUGH_SPACING * size)
+        self._rough = PointSet(self.nodes[[0, *np.flatnonzero(np.diff(strides)) + 2, -1]])
+        self.saving = self.cost - self._rough.cost
+        for unbounded, last_rungs in zip(axis.unbounded, (axis.seeds[:2], axis.seeds[-2:])):
+            if unbounded and abs(np.log10(abs(last_rungs))).max() > 200:
+                # In log(x) the limit is out of floating point's reach; the last stride bounds it.
+                stride = np.diff(rows(last_rungs), axis=0)
+                self.error += float(norms(stride)[0] / size)
+
+    def outline(self, size: int = SCATTERED) -> Outline:
+        return Outline(listed=(self.nodes,))
+
+    def support(self, directions: Array, two_sided: bool, effort: int = 1) -> Array:
+        if effort == 0:
+            return self._rough.support(directions, two_sided)
+        return super().support(directions, two_sided, effort)
+
+    def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
+        errors = directions @ self.nodes.T.astype(directions.dtype)
+        starts = np.arange(len(errors)) * errors.shape[1]
+        flat = errors.ravel()
+        node = errors.argmax(axis=1)
+        best = flat[starts + node]
+        sign = np.ones_like(best)
+        if two_sided:
+            lowest = errors.argmin(axis=1)
+            opposite = -flat[starts + lowest]
+            flipped = opposite > best
+            node, best = np.where(flipped, lowest, node), np.maximum(best, opposite)
+            sign[flipped] = -1
+        for element in (np.maximum(node - 1, 0) >> 1, np.minimum(node >> 1, len(self._smooth) - 1)):
+            first = starts + 2 * element
+            left, middle, right = flat[first], flat[first + 1], flat[first + 2]
+            slope, bend = (right - left) / 2, sign * (2 * middle - left - right)
+            peaked = (bend > abs(slope)) & self._smooth[element]
+            top = sign * middle + slope * slope / np.where(peaked, 2 * bend, np.inf)
+            np.maximum(best, top, out=best)
+        return best

@@ -1,0 +1,217 @@
+"""The engine's input: sets of whitened rows, given as a map, a ball or a polytope.
+
+A family of rows is a list of such pieces, for example one for each pair of groups.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from simconf.engine.arrays import Array, product
+from simconf.storage.tags import stored
+
+#: Relative size below which a difference between well-conditioned rows is rounding.
+ROUNDING = 1e-11
+_PROBE_NODES = 33
+_MOST_PROBES = 20_000
+
+
+@stored("axis")
+@dataclass(frozen=True)
+class Axis:
+    """One coordinate of a region.
+
+    `seeds` are sorted values that every grid includes: the two ends, and places near the data,
+    where rows change fastest. An unbounded end is a ladder of ever more distant seeds beyond
+    the finite `core`.
+    """
+
+    seeds: Array
+    core: tuple[float, float]
+    unbounded: tuple[bool, bool] = (False, False)
+    discrete: bool = False
+
+    @classmethod
+    def between(cls, low: float, high: float) -> Axis:
+        return cls(np.array([low, high], dtype=float), (low, high))
+
+    @classmethod
+    def counting(cls, count: int) -> Axis:
+        return cls(np.arange(count, dtype=float), (0, count - 1), discrete=True)
+
+    def nodes(self, count: int) -> Array:
+        """The seeds, with the gaps filled from `count` even steps over the core."""
+        if self.discrete:
+            return self.seeds
+        even = np.linspace(*self.core, count)
+        after = np.searchsorted(self.seeds, even).clip(1, len(self.seeds) - 1)
+        gap = np.minimum(abs(self.seeds[after] - even), abs(even - self.seeds[after - 1]))
+        return np.sort(np.concatenate([self.seeds, even[gap > 0.3 * (even[1] - even[0])]]))
+
+    @cached_property
+    def home(self) -> tuple[float, float]:
+        """The middle and the length of the stretch in which the core's seeds crowd: the data's."""
+        seeds = self.seeds[(self.seeds >= self.core[0]) & (self.seeds <= self.core[1])]
+        stride = len(seeds) // 2
+        lengths = seeds[stride:] - seeds[:-stride]
+        first = int(lengths.argmin())
+        return float(seeds[first] / 2 + seeds[first + stride] / 2), float(lengths[first])
+
+    def core_nodes(self, count: int) -> Array:
+        nodes = self.nodes(count)
+        return nodes[(nodes >= self.core[0]) & (nodes <= self.core[1])]
+
+
+def combinations(axes: Sequence[Axis]) -> int:
+    """The number of combinations of the discrete axes' values."""
+    return math.prod(len(axis.seeds) for axis in axes if axis.discrete)
+
+
+def grid(axes: Sequence[Axis], count: int) -> Array:
+    """The tensor grid of the axes' nodes."""
+    return product([axis.nodes(count) for axis in axes])
+
+
+def probe_points(axes: Sequence[Axis], width: int) -> Array:
+    """Coordinates enough to reveal the span of rows that have `width` columns."""
+    continuous = [j for j, axis in enumerate(axes) if not axis.discrete]
+    cells = combinations(axes)
+    if len(axes) == 1 or (len(continuous) <= 1 and cells * _PROBE_NODES <= _MOST_PROBES):
+        return grid(axes, _PROBE_NODES)
+    rng = np.random.default_rng(0)
+    count = min(_MOST_PROBES, max(256, 8 * width, 16 * cells))
+    columns = [np.resize(axis.core_nodes(_PROBE_NODES), count) for axis in axes]
+    return np.column_stack([rng.permutation(column) for column in columns])
+
+
+@dataclass(frozen=True)
+class Block:
+    """Axes that act together, and their share of the row.
+
+    `corners` are coordinates that a search must try because a grid would miss them.
+    """
+
+    axes: tuple[Axis, ...]
+    rows: Callable[[Array], Array]
+    probes: Array
+    probe_rows: Array
+    corners: Array | None = None
+
+    @classmethod
+    def probed(
+        cls,
+        axes: Sequence[Axis],
+        rows: Callable[[Array], Array],
+        width: int,
+        corners: Array | None = None,
+        data: Array | None = None,
+    ) -> Block:
+        probes = np.vstack([probe_points(axes, width), *([] if data is None else [data])])
+        return cls(tuple(axes), rows, probes, rows(probes), corners)
+
+    @cached_property
+    def anchor(self) -> int:
+        """A probe near the data, where rows are short and their differences keep their digits."""
+        distance = np.zeros(len(self.probes))
+        for axis, x in zip(self.axes, self.probes.T):
+            if not axis.discrete:
+                home, reach = axis.home
+                distance += np.log1p(abs(x - home) / reach)
+        return int(distance.argmin())
+
+    def mapped(self, function: Callable[[Array], Array]) -> Block:
+        rows = self.rows
+        return replace(self, rows=lambda x: function(rows(x)), probe_rows=function(self.probe_rows))
+
+
+@dataclass(frozen=True)
+class RowMap:
+    """Rows that are an offset plus one share from each block.
+
+    `data` are coordinates of fitted rows. Among collinear variables the rows turn fastest in the
+    thin cloud of the data, which points spread over the region would miss.
+    """
+
+    offset: Array
+    blocks: tuple[Block, ...]
+    noise: float = ROUNDING
+    data: Array | None = None
+
+    @property
+    def axes(self) -> list[Axis]:
+        return [axis for block in self.blocks for axis in block.axes]
+
+    @cached_property
+    def columns(self) -> list[slice]:
+        """Where each block's axes stand among the coordinates."""
+        ends = np.cumsum([len(block.axes) for block in self.blocks])
+        return [slice(end - len(block.axes), end) for end, block in zip(ends, self.blocks)]
+
+    def rows(self, coordinates: Array) -> Array:
+        total = np.tile(self.offset, (len(coordinates), 1))
+        for block, columns in zip(self.blocks, self.columns):
+            total += block.rows(coordinates[:, columns])
+        return total
+
+    @cached_property
+    def centre(self) -> Array:
+        """The row with every block at its anchor."""
+        return self.offset + sum(block.probe_rows[block.anchor] for block in self.blocks)
+
+    @cached_property
+    def spanning_rows(self) -> Array:
+        """Rows of the set that span it: the centre, and its moves along each block in turn."""
+        moves = [self.centre + (b.probe_rows - b.probe_rows[b.anchor]) for b in self.blocks]
+        return np.vstack([self.centre, *moves])
+
+    def affine(self, matrix: Array, shift: Array | float = 0.0) -> RowMap:
+        blocks = tuple(block.mapped(lambda rows: rows @ matrix) for block in self.blocks)
+        return replace(self, offset=self.offset @ matrix + shift, blocks=blocks)
+
+    def only(self, kept: Sequence[bool]) -> RowMap:
+        """The map with the other blocks held at their anchors."""
+        if all(kept):
+            return self
+        held = sum(b.probe_rows[b.anchor] for b, keep in zip(self.blocks, kept) if not keep)
+        blocks = tuple(block for block, keep in zip(self.blocks, kept) if keep)
+        columns = np.repeat(kept, [len(block.axes) for block in self.blocks])
+        data = None if self.data is None else self.data[:, columns]
+        return RowMap(self.offset + held, blocks, self.noise, data)
+
+
+@dataclass(frozen=True)
+class Ball:
+    """The rows ``centre + y @ radii`` for ``|y| <= 1``.
+
+    Once whitened, the radii are equally long and orthogonal to each other and to the centre.
+    """
+
+    centre: Array
+    radii: Array
+    noise: float = ROUNDING
+
+    @property
+    def spanning_rows(self) -> Array:
+        return np.vstack([self.centre, self.centre + self.radii])
+
+    def affine(self, matrix: Array, shift: Array | float = 0.0) -> Ball:
+        return Ball(self.centre @ matrix + shift, self.radii @ matrix, self.noise)
+
+
+@dataclass(frozen=True)
+class Polytope:
+    """The convex hull of the given rows."""
+
+    spanning_rows: Array
+    noise: float = ROUNDING
+
+    def affine(self, matrix: Array, shift: Array | float = 0.0) -> Polytope:
+        return Polytope(self.spanning_rows @ matrix + shift, self.noise)
+
+
+Piece = RowMap | Ball | Polytope

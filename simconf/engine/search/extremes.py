@@ -1,0 +1,113 @@
+"""The maximum of one function over a region, such as a test statistic or a limit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from simconf.engine.arrays import Array, midpoint
+from simconf.engine.rowmaps import Axis, Block, RowMap, combinations, grid
+from simconf.engine.score import LINEAR
+from simconf.engine.search.climb import Climb
+from simconf.engine.search.newton import STENCIL
+from simconf.engine.search.starts import scatter
+
+_GRID_NODES = 400
+_MOST_GRID_CELLS = 600
+#: Peaks that are always closed in on, and brackets closed in on at once.
+_PEAKS, _BRACKETS = 12, 2048
+_STARTS, _RIVALS, _DATA_STARTS = 48, 192, 6
+_HUGE = 1e150
+
+
+def dense_nodes(axis: Axis) -> Array:
+    """A grid fine enough to separate a smooth function's turning points."""
+    nodes = axis.nodes(_GRID_NODES // 4)
+    for _ in range(2):
+        nodes = np.unique(np.concatenate([nodes, midpoint(nodes[:-1], nodes[1:])]))
+    return nodes
+
+
+def zoom(function: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
+    """The maximum in each bracket, and its place. The function takes one row of x a bracket."""
+    each, steps = np.arange(len(low)), np.linspace(0, 1, 33)
+    for _ in range(8):
+        x = (low[:, None] + (high - low)[:, None] * steps).clip(low[:, None], high[:, None])
+        values = function(x)
+        best = values.argmax(axis=1)
+        low, high = x[each, np.maximum(best - 1, 0)], x[each, np.minimum(best + 1, 32)]
+    return values[each, best], x[each, best]
+
+
+def maximize(
+    function: Callable[[Array], Array],
+    axes: Sequence[Axis],
+    corners: Array | None,
+    data: Array | None,
+) -> tuple[float, Array]:
+    """The function's largest value over the axes, NaN aside, and its coordinates."""
+
+    def finite(x: Array) -> Array:
+        return np.nan_to_num(function(x), nan=-_HUGE).clip(-_HUGE, _HUGE)
+
+    moving = [j for j, axis in enumerate(axes) if not axis.discrete]
+    if not moving and (len(axes) <= 1 or combinations(axes) <= _GRID_NODES * _MOST_GRID_CELLS):
+        x = grid(axes, 0)
+        values = finite(x)
+    elif len(moving) == 1 and combinations(axes) <= _MOST_GRID_CELLS:
+        values, x = _along_one_axis(finite, axes, moving[0])
+    else:
+        values, x = _from_many_starts(finite, axes, corners, data)
+    best = values.argmax()
+    return float(values[best] if abs(values[best]) < _HUGE else values[best] * np.inf), x[best]
+
+
+def _from_many_starts(
+    function: Callable[[Array], Array],
+    axes: Sequence[Axis],
+    corners: Array | None,
+    data: Array | None,
+) -> tuple[Array, Array]:
+    """Climb from the best point of each of many random groups."""
+    rivals = max(_RIVALS, 0 if corners is None else 2 * len(corners) // _STARTS + 1)
+    pool = scatter([axis.nodes(48) for axis in axes], axes, _STARTS * rivals, corners, data)
+    values = function(pool)
+    winners = values.reshape(_STARTS, rivals).argmax(axis=1) + rivals * np.arange(_STARTS)
+    block = Block(tuple(axes), lambda x: function(x)[:, None], pool, values[:, None])
+    rowmap, x = RowMap(np.zeros(1), (block,)), pool[winners]
+    if data is not None:  # so that no fitted row beats the maximum
+        x = np.vstack([x, data[np.argsort(-function(data))[:_DATA_STARTS]]])
+    # Small differences suit narrow ridges, and larger ones a function with rounding in it.
+    for stencil in (STENCIL / 30, STENCIL):
+        tops = Climb(rowmap, LINEAR, 1e-13, stencil).run(x, np.ones((len(x), 1)))
+    return tops, x
+
+
+def _along_one_axis(
+    function: Callable[[Array], Array], axes: Sequence[Axis], moving: int
+) -> tuple[Array, Array]:
+    """The highest nodes of a dense grid, before and after closing in on their peaks."""
+    nodes = dense_nodes(axes[moving])
+    cells = np.insert(grid([axis for axis in axes if axis.discrete], 0), moving, 0, axis=1)
+
+    def along(cells: Array, x: Array) -> Array:
+        points = np.repeat(cells, x.shape[1], axis=0)
+        points[:, moving] = x.ravel()
+        return function(points).reshape(x.shape)
+
+    values = along(cells, np.tile(nodes, (len(cells), 1)))
+    padded = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
+    peaks = np.flatnonzero((values >= padded[:, :-2]) & (values > padded[:, 2:]))
+    heights, edged = values.ravel()[peaks], np.pad(values, ((0, 0), (1, 1)), mode="edge")
+    # Between nodes a peak rises by less than it falls to them, so any that near the top may win.
+    fall = (values - np.minimum(edged[:, :-2], edged[:, 2:])).ravel()[peaks]
+    contenders = np.count_nonzero(heights + fall > heights.max() + 1e-9 * abs(heights.max()))
+    order = np.argsort(-(heights + fall), kind="stable")[: min(max(contenders, _PEAKS), _BRACKETS)]
+    peaks = peaks[np.union1d(order, heights.argmax())]
+    cell, node = np.divmod(peaks, len(nodes))
+    low, high = nodes[np.maximum(node - 1, 0)], nodes[np.minimum(node + 1, len(nodes) - 1)]
+    tops, places = zoom(lambda x: along(cells[cell], x), low, high)
+    x = np.vstack([cells[cell], cells[cell]])
+    x[:, moving] = np.concatenate([nodes[node], places])
+    return np.concatenate([values[cell, node], tops]), x

@@ -1,0 +1,172 @@
+"""Projected Newton ascent of a score over the continuous axes, for many starts at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from simconf.engine.arrays import Array, norms
+from simconf.engine.rowmaps import Axis, RowMap
+from simconf.engine.score import Score
+
+_MOST_STEPS = 60
+#: The usual finite-difference step, and the longest move, in local node spacings.
+STENCIL, _LONGEST = 3e-3, 16.0
+_NODES = 17
+
+
+def _spacing(axis: Axis) -> tuple[Array, Array]:
+    nodes = axis.nodes(_NODES)
+    padded = np.pad(nodes, 2, mode="edge")
+    return nodes, (padded[4:] - padded[:-4]) / 4
+
+
+class Ascent:
+    """Climbs to the nearest local maximum.
+
+    The rows, not the score, are differenced: that is exact for linear terms, however collinear.
+    At a kink the second difference is huge, which holds that coordinate still while the others
+    go on.
+    """
+
+    def __init__(self, rowmap: RowMap, score: Score, stencil: float) -> None:
+        self._map, self._score, self._stencil = rowmap, score, stencil
+        axes = rowmap.axes
+        self.moving = np.array([j for j, axis in enumerate(axes) if not axis.discrete], dtype=int)
+        self._spacings = [_spacing(axes[j]) for j in self.moving]
+        self._low, self._high = (np.array([axes[j].seeds[i] for j in self.moving]) for i in (0, -1))
+
+    def climb(self, x: Array, directions: Array, tolerance: float) -> Array:
+        """Move the coordinates `x` uphill in place, and return the scores there."""
+        rows = self._map.rows(x)
+        value = self._score.at(rows, directions)
+        todo = np.arange(len(x) if len(self.moving) else 0)
+        for _ in range(_MOST_STEPS):
+            if not len(todo):
+                break
+            before = value[todo]
+            with np.errstate(all="ignore"):
+                step, promise = self._newton_step(x[todo], rows[todo], directions[todo])
+                worthwhile = promise > tolerance * abs(before)
+                todo, step, before = todo[worthwhile], step[worthwhile], before[worthwhile]
+                hit_bound = self._line_search(todo, step, x, rows, value, directions)
+            todo = todo[hit_bound | (value[todo] - before > tolerance * abs(before))]
+        return value
+
+    def _line_search(
+        self, todo: Array, step: Array, x: Array, rows: Array, value: Array, directions: Array
+    ) -> Array:
+        """Take the first of ever shorter steps that gains; say where it ended on a new bound."""
+        start = x[todo][:, self.moving]
+        room = np.where(step > 0, self._high - start, self._low - start) / step
+        # Clipping ruins a step along a narrow valley, so stopping at the first bound comes next.
+        first_bound = np.where(room > 0, room, np.inf).min(axis=1, initial=np.inf) * (1 + 1e-9)
+        short = np.minimum(first_bound, 0.5)
+        hit_bound = np.zeros(len(todo), dtype=bool)
+        left = np.arange(len(todo))
+        for length in (np.ones(len(todo)), short, short / 4, short / 32, short / 512):
+            if not len(left):
+                break
+            which = todo[left]
+            trial = x[which]
+            moved = start[left] + length[left, None] * step[left]
+            trial[:, self.moving] = moved.clip(self._low, self._high)
+            trial_rows = self._map.rows(trial)
+            trial_value = self._score.at(trial_rows, directions[which])
+            gains = trial_value > value[which]
+            taken = which[gains]
+            x[taken], rows[taken], value[taken] = (
+                trial[gains],
+                trial_rows[gains],
+                trial_value[gains],
+            )
+            hit_bound[left[gains]] = (length >= first_bound)[left[gains]]
+            left = left[~gains]
+        return hit_bound
+
+    def _newton_step(self, x: Array, rows: Array, directions: Array) -> tuple[Array, Array]:
+        """The step, and the gain that the gradient promises for it."""
+        here = x[:, self.moving]
+        spacing = np.column_stack([np.interp(c, *s) for c, s in zip(here.T, self._spacings)])
+        gradient, hessian = self._derivatives(x, rows, directions, self._stencil * spacing)
+        outward = (here >= self._high).astype(float) - (here <= self._low)
+        free = outward * gradient <= 0
+        step = _uphill(gradient, hessian, free)
+        for _ in range(3):
+            again = np.flatnonzero((outward * step > 0).any(axis=1))
+            free &= outward * step <= 0
+            step[again] = _uphill(gradient[again], hessian[again], free[again])
+        step /= np.maximum(abs(step).max(axis=1, keepdims=True) * self._stencil / _LONGEST, 1)
+        return step * self._stencil * spacing, (step * gradient).sum(axis=1)
+
+    def _derivatives(self, x: Array, rows: Array, u: Array, delta: Array) -> tuple[Array, Array]:
+        """The score's gradient and Hessian, in units of `delta`."""
+        error, variance = np.einsum("ij,ij->i", rows, u), norms(rows) ** 2
+        top, top1, top2 = _differences(self._score.top, error, 4e-3 + 1e-3 * abs(error))
+        weight, weight1, weight2 = _differences(self._score.weight, variance, 1e-4 * variance)
+        by_row = (top1 * weight)[:, None] * u + (2 * top * weight1)[:, None] * rows
+        tangents, hessian = self._row_derivatives(x, delta, by_row)
+        if self._score.width is not None:
+            de, dv = (tangents @ u[:, :, None]), 2 * (tangents @ rows[:, :, None])
+            ee, ev, vv, v = (
+                c[:, None, None]
+                for c in (top2 * weight, top1 * weight1, top * weight2, 2 * top * weight1)
+            )
+            hessian += v * (tangents @ tangents.transpose(0, 2, 1))
+            hessian += (ee * de + ev * dv) * de.transpose(0, 2, 1)
+            hessian += (ev * de + vv * dv) * dv.transpose(0, 2, 1)
+        gradient = (tangents @ by_row[:, :, None])[:, :, 0]
+        usable = np.isfinite(hessian).all(axis=(1, 2)) & np.isfinite(gradient).all(axis=1)
+        gradient[~usable], hessian[~usable] = 0, 0
+        return gradient, hessian
+
+    def _row_derivatives(self, x: Array, delta: Array, by_row: Array) -> tuple[Array, Array]:
+        """The rows' first derivatives, and their second derivatives along `by_row`."""
+        count, size = delta.shape
+        here = x[:, self.moving]
+        # Two neighbours on each axis: one each side, or both inward at a bound.
+        near = np.where(here + delta > self._high, -1.0, 1.0)
+        far = np.where((here - delta < self._low) | (near < 0), 2 * near, -1.0)
+        tangents = np.empty((count, size, by_row.shape[1]))
+        hessian = np.zeros((count, size, size))
+        for block, columns in zip(self._map.blocks, self._map.columns):
+            own = np.flatnonzero((self.moving >= columns.start) & (self.moving < columns.stop))
+            if not len(own):
+                continue
+            first, second = np.triu_indices(len(own), 1)
+            each = np.eye(columns.stop - columns.start)[self.moving[own] - columns.start]
+            to_near, to_far = (
+                (offset * delta)[:, own].T[:, :, None] * each[:, None, :] for offset in (near, far)
+            )
+            moves = np.vstack([0 * to_near[:1], to_near, to_far, to_near[first] + to_near[second]])
+            found = block.rows((x[:, columns] + moves).reshape(-1, each.shape[1]))
+            found = found.reshape(len(moves), count, -1)
+            change = found[1:] - found[0]
+            a, b = near[:, own].T[:, :, None], far[:, own].T[:, :, None]
+            slope_near, slope_far = change[: len(own)] / a, change[len(own) : 2 * len(own)] / b
+            bend = (slope_far - slope_near) / (b - a)
+            tangents[:, own] = (slope_near - a * bend).transpose(1, 0, 2)
+            hessian[:, own, own] = 2 * np.einsum("knd,nd->nk", bend, by_row)
+            along = np.einsum("knd,nd->nk", change, by_row)
+            mixed = along[:, 2 * len(own) :] - along[:, first] - along[:, second]
+            mixed *= near[:, own[first]] * near[:, own[second]]
+            hessian[:, own[first], own[second]] = hessian[:, own[second], own[first]] = mixed
+        return tangents, hessian
+
+
+def _differences(
+    function: Callable[[Array], Array], at: Array, step: Array
+) -> tuple[Array, Array, Array]:
+    below, value, above = function(np.array([at - step, at, at + step]))
+    step = np.where(step > 0, step, 1)
+    return value, (above - below) / (2 * step), (above - 2 * value + below) / step**2
+
+
+def _uphill(gradient: Array, hessian: Array, free: Array) -> Array:
+    """Newton's step in the free coordinates, with every curvature taken as downward."""
+    scale = np.sqrt(np.maximum(abs(np.einsum("ijj->ij", hessian)), 1e-6 * abs(gradient)))
+    scale = free / np.where(scale > 0, scale, np.inf)
+    curvature, vectors = np.linalg.eigh(hessian * scale[:, :, None] * scale[:, None, :])
+    along = ((gradient * scale)[:, None, :] @ vectors)[:, 0] / np.maximum(abs(curvature), 1e-9)
+    return (vectors @ along[:, :, None])[:, :, 0] * scale

@@ -1,0 +1,281 @@
+"""Quick guesses at a search's maxima, from rows that were tabulated once.
+
+They serve twice: as starts to climb from, and as a rough support in their own right.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from simconf.engine.arrays import BATCH, Array, in_batches, norms, product, unit
+from simconf.engine.rowmaps import Axis, Block, RowMap
+from simconf.engine.score import Score
+
+_MOST_CORNER_AXES = 12
+_MOST_TABLE_NODES = 384
+_MOST_ATLAS_ELEMENTS = 5_000_000
+
+
+def scatter(
+    nodes: Sequence[Array],
+    axes: Sequence[Axis],
+    size: int,
+    corners: Array | None,
+    data: Array | None,
+) -> Array:
+    """Coordinates spread evenly between each axis' nodes, in boxes of many sizes about the middle.
+
+    Plain uniform points in several dimensions would all be far out. The largest boxes overflow
+    onto the faces, where maxima often lie. Some points are drawn toward the cloud of the `data`.
+    """
+    rng = np.random.default_rng(0)
+    scale, columns = rng.uniform(0.25, 1.5, size), []
+    for own, axis in zip(nodes, axes):
+        if axis.discrete:
+            columns.append(rng.choice(own, size))
+        else:
+            share = scale * rng.uniform(-1, 1, size)
+            columns.append(np.interp(share, np.linspace(-1, 1, len(own)), own))
+    x = np.column_stack(columns)
+    if data is not None:
+        moving = np.array([not axis.discrete for axis in axes])
+        base, one, other = data[rng.integers(len(data), size=(3, size // 2))]
+        along, across = 10 ** rng.uniform([-1, -3], [0.5, -0.5], (size // 2, 2)).T[:, :, None]
+        near = base + moving * (
+            along * (one - other)
+            + across
+            * (x[::2][: size // 2] - base).clip(-np.ptp(data, axis=0), np.ptp(data, axis=0))
+        )
+        x[1::2] = near.clip(*np.array([own[[0, -1]] for own in nodes]).T)
+    if corners is None and len(axes) <= _MOST_CORNER_AXES:
+        corners = product([own[[0, -1]] for own in nodes])
+    if corners is not None:
+        corners = rng.permutation(corners)[: size // 2]
+        x[rng.choice(size, len(corners), replace=False)] = corners
+    return x
+
+
+def _even_nodes(rowmap: RowMap, block: Block, j: int, turn: float) -> Array:
+    """Nodes on one axis between which the row turns by about the angle `turn`."""
+    nodes = block.axes[j].nodes(400)
+    if block.axes[j].discrete:
+        return nodes
+    x = np.tile(block.probes[block.anchor], (len(nodes), 1))
+    x[:, j] = nodes
+    rows = rowmap.centre + block.rows(x) - block.probe_rows[block.anchor]
+    # Away from the centre the other axes lengthen the row, which slows its turning.
+    others = np.sqrt(len(rowmap.axes) - 1) * (norms(rowmap.centre) or np.median(norms(rows)))
+    turns = norms(np.diff(unit(np.pad(rows, ((0, 0), (0, 1)), constant_values=others)), axis=0))
+    steps = np.cumsum(turns + 4 * turn / len(turns)) // turn
+    return nodes[np.unique([0, *np.flatnonzero(np.diff(steps, prepend=0)) + 1, len(nodes) - 1])]
+
+
+def _table_nodes(rowmap: RowMap, block: Block) -> Array:
+    """The block's grid, or if that is too large a scatter."""
+    nodes = [_even_nodes(rowmap, block, j, 0.06) for j in range(len(block.axes))]
+    if len(nodes) == 1 or math.prod(map(len, nodes)) <= _MOST_TABLE_NODES:
+        return product(nodes)
+    return scatter(nodes, block.axes, _MOST_TABLE_NODES, block.corners, None)
+
+
+def _atlas_nodes(rowmap: RowMap) -> tuple[Array, bool]:
+    """The whole map's grid if it has one continuous axis at most, else a scatter; and which."""
+    nodes = [_even_nodes(rowmap, b, j, 0.12) for b in rowmap.blocks for j in range(len(b.axes))]
+    single, wanted = len(rowmap.blocks) == 1, math.prod(map(len, nodes))
+    most = min(_MOST_ATLAS_ELEMENTS // len(rowmap.offset), 200_000 if single else 20_000)
+    if len(nodes) == 1 or (sum(not axis.discrete for axis in rowmap.axes) <= 1 and wanted <= most):
+        return product(nodes), True
+    corners = rowmap.blocks[0].corners if single else None
+    x = scatter(nodes, rowmap.axes, min(max(4 * wanted, 1000), most), corners, rowmap.data)
+    # With the fitted rows among the starts, no support falls below its value at them.
+    return x if rowmap.data is None else np.vstack([x, rowmap.data]), False
+
+
+def _best_rows(values: Array) -> Array:
+    """Each column's argmax, found by hiding the row number in the values' last bits.
+
+    Along the first axis this is several times faster than ``argmax``.
+    """
+    mask = (1 << len(values).bit_length()) - 1
+    bits = values.view(np.int32)
+    bits &= ~mask
+    bits |= np.arange(len(values), dtype=np.int32)[:, None]
+    return np.minimum(values.max(axis=0).view(np.int32) & mask, len(values) - 1)
+
+
+class Tables:
+    """From random states, each block in turn moves to its best node.
+
+    Levels of additive factors are chosen one factor at a time, so their combinations are never
+    listed.
+    """
+
+    _RIVALS, _SWEEPS = 32, 3
+
+    def __init__(self, rowmap: RowMap, score: Score) -> None:
+        self._score, self._x, self._rows = score, [], []
+        size = np.quantile(norms(rowmap.spanning_rows), 0.25) or 1.0
+        self._centre = rowmap.centre.astype(np.float32)
+        for block in rowmap.blocks:
+            x = np.vstack([block.probes[block.anchor], _table_nodes(rowmap, block)])
+            rows = block.rows(x) - block.probe_rows[block.anchor]
+            near = norms(rows) <= 300 * size  # far rows would swamp the rest in single precision
+            self._x.append(x[near])
+            self._rows.append(rows[near].astype(np.float32))
+        self._pools: dict[int, tuple[Array, Array, Array]] = {}
+        width, nodes = len(rowmap.offset), sum(map(len, self._x))
+        per_node = 2.5 + 0.04 * width + 8 * (score.numerator is not None)
+        self.cost = self._SWEEPS * (nodes * per_node + len(self._x) * (25 + 1.2 * width))
+        self.rough_cost = 2 * self.cost
+
+    def _pool(self, starts: int) -> tuple[Array, Array, Array]:
+        if starts not in self._pools:
+            rng = np.random.default_rng(0)
+            nodes = np.array([rng.integers(len(x), size=starts * self._RIVALS) for x in self._x])
+            rows = self._centre + sum(table[own] for table, own in zip(self._rows, nodes))
+            self._pools[starts] = nodes, rows, self._score.weight(norms(rows) ** 2)[:, None]
+        return self._pools[starts]
+
+    def _settle(self, directions: Array, starts: int) -> tuple[Array, Array]:
+        """Scores and nodes, for each start and each direction."""
+        pool, pool_rows, weights = self._pool(starts)
+        values = self._score.top(pool_rows @ directions.T) * weights
+        by_rival = values.astype(np.float32, copy=False).reshape(self._RIVALS, -1)
+        chosen = _best_rows(by_rival) * starts + np.repeat(np.arange(starts), len(directions))
+        nodes, rows, u = pool[:, chosen], pool_rows[chosen], np.tile(directions, (starts, 1))
+        for _ in range(self._SWEEPS):
+            for table, own in zip(self._rows, nodes):
+                rows -= table.take(own, axis=0)
+                error = table @ u.T
+                error += np.einsum("ij,ij->i", rows, u)
+                variance = (2 * table) @ rows.T
+                variance += np.einsum("ij,ij->i", table, table)[:, None]
+                variance += np.einsum("ij,ij->i", rows, rows)
+                own[:] = _best_rows(self._score(error, variance).astype(np.float32, copy=False))
+                rows += table.take(own, axis=0)
+        return self._score.at(rows, u).reshape(starts, -1), nodes
+
+    def _batch(self, starts: int) -> int:
+        return max(BATCH // (starts * max(*map(len, self._x), 2 * len(self._centre))), 64)
+
+    def rough(self, directions: Array, two_sided: bool) -> Array:
+        def best(u: Array) -> Array:
+            signs = (u, -u) if two_sided else (u,)
+            return np.vstack([self._settle(own, 1)[0] for own in signs]).max(axis=0)
+
+        return in_batches(best, directions, self._batch(1))
+
+    def propose(self, directions: Array, starts: int) -> Array:
+        """For each direction and start, the score and then the coordinates."""
+
+        def states(u: Array) -> Array:
+            values, nodes = self._settle(u, starts)
+            found = np.column_stack([values.ravel(), *(x[own] for x, own in zip(self._x, nodes))])
+            return found.reshape(starts, len(u), -1).transpose(1, 0, 2)
+
+        return in_batches(states, directions, self._batch(starts))
+
+
+class Atlas:
+    """Many rows, sorted into cells of neighbours, of which a few are opened."""
+
+    _ROUGH_CELLS, _FEW_ROWS = 6, 700
+
+    def __init__(self, rowmap: RowMap, score: Score) -> None:
+        (x, self.complete), width = _atlas_nodes(rowmap), len(rowmap.offset)
+        rows = in_batches(rowmap.rows, x, BATCH // 16)
+        # Scaled first, since the rows themselves may be too long for single precision.
+        length = norms(rows)
+        weights = score.weight(length**2)
+        if score.numerator is None:
+            rows, weights = rows * weights[:, None], np.ones(len(rows))
+        self._score, self._x = score, x
+        self._rows, self._weights = (
+            rows.clip(-1e30, 1e30).astype(np.float32),
+            weights.astype(np.float32),
+        )
+        self._centres, self._cells = _cells(self._rows * self._weights[:, None])
+        per_row = 0.5 + 0.025 * width + 8 * (score.numerator is not None)
+        self.cost = (
+            60 + per_row * np.mean([len(cell) for cell in self._cells]) + len(self._cells) / 4
+        )
+        opened = len(self._centres) * per_row + 1.8 * self._ROUGH_CELLS * self.cost
+        self.rough_cost = len(rows) * per_row if len(rows) <= self._FEW_ROWS else opened
+
+    def sample(self, size: int) -> Array:
+        """About `size` of the rows, or all of a grid's, each as long as it weighs in the tail."""
+        rows = self._rows if self.complete else self._rows[:: len(self._rows) // size + 1]
+        return rows if self._score.numerator is None else unit(rows.astype(float))
+
+    def _values(self, directions: Array, which: Array | slice) -> Array:
+        values = self._rows[which] @ directions.T
+        if self._score.numerator is None:
+            return values
+        return (self._score.numerator(values) * self._weights[which, None]).astype(np.float32)
+
+    def _open(self, directions: Array, count: int, two_sided: bool) -> tuple[Array, Array]:
+        """The best score and row in each of the `count` most promising cells."""
+        count = min(count, len(self._cells))
+
+        def promising(u: Array) -> Array:
+            values = np.ascontiguousarray(self._values(u, self._centres).T)
+            sizes, each, found = abs(values) if two_sided else values, np.arange(len(u)), []
+            for _ in range(count):
+                cell = sizes.argmax(axis=1)
+                found.append(np.where(two_sided & (values[each, cell] < 0), ~cell, cell))
+                sizes[each, cell] = -np.inf
+            return np.column_stack(found)
+
+        chosen = in_batches(promising, directions, BATCH // len(self._cells)).ravel()
+        flipped = chosen < 0
+        chosen = np.where(flipped, ~chosen, chosen)
+        order = np.argsort(chosen.astype(np.int16), kind="stable")
+        u = directions[order // count]
+        u[flipped[order]] *= -1
+        best, rows = np.empty(len(u), np.float32), np.empty(len(u), np.intp)
+        stops = np.cumsum(np.bincount(chosen, minlength=len(self._cells))).tolist()
+        for cell, start, stop in zip(self._cells, [0, *stops], stops):
+            if start < stop:
+                values = self._values(u[start:stop], cell)
+                rows[order[start:stop]] = cell[_best_rows(values)]
+                best[order[start:stop]] = values.max(axis=0)
+        return best.reshape(-1, count), rows.reshape(-1, count)
+
+    def rough(self, directions: Array, two_sided: bool) -> Array:
+        if len(self._rows) > self._FEW_ROWS:
+            return self._open(directions, self._ROUGH_CELLS, two_sided)[0].max(axis=1)
+
+        def best(u: Array) -> Array:
+            values = self._values(u, slice(None))
+            return (abs(values) if two_sided else values).max(axis=0)
+
+        return in_batches(best, directions, BATCH // len(self._rows))
+
+    def propose(self, directions: Array, starts: int) -> Array:
+        """For each direction and start, the score and then the coordinates."""
+        values, rows = self._open(directions, 2 * starts, False)
+        return np.concatenate([values[:, :, None], self._x[rows]], axis=2)
+
+
+def _cells(rows: Array) -> tuple[Array, list[Array]]:
+    """Centres as far apart as can be, and the rows nearest to each, thinned where dense."""
+    sample = np.arange(0, len(rows), len(rows) // 12_000 + 1)
+    points, squares = rows[sample], norms(rows[sample]) ** 2
+    centres, distance = [0], np.full(len(sample), np.inf)
+    for _ in range(int(2 * np.sqrt(len(rows))) - 1):
+        last = centres[-1]
+        distance = np.minimum(distance, squares + squares[last] - 2 * (points @ points[last]))
+        if distance.max() <= 1e-5 * squares.max():
+            break
+        centres.append(int(distance.argmax()))
+
+    def nearest(part: Array) -> Array:
+        return (part @ points[centres].T - squares[centres] / 2).argmax(axis=1)
+
+    cell = in_batches(nearest, rows, BATCH // len(centres))
+    cell[sample[centres]] = np.arange(len(centres))
+    members = np.split(np.argsort(cell, kind="stable"), np.cumsum(np.bincount(cell))[:-1])
+    return sample[centres], [own[:: len(own) // 400 + 1] for own in members]

@@ -1,0 +1,74 @@
+"""What is simulated: a geometry's support under a law, and how accurately."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from simconf.engine.arrays import Array
+from simconf.engine.distributions.laws import Law
+from simconf.engine.distributions.protocol import Distribution
+from simconf.engine.geometries.protocol import Geometry
+
+DEFAULT_RTOL = 3e-4
+#: The share of the error that a geometry may take up, and all that it may where quadrature follows.
+_GEOMETRY_SHARE, _QUADRATURE_TOLERANCE = 1 / 12, 5e-10
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How accurately to simulate, from which seed, and whom to tell of work done and planned."""
+
+    rtol: float | None = None
+    seed: int = 0
+    report: Callable[[float, float], None] | None = None
+
+    @property
+    def goal(self) -> float:
+        return DEFAULT_RTOL if self.rtol is None else self.rtol
+
+    def tolerance(self, dimension: int) -> float:
+        """The relative error allowed in a geometry."""
+        if dimension <= 2:
+            return _QUADRATURE_TOLERANCE
+        return min(self.goal, DEFAULT_RTOL) * _GEOMETRY_SHARE
+
+
+@dataclass(frozen=True)
+class Pivot:
+    """The largest standardised error over a family.
+
+    `even` says that the geometry's own support is the same in opposite directions. `at_least` and
+    `at_most` are distributions known to have a lighter and a heavier tail.
+    """
+
+    geometry: Geometry
+    law: Law
+    two_sided: bool
+    even: bool = False
+    at_least: Distribution | None = None
+    at_most: Distribution | None = None
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether opposite directions have one tail."""
+        return (self.two_sided or self.even) and not self.law.other_steps
+
+    def support(self, directions: Array, effort: int) -> Array:
+        return self.geometry.support(directions, self.two_sided, effort)
+
+    @property
+    def overhead(self) -> float:
+        """Counted work for a draw apart from its support: its tally, and its rotation."""
+        dimension = self.law.dimension
+        return 30 * 3 ** len(self.law.other_steps) + dimension * (0.4 + min(dimension, 144) / 24)
+
+    @property
+    def rough_cost(self) -> float:
+        return self.geometry.cost - self.geometry.saving + self.overhead
+
+    def first_guess(self, size: float) -> float:
+        """A critical value of the right order, for supports of this size."""
+        return size * (1.0 if self.law.draws_radius else 1 + np.sqrt(self.law.dimension))

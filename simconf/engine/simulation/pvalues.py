@@ -1,0 +1,201 @@
+"""The whole tail of a simulated pivot, as a table from which p-values are read.
+
+The run that found the constant serves as far around it as its own error allows. Beyond, a second
+run is tilted toward every level at once. It is made only when a p-value out there is wanted, or
+the result is stored, and it has a seed of its own, so no number depends on when that is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import interpolate, special
+
+from simconf.engine.arrays import Array
+from simconf.engine.distributions.classical import Mixture
+from simconf.engine.distributions.protocol import Distribution
+from simconf.engine.simulation.audit import audit
+from simconf.engine.simulation.pilot import Pilot, sobol_gain
+from simconf.engine.simulation.pivot import DEFAULT_RTOL, Accuracy, Pivot
+from simconf.engine.simulation.runs import Simulation, has_rough_run
+from simconf.storage.tags import stored
+
+#: The standard error of a p-value: at most this share of it, which leaves four such within 5%,
+#: and at most this many times `rtol`.
+_RELATIVE_ERROR, _ABSOLUTE_ERROR = 0.012, 2.0
+#: Beyond this counted work for the constant, large p-values are not worth as many digits.
+_SMALL_WORK = 3e8
+#: Past this relative standard error, the error itself is known too poorly to trust the tail.
+MOST_TRUSTED_ERROR = 0.06
+#: The tails between which the table is simulated, and the last that it holds at all.
+_LARGEST, _SMALLEST, _LAST = 1 - 1e-5, 5e-13, 1e-300
+#: The distance between knots in normal quantiles: of a table, of a plan, and past the simulation.
+_STEP, _COARSE_STEP, _FAR_STEP = 0.25, 0.7, 2.0
+_MOST_KNOTS = 120
+#: Counted work for the second run, and the step of its histogram, which moves a tail by 0.2%.
+_BUDGET, _BIN_WIDTH = 4e9, 4e-3
+#: The relative error in a search's support that moves the smallest tail by about 1%.
+_SEARCH_ERROR = 6e-4
+
+#: The tail beyond a value, and the standard errors of its independent shares.
+Measure = Callable[[float], tuple[float, Array]]
+
+
+class _Knot(NamedTuple):
+    value: float
+    tail: float
+    errors: Array
+
+    @property
+    def quantile(self) -> float:
+        return -float(special.ndtri(self.tail))
+
+    @property
+    def error(self) -> float:
+        return float(np.hypot.reduce(self.errors))
+
+
+@stored("tabulated")
+@dataclass(frozen=True)
+class Tabulated(Distribution):
+    """Runs of knots that meet end to end: ``asinh(value / scale)``, over the normal quantile."""
+
+    scale: float
+    segments: tuple[Array, ...]
+
+    @cached_property
+    def _curves(self) -> list[interpolate.PchipInterpolator]:
+        return [interpolate.PchipInterpolator(*segment) for segment in self.segments]
+
+    def covers(self, statistic: float) -> bool:
+        place = np.arcsinh(statistic / self.scale)
+        return bool(self.segments and self.segments[0][0, 0] <= place <= self.segments[-1][0, -1])
+
+    def sf(self, statistic: float) -> float:
+        place = np.arcsinh(statistic / self.scale)
+        if place < self.segments[0][0, 0]:
+            return 1.0
+        for segment, curve in zip(self.segments, self._curves):
+            if place <= segment[0, -1]:
+                return float(special.ndtr(-curve(place)))
+        return np.nan if np.isnan(place) else 0.0
+
+
+class SimulatedTail(Distribution):
+    """The tail of a pivot whose `simulation` put the tail `alpha` at `value`."""
+
+    def __init__(
+        self, pivot: Pivot, simulation: Simulation, value: float, alpha: float, accuracy: Accuracy
+    ) -> None:
+        self._pivot, self._simulation, self._scale = pivot, simulation, simulation.size
+        self._centre, self._seed = _Knot(value, alpha, np.zeros(1)), accuracy.seed
+        costly = np.sqrt(max(simulation.work / _SMALL_WORK, 1))
+        self._absolute_error = _ABSOLUTE_ERROR * max(accuracy.goal, DEFAULT_RTOL * costly)
+
+    def sf(self, statistic: float) -> float:
+        return (self._near if self._near.covers(statistic) else self._whole).sf(statistic)
+
+    def as_stored(self) -> Tabulated:
+        return self._whole
+
+    def _allowed(self, tail: Array | float) -> Array:
+        return np.minimum(_RELATIVE_ERROR * tail, self._absolute_error)
+
+    def _table(self, *runs: list[_Knot]) -> Tabulated:
+        segments = (
+            np.array([[np.arcsinh(k.value / self._scale), k.quantile] for k in knots]).T
+            for knots in runs
+            if len(knots) > 1
+        )
+        return Tabulated(self._scale, tuple(segments))
+
+    def _bounded(self, measure: Measure) -> Measure:
+        least, most = self._pivot.at_least, self._pivot.at_most
+
+        def bounded(c: float) -> tuple[float, Array]:
+            tail, errors = measure(c)
+            tail = min(tail, most.sf(c)) if most and c > 0 else tail
+            return max(tail, least.sf(c)) if least else tail, errors
+
+        return bounded
+
+    def _walk(
+        self, measure: Measure, start: _Knot, step: float, last: float = _SMALLEST
+    ) -> Iterator[_Knot]:
+        """Knots about `step` normal quantiles apart: toward larger values if that is positive."""
+        measure, stride, knot = self._bounded(measure), 0.1 * step, start
+        place = np.arcsinh(start.value / self._scale)
+        for _ in range(_MOST_KNOTS):
+            if knot.tail < last if step > 0 else knot.tail > _LARGEST:
+                return
+            value = float(self._scale * np.sinh(np.clip(place + stride, -340, 340)))
+            found = _Knot(value, *measure(value))
+            moved = (found.quantile - knot.quantile) / step if 0 < found.tail < 1 else np.inf
+            if moved > 2:
+                stride /= min(moved, 4)
+            elif moved < 0.2:  # too short a step, or a tail that noise has turned back
+                stride *= 2
+            else:
+                place, stride, knot = place + stride, stride / max(moved, 0.5), found
+                yield found
+
+    @cached_property
+    def _near_knots(self) -> list[_Knot]:
+        sides: list[list[_Knot]] = [[], []]
+        for knots, step in zip(sides, (-_STEP, _STEP)):
+            for knot in self._walk(self._simulation.tail, self._centre, step):
+                if knot.error > self._allowed(knot.tail):
+                    break
+                knots.append(knot)
+        return [*sides[0][::-1], self._centre, *sides[1]]
+
+    @cached_property
+    def _near(self) -> Tabulated:
+        return self._table(self._near_knots)
+
+    @cached_property
+    def _whole(self) -> Tabulated:
+        near, simulation = self._near_knots, self._simulation
+        if near[0].tail < 1 - 10 * self._absolute_error or near[-1].tail > _SMALLEST:
+            simulation = self._second_run(near[0], near[-1])
+        below, above = [near[0], *self._walk(simulation.tail, near[0], -_STEP)], [near[-1]]
+        for knot in self._walk(simulation.tail, near[-1], _STEP):
+            if knot.error > MOST_TRUSTED_ERROR * knot.tail:
+                break
+            above.append(knot)
+        last = above[-1]
+        beyond = [last, *self._walk(_continued(simulation.mixture, last), last, _FAR_STEP, _LAST)]
+        return self._table(below[::-1], near, above, beyond)
+
+    def _second_run(self, low: _Knot, high: _Knot) -> Simulation:
+        pivot, rng = self._pivot, np.random.default_rng([self._seed, 2])
+        pilot = Pilot.run(pivot, _SMALLEST, rng, tilted=True)
+
+        def levels(measure: Measure) -> list[_Knot]:
+            below = self._walk(measure, low, -_COARSE_STEP)
+            return [*below, *self._walk(measure, high, _COARSE_STEP)] or [high]
+
+        values, tails, _ = zip(*levels(lambda c: (pilot.mixture.sf(c), np.zeros(1))))
+        gain = sobol_gain(pivot.law.dimension, tails[-1])
+        tilt = pilot.best_tilt(np.array(values), self._allowed(np.array(tails)), gain)
+        options = (pilot, values[-1], _SEARCH_ERROR, _BUDGET / 2)
+        needs_audit = pivot.geometry.searches or has_rough_run(pivot, tilt.cost)
+        simulation = Simulation(
+            pivot, tilt, audit(*options) if needs_audit else None, _BIN_WIDTH, rng
+        )
+        while True:
+            simulation.draw_as_planned()
+            excess = (knot.errors / self._allowed(knot.tail) for knot in levels(simulation.tail))
+            if not simulation.plan(max(excess, key=np.hypot.reduce), _BUDGET):
+                return simulation
+
+
+def _continued(mixture: Mixture, last: _Knot) -> Measure:
+    """The tail past a knot, if it fell as slowly as that of the heaviest draw: an upper bound."""
+    tails = mixture.law.tail(last.value, mixture.draws)
+    heaviest = Mixture(mixture.law, mixture.draws[[tails.argmax()]], 1.0)
+    return lambda c: (last.tail * heaviest.sf(c) / max(tails.max(), 1e-300), np.zeros(1))

@@ -1,0 +1,194 @@
+"""The draws of a simulation, and how many more it needs.
+
+Where a geometry has a much cheaper rough support, most draws use that, and a smaller run of its
+own estimates the difference to the full support. The sum is unbiased however rough the first is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from simconf.engine.arrays import Array
+from simconf.engine.distributions.classical import Mixture
+from simconf.engine.sampler import REPLICATES, Sampler
+from simconf.engine.simulation.audit import Audit
+from simconf.engine.simulation.pivot import Pivot
+from simconf.engine.simulation.tally import Tally
+from simconf.engine.simulation.tilt import Tilt
+
+#: A second run pays once the rough support saves this many times its own cost.
+_WORTH_TWO_RUNS = 2
+#: A batch has about this many coordinates, to stay in the cache, and at most this much counted
+#: work, so that progress is seen.
+_BATCH_COORDINATES, _BATCH_WORK = 2**15, 3e8
+#: A run aims a little beyond its forecast, grows by at most this much before the error is measured
+#: again, and is not resumed for less than this.
+_MARGIN, _MOST_GROWTH, _LEAST_GROWTH = 1.1, 32, 1.15
+
+#: The sign of a support's tail, the effort of the support, and a factor for it.
+_Part = tuple[int, int, float]
+
+
+@dataclass
+class _Run:
+    """Draws whose tails are added up for each of `parts`."""
+
+    parts: tuple[_Part, ...]
+    cost: float
+    sampler: Sampler
+    planned: int
+    done: int = 0
+    tally: Tally | None = None
+
+    def work(self, count: float) -> float:
+        return count * REPLICATES * self.cost
+
+
+def has_rough_run(pivot: Pivot, tilt_cost: float = 0.0) -> bool:
+    return pivot.geometry.saving > _WORTH_TWO_RUNS * (pivot.rough_cost + tilt_cost)
+
+
+class Simulation:
+    """`bin_width` is the step of the supports' histogram, relative to their size."""
+
+    def __init__(
+        self,
+        pivot: Pivot,
+        tilt: Tilt,
+        audit: Audit | None,
+        bin_width: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self.audit = audit = audit or Audit()
+        self._pivot, self._tilt, self.bin_width, self._rng = pivot, tilt, bin_width, rng
+        law, extra = pivot.law, pivot.overhead + tilt.cost
+        full, full_cost = (1, audit.effort, audit.lift), pivot.geometry.cost * audit.effort + extra
+        plans: list[tuple[tuple[_Part, ...], float]] = [((full,), full_cost)]
+        if has_rough_run(pivot, tilt.cost):
+            rough, less_rough = (1, 0, audit.rough_lift), (-1, 0, audit.rough_lift)
+            plans = [
+                ((rough,), pivot.rough_cost + tilt.cost),
+                ((full, less_rough), full_cost + pivot.rough_cost),
+            ]
+        self._runs = [
+            _Run(
+                parts,
+                cost,
+                Sampler(law.dimension, law.draws_radius, rng, pivot.symmetric),
+                _first_count(cost, correction=len(parts) > 1),
+            )
+            for parts, cost in plans
+        ]
+        #: The root mean square of the supports.
+        self.size = 0.0
+
+    @property
+    def draws(self) -> int:
+        return sum(run.done for run in self._runs) * REPLICATES
+
+    @property
+    def work(self) -> float:
+        return sum(run.work(run.done) for run in self._runs)
+
+    def draw_as_planned(self, report: Callable[[float, float], None] | None = None) -> None:
+        for run in self._runs:
+            room = min(_BATCH_COORDINATES / self._pivot.law.dimension, _BATCH_WORK / run.work(1))
+            batch = _power_of_two(room / 4 if self._tilt.hubs else room, 8, 1024)
+            while run.done < run.planned:
+                count = min(batch, run.planned - run.done)
+                self._add(run, run.sampler.draw(count))
+                run.done += count
+                if report:
+                    report(self.work, sum(own.work(own.planned) for own in self._runs))
+        self._pool()
+
+    def _add(self, run: _Run, directions: Array) -> None:
+        law, tilt = self._pivot.law, self._tilt
+        weights, controls = np.ones(len(directions)), np.empty((len(directions), 0))
+        if tilt.hubs:
+            tilt.apply(directions, self._rng)
+            densities = tilt.densities(directions)
+            weights = 1 / (densities @ tilt.shares)
+            controls = densities[:, 1:] * weights[:, None] - 1
+        for sign, effort, lift in run.parts:
+            supports = self._pivot.support(directions, effort)
+            supports = supports if lift == 1 else supports * supports.dtype.type(lift)
+            self.size = self.size or float(np.sqrt(np.mean(np.square(supports, dtype=float))))
+            if run.tally is None:
+                steps = np.array([self.size * self.bin_width, *law.other_steps])
+                run.tally = Tally(steps, controls.shape[1])
+            run.tally.add(law.draws(directions, supports), sign * weights, controls)
+        assert run.tally is not None
+        run.tally.add_controls(controls)
+
+    def _pool(self) -> None:
+        points, weights = zip(*(run.tally.pooled() for run in self._runs if run.tally))
+        draws, where = np.vstack(points), np.arange(sum(map(len, points)))
+        if len(points) > 1:  # the runs share their grid
+            keys = draws @ np.array([1, 1j])[: draws.shape[1]]
+            _, first, where = np.unique(keys, return_index=True, return_inverse=True)
+            draws = draws[first]
+        self._weights = [own / run.done for own, run in zip(weights, self._runs)]
+        self._places = np.split(where, np.cumsum(list(map(len, points)))[:-1])
+        pooled = np.bincount(where, np.concatenate([own.mean(axis=1) for own in self._weights]))
+        self.mixture = Mixture(
+            self._pivot.law, draws[:, 0] if draws.shape[1] == 1 else draws, pooled
+        )
+
+    def tail(self, c: float) -> tuple[float, Array]:
+        """The tail beyond c, and the standard error of each run's share of it."""
+        tails = self._pivot.law.tail(c, self.mixture.draws)
+        shares = np.array([tails[at] @ own for at, own in zip(self._places, self._weights)])
+        return float(shares.mean(axis=1).sum()), shares.std(axis=1, ddof=1) / np.sqrt(REPLICATES)
+
+    def _growth(self, excess: Array) -> tuple[Array, float]:
+        """By how much each run should grow to cut the error most cheaply, and the work in all."""
+        work = np.array([run.work(run.done) for run in self._runs])
+        growth = excess / np.sqrt(work) * (excess @ np.sqrt(work))
+        rate = 1.0 if self._tilt.hubs else _sobol_rate(self._pivot.law.dimension)
+        growth = np.minimum(growth, 1e30) ** (1 / rate)
+        return growth, float(growth @ work)
+
+    def forecast(self, excess: Array) -> float:
+        """The counted work to bring errors that are `excess` times too large to their goal."""
+        return self._growth(excess)[1]
+
+    def plan(self, excess: Array, budget: float) -> bool:
+        """Plan more draws, within the budget of counted work; say whether there are any."""
+        if np.hypot.reduce(excess) <= 1:
+            return False
+        growth, work = self._growth(excess)
+        affordable = budget / work
+        growth = np.minimum(growth * min(affordable, _MARGIN), _MOST_GROWTH)
+        for run, factor in zip(self._runs, growth):
+            if affordable < _MARGIN:
+                run.planned = int(run.done * factor) if factor > _LEAST_GROWTH else run.done
+            elif factor > 1:
+                suited = np.inf if self._tilt.hubs else self._pivot.law.dimension
+                run.planned = _round_up(run.done * factor, suited)
+        return any(run.planned > run.done for run in self._runs)
+
+
+def _first_count(cost: float, correction: bool) -> int:
+    """Points a replicate to begin with: enough to judge the error, in about a millisecond."""
+    work, least, most = (2e4, 16, 128) if correction else (4e4, 32, 512)
+    return _power_of_two(work / cost, least, most)
+
+
+def _power_of_two(value: float, least: int, most: int) -> int:
+    return 2 ** int(np.log2(np.clip(value, least, most)))
+
+
+def _sobol_rate(dimension: int) -> float:
+    """How fast the variance falls with the number of Sobol' points, as a power; measured."""
+    return 1.6 if dimension <= 5 else 1 + 2 / dimension
+
+
+def _round_up(count: float, dimension: float) -> int:
+    """A number of points that suits a Sobol' sequence; in few dimensions, a power of two."""
+    free_bits = 0 if dimension < 6 else 2 if dimension < 10 else 4
+    quantum = 2 ** max(int(np.log2(count)) - free_bits, 0)
+    return int(np.ceil(count / quantum)) * quantum

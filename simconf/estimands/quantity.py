@@ -1,0 +1,120 @@
+"""What every quantity supplies: its estimate and its gradient in the coefficients, at any points.
+
+A quantity is the linear predictor, or a step applied to another quantity. It holds no estimates
+itself, so it serves any fit of the same design.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from simconf.engine.arrays import Array
+from simconf.fits.model import Model
+from simconf.formulas.design import Term
+from simconf.formulas.variables import Points
+
+#: Values that a sum fixes for one of its parts, and that part's weight.
+Cell = tuple[dict[str, float], float]
+
+
+class Linearised(NamedTuple):
+    """A quantity near the estimates. Its gradient is ``rows * exp(log_factor)``.
+
+    With the factor apart, the rows keep their direction where means saturate. `size` is that of
+    the means that were added up, on which rounding depends, and `predictors` are those behind them.
+    """
+
+    value: Array
+    rows: Array
+    log_factor: Array = np.zeros(1)
+    size: Array = np.zeros(1)
+    predictors: tuple[Array, ...] = ()
+
+    @property
+    def gradient(self) -> Array:
+        return self.rows * np.exp(self.log_factor)[:, None] if self.log_factor.any() else self.rows
+
+
+def weighted_sum(weights: Sequence[float], parts: Sequence[Linearised]) -> Linearised:
+    largest = reduce(np.maximum, (part.log_factor for part in parts), np.full(1, -1e300))
+    pairs = list(zip(weights, parts))
+    return Linearised(
+        reduce(np.add, (weight * part.value for weight, part in pairs)),
+        reduce(np.add, ((w * np.exp(p.log_factor - largest))[:, None] * p.rows for w, p in pairs)),
+        largest,
+        reduce(np.add, (abs(weight) * part.size for weight, part in pairs)),
+        tuple(own for part in parts for own in part.predictors),
+    )
+
+
+class Quantity(ABC):
+    """Its methods give rows in the columns of the `terms` asked for: all of its own, or some."""
+
+    @property
+    @abstractmethod
+    def terms(self) -> tuple[Term, ...]:
+        """The terms on whose coefficients it depends."""
+
+    @property
+    @abstractmethod
+    def variables(self) -> frozenset[str]:
+        """The variables on which it depends."""
+
+    @property
+    @abstractmethod
+    def linear(self) -> bool:
+        """Whether it is a sum over its terms, each linear in its coefficients."""
+
+    @abstractmethod
+    def linearised(self, model: Model, points: Points, terms: Sequence[Term]) -> Linearised: ...
+
+    def rows(self, model: Model, points: Points, terms: Sequence[Term]) -> Array:
+        """The gradient alone. A step may give it more quickly where it is linear."""
+        return self.linearised(model, points, terms).gradient
+
+    def bounds(self, model: Model) -> tuple[float, float]:
+        """The values that it can take."""
+        return -np.inf, np.inf
+
+    def places(self, points: Points) -> Iterator[Points]:
+        """Where the formula is evaluated for these points."""
+        yield points
+
+    def steps(self) -> Iterator[Quantity]:
+        """The quantity, and those that it is made from."""
+        yield self
+
+
+@dataclass(frozen=True, eq=False)
+class Step(Quantity):
+    """A quantity made from another. It is as that one is, unless it says otherwise."""
+
+    inner: Quantity
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self.inner.terms
+
+    @property
+    def variables(self) -> frozenset[str]:
+        return self.inner.variables
+
+    @property
+    def linear(self) -> bool:
+        return self.inner.linear
+
+    def bounds(self, model: Model) -> tuple[float, float]:
+        return self.inner.bounds(model)
+
+    def places(self, points: Points) -> Iterator[Points]:
+        return self.inner.places(points)
+
+    def steps(self) -> Iterator[Quantity]:
+        yield self
+        yield from self.inner.steps()

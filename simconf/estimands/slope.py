@@ -1,0 +1,87 @@
+"""The derivative of a quantity in one variable, by finite differences."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from simconf.engine.arrays import Array, norms
+from simconf.estimands.quantity import Linearised, Step
+from simconf.fits.model import Model
+from simconf.formulas.design import Term, columns_of
+from simconf.formulas.variables import Points, Variable, count, take
+from simconf.storage.tags import stored
+
+#: The first step as a share of the data's range, and the bend, relative to the rise, that a step
+#: may leave. Its square is about the relative error of the derivative.
+_STEP, _BEND = 2.5e-5, 3e-4
+_SHRINKS = 14
+
+
+@stored("slope")
+@dataclass(frozen=True, eq=False)
+class Slope(Step):
+    """The derivative in the variable `name`."""
+
+    name: str
+
+    def linearised(self, model: Model, points: Points, terms: Sequence[Term]) -> Linearised:
+        variable, root = model.design.variables[self.name], model.root(terms)
+        if self.linear:
+            rows = _derivatives(
+                lambda at: self.inner.rows(model, at, terms), points, variable, root
+            )
+            return Linearised(rows @ model.estimates.params[columns_of(terms)], rows)
+
+        def with_value(at: Points) -> Array:
+            found = self.inner.linearised(model, at, terms)
+            return np.column_stack([found.gradient, found.value])
+
+        both = _derivatives(with_value, points, variable, np.pad(root, ((0, 1), (0, 0))))
+        return Linearised(both[:, -1], both[:, :-1])
+
+    def bounds(self, model: Model) -> tuple[float, float]:
+        return -np.inf, np.inf
+
+
+def _derivatives(
+    columns: Callable[[Points], Array], points: Points, variable: Variable, root: Array
+) -> Array:
+    """The columns' derivatives in one variable; `root` whitens them.
+
+    Each point's step shrinks until the columns are all but straight across it, so a logarithm
+    near zero, or a spline whose knots crowd together, is followed on its own scale.
+    """
+    name, (low, high) = variable.name, variable.range
+    x = np.broadcast_to(points[name], count(points))
+    step = _STEP * np.maximum(high - low or 1.0, abs(x - low) / 100)
+    shortest = np.maximum(1e-8 * abs(x), 1e-290)
+    result, todo = np.empty((len(x), len(root))), np.arange(len(x))
+    for _ in range(_SHRINKS):
+        exact_step = (x[todo] + np.maximum(step[todo], shortest[todo])) - x[todo]
+        rise, bend = _differences(columns, {**take(points, todo), name: x[todo]}, name, exact_step)
+        result[todo] = rise / exact_step[:, None]
+        straight = norms(bend @ root) <= _BEND * norms(rise @ root)
+        todo = todo[~straight & (step[todo] > shortest[todo])]
+        if not len(todo):
+            break
+        step /= 16
+    return result
+
+
+def _differences(
+    columns: Callable[[Points], Array], points: Points, name: str, step: Array
+) -> tuple[Array, Array]:
+    """The rise over a step, and the bend; one-sided where the other side has a kink or ends."""
+    a, b, c, d, e = (columns({**points, name: points[name] + k * step}) for k in range(-2, 3))
+    bends = np.array([a - 2 * b + c, b - 2 * c + d, c - 2 * d + e])
+    left, middle, right = np.nan_to_num(abs(bends), nan=np.inf)
+    rounding = 1e-14 * abs(c)
+    stencil = np.where(
+        middle > 4 * np.minimum(left, right) + rounding, np.where(left < right, 0, 2), 1
+    )
+    rise = np.choose(stencil, [a - 4 * b + 3 * c, d - b, 4 * d - 3 * c - e]) / 2 + 0 * c
+    bend = np.choose(stencil, bends)
+    return rise, np.where(abs(bend) <= rounding, 0, bend)

@@ -1,0 +1,94 @@
+"""Quantities that hold some variables, or add up others with weights."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from simconf.engine.arrays import Array
+from simconf.estimands.quantity import Cell, Linearised, Quantity, Step, weighted_sum
+from simconf.fits.model import Model
+from simconf.formulas.design import Term, columns_of
+from simconf.formulas.variables import Points
+from simconf.storage.tags import stored
+
+
+def _moved(points: Points, values: dict[str, float]) -> Points:
+    return {**points, **{name: np.array([x]) for name, x in values.items()}}
+
+
+def _summed_bounds(weights: Sequence[float], bounds: tuple[float, float]) -> tuple[float, float]:
+    ends = np.outer(weights, bounds)
+    return float(ends.min(axis=1).sum()), float(ends.max(axis=1).sum())
+
+
+@stored("contrast")
+@dataclass(frozen=True, eq=False)
+class Contrast(Step):
+    """A weighted sum of one quantity over `cells`; two of them give a difference of groups."""
+
+    cells: tuple[Cell, ...]
+
+    @property
+    def weights(self) -> list[float]:
+        return [weight for _, weight in self.cells]
+
+    @property
+    def variables(self) -> frozenset[str]:
+        return self.inner.variables - set.intersection(*(set(cell) for cell, _ in self.cells))
+
+    def rows(self, model: Model, points: Points, terms: Sequence[Term]) -> Array:
+        if not self.linear:
+            return super().rows(model, points, terms)
+        each = (w * self.inner.rows(model, _moved(points, cell), terms) for cell, w in self.cells)
+        return reduce(np.add, each)
+
+    def linearised(self, model: Model, points: Points, terms: Sequence[Term]) -> Linearised:
+        if self.linear:  # what the cells share cancels from the rows before it can cost digits
+            rows = self.rows(model, points, terms)
+            return Linearised(rows @ model.estimates.params[columns_of(terms)], rows)
+        each = [self.inner.linearised(model, _moved(points, own), terms) for own, _ in self.cells]
+        return weighted_sum(self.weights, each)
+
+    def bounds(self, model: Model) -> tuple[float, float]:
+        return _summed_bounds(self.weights, self.inner.bounds(model))
+
+    def places(self, points: Points) -> Iterator[Points]:
+        for cell, _ in self.cells:
+            yield from self.inner.places(_moved(points, cell))
+
+
+@stored("difference")
+@dataclass(frozen=True, eq=False)
+class Difference(Step):
+    """One quantity less another of its kind, which has some of its terms."""
+
+    less: Quantity
+
+    def linearised(self, model: Model, points: Points, terms: Sequence[Term]) -> Linearised:
+        each = [own.linearised(model, points, terms) for own in (self.inner, self.less)]
+        return weighted_sum([1.0, -1.0], each)
+
+    def bounds(self, model: Model) -> tuple[float, float]:
+        return _summed_bounds([1.0, -1.0], self.inner.bounds(model))
+
+
+@stored("held")
+@dataclass(frozen=True, eq=False)
+class Held(Step):
+    """A quantity with `values` for variables that make no difference to it."""
+
+    values: dict[str, float]
+
+    @property
+    def variables(self) -> frozenset[str]:
+        return self.inner.variables - set(self.values)
+
+    def linearised(self, model: Model, points: Points, terms: Sequence[Term]) -> Linearised:
+        return self.inner.linearised(model, _moved(points, self.values), terms)
+
+    def places(self, points: Points) -> Iterator[Points]:
+        return self.inner.places(_moved(points, self.values))

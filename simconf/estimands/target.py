@@ -1,0 +1,186 @@
+"""A quantity of one model, with a label: what the rest of the package bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from simconf.engine.arrays import BATCH, Array, norms
+from simconf.errors import SimconfError
+from simconf.estimands.predictor import Mean, Predictor
+from simconf.estimands.quantity import Cell, Linearised, Quantity
+from simconf.estimands.slope import Slope
+from simconf.estimands.sums import Contrast, Held
+from simconf.fits.model import Model
+from simconf.formulas.design import Term, columns_of, matrix
+from simconf.formulas.variables import Points, count, take
+from simconf.storage.tags import stored
+
+_Step = TypeVar("_Step", bound=Quantity)
+#: The least noise in a slope's rows, and how many times finite differences magnify rounding.
+_SLOPE_NOISE, _MAGNIFIED = 3e-8, 300
+#: Two probabilities that both round to 1 differ by this share of them, whatever their variance.
+_ROUNDING_IN_MEANS = 1e-12
+
+
+@stored("target")
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The *rows* of a target are its gradient in the coefficients of its terms."""
+
+    model: Model
+    quantity: Quantity
+    label: str
+
+    @classmethod
+    def mean(cls, model: Model) -> Target:
+        return cls(model, Predictor(model.design.terms), model.response)
+
+    @classmethod
+    def derivative(cls, model: Model, name: str) -> Target:
+        design = model.design
+        variable = design.variable(name)
+        if variable.levels is not None:
+            raise SimconfError(f"{name!r} is a factor, so it has no slope. Use compare_groups.")
+        slope = Slope(Predictor(tuple(t for t in design.terms if name in t.variables)), name)
+        linear = (
+            model.response if model.link.is_identity else f"{model.link.label} {model.response}"
+        )
+        target = cls(model, slope, f"slope of {linear} in {name}")
+        # In y ~ x * z the slope in x does not depend on x, which then need not be given.
+        points = take(design.fitted, np.arange(len(variable.distinct)) % len(variable.values))
+        moved = target.whitened({**points, name: variable.distinct})
+        fixed = target.whitened({**points, name: np.array([variable.typical])})
+        if not moved.any() and not any(f.categories is None for f in design.factors_of(name)):
+            raise SimconfError(
+                f"The model has only steps in {name!r}, so its slope is zero. Use sim_band or "
+                "term_band."
+            )
+        if norms(moved - fixed).max() <= 10 * target.noise * norms(moved).max():
+            return replace(target, quantity=Held(slope, {name: variable.typical}))
+        return target
+
+    def step(self, kind: type[_Step]) -> _Step | None:
+        """The outermost step of a kind, if the quantity has one."""
+        return next((step for step in self.quantity.steps() if isinstance(step, kind)), None)
+
+    @property
+    def is_mean(self) -> bool:
+        """Whether this is the regression function itself."""
+        return isinstance(self.quantity, Predictor) and self.terms == self.model.design.terms
+
+    @property
+    def linear(self) -> bool:
+        return self.quantity.linear
+
+    @property
+    def of_means(self) -> bool:
+        """Whether it is made of means, and so is on the response's scale already."""
+        return self.step(Mean) is not None
+
+    @property
+    def cells(self) -> tuple[Cell, ...]:
+        """The cells that it compares; none if it is no contrast."""
+        return self.quantity.cells if isinstance(self.quantity, Contrast) else ()
+
+    @property
+    def compared(self) -> list[str]:
+        """The variables whose values make those cells."""
+        return list(self.cells[0][0]) if self.cells else []
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self.quantity.terms
+
+    @cached_property
+    def variables(self) -> tuple[str, ...]:
+        """The variables on which the target depends, in the design's order."""
+        used = self.quantity.variables
+        return tuple(name for name in self.model.design.variables if name in used)
+
+    @cached_property
+    def columns(self) -> Array:
+        return columns_of(self.terms)
+
+    @property
+    def root(self) -> Array:
+        return self.model.root(self.terms)
+
+    @property
+    def params(self) -> Array:
+        return self.model.estimates.params[self.columns]
+
+    @property
+    def noise(self) -> float:
+        """The relative rounding in a whitened row."""
+        noise = self.model.estimates.noise
+        return max(_SLOPE_NOISE, _MAGNIFIED * noise) if self.step(Slope) else noise
+
+    def linearised(self, points: Points) -> Linearised:
+        with np.errstate(all="ignore"):
+            return self.quantity.linearised(self.model, points, self.terms)
+
+    def rows(
+        self, points: Points, terms: Sequence[Term] | None = None, strict: bool = True
+    ) -> Array:
+        """The rows in the columns of some or all terms. If `strict`, they must be defined."""
+        terms = self.terms if terms is None else terms
+        with np.errstate(all="ignore"):
+            rows = self.quantity.rows(self.model, points, terms)
+        if strict and not np.isfinite(rows).all():
+            raise self._undefined(points, terms, rows)
+        return rows
+
+    def directions(self, points: Points, terms: Sequence[Term] | None = None) -> Array:
+        """The rows up to a positive factor each, so that they last where means saturate."""
+        if self.linear:
+            return self.rows(points, terms)
+        rows = self.linearised(points).rows
+        if not np.isfinite(rows).all():
+            raise self._undefined(points, self.terms, rows)
+        return rows
+
+    def _undefined(self, points: Points, terms: Sequence[Term], rows: Array) -> SimconfError:
+        design = self.model.design
+        for at in self.quantity.places(points):
+            defined = np.isfinite(matrix(terms, at)).all(axis=1)
+            if not defined.all():
+                return design.undefined(terms, at, int(defined.argmin()))
+        place = design.describe(points, int(np.isfinite(rows).all(axis=1).argmin()))
+        return SimconfError(f"{self.label} is not finite at {place}. Choose a narrower region.")
+
+    def whitened(self, points: Points) -> Array:
+        return self.rows(points) @ self.root
+
+    def evaluate(self, points: Points) -> tuple[Array, Array]:
+        """The estimate and its standard error; NaN where undefined or not estimable."""
+        result = np.empty((2, count(points)))
+        size = max(4 * BATCH // len(self.columns), 256)
+        for start in range(0, result.shape[1], size):
+            part = slice(start, start + size)
+            found = self.linearised(take(points, part))
+            with np.errstate(all="ignore"):
+                rows = found.gradient
+                known = self.model.estimates.estimable(rows, self.columns)
+                least_se = 0.0 if self.linear else _ROUNDING_IN_MEANS * found.size + 1e-150
+                se = np.maximum(norms(rows @ self.root), least_se)
+                result[:, part] = np.where(
+                    known & np.isfinite(found.value), [found.value, se], np.nan
+                )
+        return result[0], result[1]
+
+    def check_estimable(self, points: Points) -> None:
+        """Refuse points at which the data do not determine the target."""
+        estimable = self.model.estimates.estimable(self.rows(points), self.columns)
+        if not estimable.all():
+            own = {name: points[name] for name in self.variables}
+            place = self.model.design.describe(own, int(estimable.argmin())) if own else "any point"
+            raise SimconfError(
+                f"{self.label} is not estimable at {place}: the design is singular, as with an "
+                "empty cell or a redundant term. Leave that place out of the region, or drop "
+                "the term."
+            )

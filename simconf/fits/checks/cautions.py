@@ -1,0 +1,58 @@
+"""When an asymptotic result is doubtful. The thresholds follow the tables in docs/accuracy.md."""
+
+from __future__ import annotations
+
+from simconf.fits.model import Model
+from simconf.fits.sample import Sample
+
+FEWEST_EVENTS_PER_COEFFICIENT = 10
+#: The delta method needs far more events than the link scale does.
+FEWEST_EVENTS_FOR_DIFFERENCES = 50
+FEWEST_ROWS_PER_COEFFICIENT = 50
+FEWEST_CLUSTERS = 100
+
+
+def _events(sample: Sample) -> float | None:
+    """The count that carries the information of a binomial or Poisson sample."""
+    total = float(sample.total_weights @ sample.response)
+    if sample.family == "Binomial":
+        return min(total, float(sample.total_weights.sum()) - total)
+    return total if sample.family == "Poisson" else None
+
+
+def _too_few(count: float, things: str, coefficients: int, effect: str) -> str:
+    return (
+        f"The sample is small, with {count:.0f} {things} for {coefficients} coefficients: {effect}."
+    )
+
+
+def cautions_for(sample: Sample, clusters: int | None, coefficients: int, effect: str) -> list[str]:
+    """Reasons to doubt the fit's normal approximation; `effect` is that of too few rows."""
+    plain = sample.cov_type == "nonrobust"
+    if plain and sample.use_t and sample.least_squares:
+        return []
+    if clusters is not None and clusters < FEWEST_CLUSTERS:
+        return [f"With only {clusters} clusters, the true coverage may be well below the level."]
+    events = _events(sample)
+    if events is not None and events < FEWEST_EVENTS_PER_COEFFICIENT * coefficients:
+        return [
+            _too_few(events, "events", coefficients, "the true coverage may differ from the level")
+        ]
+    rows = sample.size
+    known_spread = events is not None and plain and sample.dispersion == 1
+    if not known_spread and rows < FEWEST_ROWS_PER_COEFFICIENT * coefficients:
+        return [_too_few(rows, "rows", coefficients, f"the true coverage may {effect} the level")]
+    return []
+
+
+def delta_method_cautions(model: Model) -> list[str]:
+    """Reasons to doubt limits for a difference of means."""
+    events, coefficients = (
+        [_events(sample) for sample in model.samples],
+        len(model.estimates.params),
+    )
+    total = sum(count or 0 for count in events)
+    if not events or None in events or total >= FEWEST_EVENTS_FOR_DIFFERENCES * coefficients:
+        return []
+    effect = "on the response scale the true coverage may be below the level; scale='link' is safer"
+    return [_too_few(total, "events", coefficients, effect)]

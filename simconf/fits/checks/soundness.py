@@ -1,0 +1,94 @@
+"""Refuse a sample or estimates on which no band would be valid."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from simconf.engine.arrays import Array
+from simconf.errors import SimconfError
+from simconf.fits.checks.separation import check_separation
+from simconf.fits.estimates import Estimates, from_fit
+from simconf.fits.links import Link
+from simconf.fits.sample import Sample
+
+
+def checked_estimates(
+    sample: Sample,
+    link: Link,
+    exog: Array,
+    params: Array,
+    cov: Array,
+    df: float,
+    constrained: bool = False,
+    whitened: tuple[Array, Array] | None = None,
+    keep_scale: bool = False,
+) -> Estimates:
+    """Estimates that can be trusted. `whitened` is a least squares fit's design and response."""
+    if not (used := sample.total_weights > 0).all():
+        sample, exog = sample.take(used), exog[used]
+    linear = exog @ params + (0 if sample.offset is None else sample.offset)
+    if sample.family not in ("Gaussian", "Gamma", "InverseGaussian") and np.isfinite(params).all():
+        check_separation(exog, sample.response, link.mean(linear), sample.family == "Binomial")
+    _check_covariance(cov, exog, constrained)
+    if sample.family == "Gaussian" and link.is_identity:
+        _check_residuals(sample, linear)
+    sigma = float(np.sqrt(sample.dispersion)) if sample.least_squares else 1.0
+    if not (sample.least_squares and sample.cov_type == "nonrobust" and sample.use_t):
+        return from_fit(params, cov, df if sample.use_t else np.inf, sigma, exog, None)
+    if whitened is None:
+        roots = np.sqrt(sample.total_weights)
+        whitened, keep_scale = (exog * roots[:, None], sample.response * roots), True
+    return from_fit(params, cov, df, sigma, *whitened, keep_scale)
+
+
+def _check_covariance(cov: Array, exog: Array, constrained: bool) -> None:
+    variances = np.diag(cov)
+    if not np.isfinite(cov).all() or (variances < -1e-12 * abs(variances).max()).any():
+        raise SimconfError(
+            "The fit's standard errors are missing or not finite: it did not converge, its design "
+            "is singular, or it was penalised. Drop redundant terms, rescale, and refit with fit()."
+        )
+    idle = variances <= 0
+    if idle.any() and exog[:, idle].any() and not constrained:
+        raise SimconfError(
+            "Some standard errors are zero, as after fit_regularized or a perfect fit, so no band "
+            "would be valid. Fit the model with fit(), to data that have noise."
+        )
+
+
+def check_sample(sample: Sample, counts_every_row: bool) -> None:
+    """`counts_every_row` says that the fit took rows of no weight as degrees of freedom."""
+    if sample.family == "Binomial" and (abs(sample.response - 0.5) > 0.5).any():
+        raise SimconfError(
+            "A binomial response must lie between 0 and 1. Code it as 0 and 1, or give counts as "
+            "in 'successes + failures ~ x', and refit."
+        )
+    weights, frequencies = (
+        np.ones(1) if own is None else own for own in (sample.weights, sample.frequencies)
+    )
+    if not all(((own >= 0) & np.isfinite(own)).all() for own in (weights, frequencies)):
+        raise SimconfError(
+            "Some weights are negative or not finite. Correct them, or drop those rows, and refit."
+        )
+    if not counts_every_row:
+        return
+    if (weights == 0).any() and not (sample.counts and sample.dispersion == 1):
+        raise SimconfError(
+            "Some weights are zero, and statsmodels still counts those rows as degrees of "
+            "freedom. Drop them from the data and refit, as simconf.wls and simconf.glm do."
+        )
+    if (frequencies == 0).any() and sample.cov_type.upper().startswith("H"):
+        raise SimconfError(
+            "Some weights are zero, and statsmodels divides by them in a robust covariance. Drop "
+            "those rows from the data and refit, as simconf.glm does."
+        )
+
+
+def _check_residuals(sample: Sample, fitted: Any) -> None:
+    if abs(sample.response - fitted).max() <= 2e-14 * abs(sample.response).max():
+        raise SimconfError(
+            "The model fits the data perfectly, so the error variance is zero and a band has no "
+            "meaning. Check that the response is not computed from the covariates."
+        )

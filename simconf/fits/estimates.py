@@ -1,0 +1,180 @@
+"""Coefficients with a square root of their covariance, and which functions are estimable."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from simconf.engine.arrays import Array, norms
+from simconf.engine.rowmaps import ROUNDING
+from simconf.errors import SimconfError
+from simconf.storage.tags import stored
+
+_EPSILON = float(np.finfo(float).eps)
+#: Scaled singular values of the design below this are zero.
+_SINGULAR = 1e-12
+_CENTRE = (
+    "Centre and scale the variables, for example with center(x) or standardize(x) inside each "
+    "power, and refit."
+)
+
+
+@stored("estimates")
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """What the engine needs of a fit. The covariance is ``root @ root.T``.
+
+    A row a is estimable if ``a @ null`` vanishes, next to the length of ``a / column_scale``.
+    `noise` is the relative rounding in a whitened row. `variances` has, for fits combined with
+    a variance each, the first and last column and the degrees of freedom of each.
+    """
+
+    params: Array
+    root: Array
+    df: float
+    sigma: float = 1.0
+    noise: float = ROUNDING
+    null: Array | None = None
+    column_scale: Array | None = None
+    variances: tuple[tuple[int, int, float], ...] = ()
+
+    @property
+    def degenerate(self) -> bool:
+        """Whether some estimable function has a variance of zero."""
+        unknown = 0 if self.null is None else self.null.shape[1]
+        return self.root.shape[1] + unknown < len(self.params)
+
+    def estimable(self, rows: Array, columns: Array) -> Array:
+        if self.null is None or self.column_scale is None:
+            return np.ones(len(rows), dtype=bool)
+        size = norms(rows / self.column_scale[columns])
+        return norms(rows @ self.null[columns]) <= max(1e-7, 10 * self.noise) * size + 1e-14 * (
+            size.max(initial=0)
+        )
+
+
+def _noise(condition: float) -> float:
+    return max(ROUNDING, 30 * _EPSILON * condition)
+
+
+def covariance_root(cov: Array) -> tuple[Array, Array]:
+    """A square root without null columns, and the eigenvalues of the correlations."""
+    se = np.sqrt(np.diag(cov))
+    safe = np.where(se > 0, se, 1)
+    values, vectors = np.linalg.eigh(cov / np.outer(safe, safe))
+    kept = values > 4 * _EPSILON * len(values) * values[-1]
+    return se[:, None] * vectors[:, kept] * np.sqrt(values[kept]), values
+
+
+def _check_semidefinite(eigenvalues: Array) -> None:
+    if eigenvalues[0] < -1e-6 * eigenvalues[-1]:
+        raise SimconfError(
+            "The covariance matrix is not positive semi-definite, so some combination of the "
+            "coefficients has a negative variance. Use another covariance estimator, or pass the "
+            "matrix with all its digits."
+        )
+
+
+def from_covariance(params: Array, cov: Array, df: float, sigma: float = 1.0) -> Estimates:
+    """Estimates from a covariance alone."""
+    root, values = covariance_root(cov)
+    _check_semidefinite(values)
+    return Estimates(params, root, df, sigma, _noise(np.sqrt(values[-1] / values[-root.shape[1]])))
+
+
+def from_fit(
+    params: Array,
+    cov: Array,
+    df: float,
+    sigma: float,
+    exog: Array,
+    response: Array | None,
+    keep_scale: bool = False,
+) -> Estimates:
+    """Estimates from a fit. `response` is given for plain least squares, whitened like `exog`.
+
+    A well-conditioned covariance is taken as it is. Otherwise the design is decomposed, to tell
+    a singular design from one that is only badly scaled. Least squares is then done again, and so
+    are `df` and `sigma` unless `keep_scale` says that the user set them.
+    """
+    if (np.diag(cov) > 0).all():
+        root, values = covariance_root(cov)
+        if values[0] > 1e-6 * values[-1]:
+            return Estimates(params, root, df, sigma)
+    size = exog.shape[1]
+    scale = np.sqrt(np.einsum("ij,ij->j", exog, exog))
+    scale[scale == 0] = 1
+    extended = exog if response is None else np.column_stack([exog, response])
+    triangle = np.asarray(np.linalg.qr(extended, mode="r"))
+    left, singular, right = np.linalg.svd(triangle[:, :size] / scale)
+    rank = int((singular > _SINGULAR * singular[0]).sum())
+    unscaled = np.linalg.svd(triangle[:, :size], compute_uv=False)
+    if unscaled[rank - 1] <= max(1e-15, size * _EPSILON) * unscaled[0]:
+        raise SimconfError(
+            "The design is so badly scaled that statsmodels fitted it at too low a rank, as "
+            f"happens with powers of calendar years, so the fit itself is wrong. {_CENTRE}"
+        )
+    inverse = right[:rank].T / singular[:rank] / scale[:, None]
+    noise = _noise(singular[0] / singular[rank - 1])
+    if response is None:
+        forward = singular[:rank, None] * right[:rank] * scale
+        root = inverse @ _orthogonal_root(forward, cov, rank < size)
+    else:
+        rotated = left.T @ triangle[:, size]
+        params = inverse @ rotated[:rank]
+        if not keep_scale:
+            df = float(len(exog) - rank)
+            sigma = float(norms(rotated[rank:]) / np.sqrt(df))
+        root = sigma * inverse
+    if rank == size:
+        return Estimates(params, root, df, sigma, noise)
+    return Estimates(params, root, df, sigma, noise, right[rank:].T / scale[:, None], scale)
+
+
+def _orthogonal_root(forward: Array, cov: Array, singular: bool) -> Array:
+    """The covariance's root for an orthonormal design, if rounding has left enough digits."""
+    inner = forward @ cov @ forward.T
+    inner = (inner + inner.T) / 2
+    rounding = _EPSILON * np.einsum("ij,ij->i", abs(forward) @ abs(cov), abs(forward))
+    values, vectors = np.linalg.eigh(inner)
+    if values[0] <= 100 * rounding.sum() <= 1e-8 * values[-1]:
+        # The covariance itself is singular, as a clustered one is with a dummy for each cluster.
+        _check_semidefinite(values)
+        kept = values > 100 * rounding.sum()
+        return vectors[:, kept] * np.sqrt(values[kept])
+    if not (rounding <= 1e-2 * np.diag(inner)).all():
+        cure = "Drop the redundant term; with cr(), pass constraints='center'."
+        raise SimconfError(
+            f"The design is {'singular' if singular else 'nearly singular'}, and rounding has "
+            f"spoilt the fit's covariance. {cure if singular else _CENTRE}"
+        )
+    root, values = covariance_root(inner)
+    _check_semidefinite(values)
+    return root
+
+
+def side_by_side(parts: Sequence[Estimates], pooled: bool) -> Estimates:
+    """Estimates from independent fits, with their error variances pooled or each kept."""
+    df, sigma = min(part.df for part in parts), 1.0
+    if any(part.sigma != 1 for part in parts):
+        weights = [part.df if np.isfinite(part.df) else 1.0 for part in parts]
+        sigma = float(np.sqrt(np.average([part.sigma**2 for part in parts], weights=weights)))
+    roots = [part.root * (sigma / part.sigma if pooled else 1) for part in parts]
+    params = np.concatenate([part.params for part in parts])
+    joined = Estimates(params, linalg.block_diag(*roots), df, sigma, max(p.noise for p in parts))
+    if any(part.null is not None for part in parts):
+        nulls = [np.zeros((len(p.params), 1)) if p.null is None else p.null for p in parts]
+        scales = [1 / norms(p.root) if p.column_scale is None else p.column_scale for p in parts]
+        joined = replace(
+            joined, null=linalg.block_diag(*nulls), column_scale=np.concatenate(scales)
+        )
+    if pooled:
+        return replace(joined, df=sum(part.df for part in parts))
+    if np.isinf(df):
+        return joined
+    ends = np.cumsum([len(part.params) for part in parts]).tolist()
+    variances = tuple((end - len(p.params), end, p.df) for end, p in zip(ends, parts))
+    return replace(joined, variances=variances)

@@ -1,0 +1,84 @@
+"""A fitted model as simconf holds it: plain data, independent of the fit that it came from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from simconf.engine.arrays import Array
+from simconf.errors import SimconfError
+from simconf.fits.estimates import Estimates
+from simconf.fits.links import Link
+from simconf.fits.sample import Sample
+from simconf.formulas.design import Design, Term, columns_of
+from simconf.storage.tags import stored
+
+MOST_COEFFICIENTS = 2000
+
+
+def check_size(coefficients: int) -> None:
+    if coefficients > MOST_COEFFICIENTS:
+        raise SimconfError(
+            f"The model has {coefficients:,} coefficients, and simconf takes up to "
+            f"{MOST_COEFFICIENTS:,}. Pass the coefficients of interest and their block of the "
+            "covariance to simconf.from_estimates, with a formula for those terms alone."
+        )
+
+
+@stored("model")
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A design with estimates.
+
+    `accuracy` is "exact" for the normal linear model, else "asymptotic" or "approximate". `notes`
+    say how to read a result, and `cautions` why to doubt it. A combined model has one of `samples`
+    for each level of the factor `combined_by`; it is `pooled` if they have one error variance, and
+    `dependent` if they look like the same subjects.
+    """
+
+    design: Design
+    estimates: Estimates
+    link: Link
+    formula: str
+    response: str
+    kind: str
+    accuracy: str
+    samples: tuple[Sample, ...] = ()
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
+    combined_by: str | None = None
+    pooled: bool = False
+    dependent: bool = False
+    #: What the curve is of the response: its "mean", or something that `response` names in full.
+    predicts: str = "mean"
+
+    @property
+    def has_one_variance(self) -> bool:
+        """Whether the errors are taken as normal, with one variance."""
+        return self.accuracy == "exact" or self.pooled
+
+    @cached_property
+    def _roots(self) -> dict[tuple[Term, ...], Array]:
+        return {}
+
+    def root(self, terms: Sequence[Term]) -> Array:
+        """A square root of the covariance of the terms' coefficients, no wider than it is tall."""
+        key = tuple(terms)
+        if key not in self._roots:
+            root = self.estimates.root[columns_of(terms)]
+            if len(root) < root.shape[1]:
+                root = np.asarray(np.linalg.qr(root.T, mode="r")).T
+            self._roots[key] = root
+        return self._roots[key]
+
+    def check_normal_errors(self, what: str) -> None:
+        """Refuse a procedure for single responses unless they are normal with one variance."""
+        if not self.has_one_variance:
+            raise SimconfError(
+                f"{what} needs normal errors with one variance, and this fit is {self.kind}. Fit "
+                "by OLS or WLS with the default covariance, transforming the response if need be; "
+                "or use sim_band, which is for the mean."
+            )

@@ -1,0 +1,106 @@
+"""Make a model of a statsmodels fit, by way of the reader for its class."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from simconf.errors import SimconfError, warn
+from simconf.fits.checks.cautions import cautions_for
+from simconf.fits.checks.soundness import check_sample
+from simconf.fits.estimates import Estimates
+from simconf.fits.model import Model, check_size
+from simconf.fits.readers import READERS
+from simconf.fits.readers.protocol import Reader
+from simconf.formulas.design import Design
+from simconf.formulas.infinities import check_finite_model
+
+_ELSEWHERE = "pass its coefficients and their covariance to simconf.from_estimates"
+
+
+def reader_for(results: Any) -> Reader:
+    """Refuse anything but an unpenalised fit of a supported class that still has its data."""
+    model = getattr(results, "model", None)
+    if model is None or not hasattr(results, "params"):
+        hint = " Call .fit() on it first." if hasattr(results, "fit") else ""
+        raise SimconfError(
+            f"attach needs a fitted statsmodels model, not {type(results).__name__}.{hint} "
+            f"For a model fitted elsewhere, {_ELSEWHERE}."
+        )
+    name = type(model).__name__
+    if name not in READERS or not type(model).__module__.startswith("statsmodels."):
+        raise SimconfError(
+            f"{name} models are not supported; those that are: {', '.join(READERS)}. If its "
+            f"estimates are about normal, {_ELSEWHERE}."
+        )
+    reader = READERS[name](results)
+    if reader.penalised:
+        raise SimconfError(
+            "A regularized (penalised) fit has no valid standard errors: the data chose its terms. "
+            "Fit the model with fit(), on data that did not select it."
+        )
+    if getattr(model, "exog", None) is None:
+        raise SimconfError(
+            "The fit's data are missing, as after remove_data(), and regions are taken from them. "
+            f"Attach before removing the data, or {_ELSEWHERE}."
+        )
+    check_size(model.exog.shape[1])
+    check_finite_model(model, reader.offsets)
+    if np.ndim(model.endog) != 1:
+        raise SimconfError("The fit has several responses. Fit and attach one at a time.")
+    return reader
+
+
+def _check_df(reader: Reader) -> None:
+    results, (rows, size) = reader.results, reader.exog.shape
+    if results.use_t and reader.df <= 0 and results.df_resid > 0:
+        raise SimconfError(
+            "The fit's rows form a single cluster, so its covariance has no degrees of "
+            "freedom. Give groups that tell the clusters apart."
+        )
+    needs_df = results.use_t or reader.family not in ("Binomial", "Poisson")
+    if needs_df and results.df_resid <= 0:
+        raise SimconfError(
+            f"The fit has no residual degrees of freedom ({rows} rows for {size} "
+            "coefficients), so the error variance is unknown. Add rows or drop terms."
+        )
+
+
+def _cautions(reader: Reader, estimates: Estimates) -> tuple[str, ...]:
+    size = len(estimates.params)
+    cautions = cautions_for(reader.sample, reader.clusters, size, reader.few_rows_effect)
+    if estimates.degenerate and reader.cov_type != "nonrobust":
+        cautions.append(
+            "The covariance is singular, as with no more clusters than coefficients. Limits that "
+            "involve the intercept or effects of the clusters may be far too narrow."
+        )
+    if not reader.converged:
+        cautions.append("The fit did not converge, so its estimates and this result may be wrong.")
+        cure = f"Refit with a larger {reader.iteration_limit}, or rescale the variables."
+        warn(f"{cautions[-1]} {cure}")
+    return tuple(cautions)
+
+
+def read_model(reader: Reader, design: Design) -> Model:
+    """The fit as a model, with the words that describe it."""
+    check_sample(reader.sample, reader.counts_every_row)
+    _check_df(reader)
+    estimates, (response, predicts) = reader.estimates(), reader.response
+    formula = getattr(reader.model, "formula", None)
+    if not isinstance(formula, str):
+        formula = f"{response} ~ {' + '.join(term.name for term in design.terms)}"
+    covariance = f" with {reader.cov_type} covariance" * (reader.cov_type != "nonrobust")
+    return Model(
+        design=design,
+        estimates=estimates,
+        link=reader.link,
+        formula=formula,
+        response=response,
+        kind=reader.kind + covariance,
+        accuracy="exact" if reader.exact else "asymptotic",
+        samples=(reader.sample,),
+        notes=tuple(reader.notes),
+        cautions=_cautions(reader, estimates),
+        predicts=predicts,
+    )

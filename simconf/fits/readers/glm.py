@@ -1,0 +1,106 @@
+"""Generalised linear models, and their estimating equations for clustered data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from simconf.engine.arrays import Array
+from simconf.fits.readers.protocol import Reader, optional
+from simconf.fits.refitting.likelihood import Likelihood
+
+_SIMULATED_FAMILIES = (
+    *("Gaussian", "Binomial", "Poisson", "Gamma", "InverseGaussian", "NegativeBinomial"),
+)
+#: How many standard errors from its maximum a fit may be and count as converged.
+_NEAR_ENOUGH = 3e-2
+
+
+class _FamilyReader(Reader):
+    """A class that takes any of statsmodels' families."""
+
+    offsets = ("offset", "exposure")
+
+    @property
+    def family(self) -> str:
+        return type(self.model.family).__name__
+
+    @property
+    def statsmodels_link(self) -> Any:
+        return self.model.family.link
+
+    @property
+    def kind(self) -> str:
+        return f"{self.name} ({self.family}, {self.link.label} link)"
+
+    def _fields(self, weights: Any) -> dict[str, Any]:
+        if self.family == "Binomial":
+            weights = (1 if weights is None else weights) * getattr(self.model, "n_trials", 1)
+        shape = float(self.model.family.alpha) if self.family == "NegativeBinomial" else None
+        return {"weights": optional(weights, 1), "shape": shape}
+
+
+class GLMReader(_FamilyReader):
+    def sample_fields(self) -> dict[str, Any]:
+        frequencies = optional(self.model.freq_weights, 1)
+        return {**self._fields(self.model.var_weights), "frequencies": frequencies}
+
+    @property
+    def obstacle(self) -> str:
+        if self.family not in _SIMULATED_FAMILIES:
+            return f"a fit by GLM of the {self.family} family"
+        return super().obstacle or ("a quasi-likelihood fit" if self._has_own_scale() else "")
+
+    def _has_own_scale(self) -> bool:
+        """Whether the scale is not the default. The model's note of that is of its last fit."""
+        results, model = self.results, self.model
+        if self.family in ("Binomial", "Poisson", "NegativeBinomial"):
+            return bool(results.scale != 1)
+        with np.errstate(all="ignore"):
+            mean = model.predict(self.params)
+            pearson = model.iweights @ ((model.endog - mean) ** 2 / model.family.variance(mean))
+        dfs = np.array([results.df_resid, model.df_resid])
+        return not np.isclose(results.scale * dfs, pearson, 1e-7, 0).any()
+
+    def _likelihood(self) -> Likelihood:
+        used = self.sample.total_weights > 0
+        return Likelihood(self.sample.take(used), self.link, self.exog[used])
+
+    @property
+    def covariance(self) -> Array:
+        cov, results = super().covariance, self.results
+        scored = getattr(results, "method", "") == "IRLS" and self.cov_type == "nonrobust"
+        singular = results.df_model + 1 < len(cov)
+        if scored and singular and not self.sample.obstacle and np.isfinite(cov).all():
+            # statsmodels may have inverted a singular value that is rounding.
+            return self._likelihood().covariance(self.params, self.sample.dispersion, self.df)
+        return cov
+
+    @property
+    def converged(self) -> bool:
+        if self.verdict is None and not self.sample.obstacle:
+            return self._likelihood().shortfall(self.params) <= _NEAR_ENOUGH
+        return super().converged
+
+
+class GEEReader(_FamilyReader):
+    has_distribution = False
+    counts_every_row = False
+
+    @property
+    def penalised(self) -> bool:
+        # A penalty leaves no mark, but its fit omits this.
+        return super().penalised or not hasattr(self.results, "cov_naive")
+
+    def sample_fields(self) -> dict[str, Any]:
+        return self._fields(self.model.weights)
+
+    @property
+    def clusters(self) -> int:
+        return len(self.model.group_labels)
+
+    @property
+    def converged(self) -> bool:
+        gave_up_at_once = getattr(self.results, "score_norm", 0) < 0
+        return super().converged and not gave_up_at_once

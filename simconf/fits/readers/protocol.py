@@ -1,0 +1,198 @@
+"""How to read one kind of statsmodels fit. The defaults suit a plain likelihood model.
+
+A model keeps the keywords that it ignores, and some of its attributes are those of its last fit,
+so a reader takes from the results what it can, and each keyword only where it counts.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from simconf.engine.arrays import Array
+from simconf.fits.checks.soundness import checked_estimates
+from simconf.fits.estimates import Estimates
+from simconf.fits.links import Link
+from simconf.fits.sample import Sample
+from simconf.formulas.variables import floats
+
+_RANGES = {"Gaussian": (-np.inf, np.inf), "Binomial": (0.0, 1.0)}
+_SIMULATED_COVARIANCES = ("NONROBUST", "HC0", "HC1", "HC2", "HC3")
+
+
+def optional(values: Any, neutral: float) -> Array | None:
+    """The values as an array, or None if they make no difference."""
+    return None if values is None or np.all(np.asarray(values) == neutral) else floats(values)
+
+
+class Reader:
+    """One fit's reader."""
+
+    #: The response's family, and its link by name.
+    family_name: ClassVar[str] = "Gaussian"
+    link_name: ClassVar[str | None] = None
+    #: The model's attributes that add to the linear predictor.
+    offsets: ClassVar[tuple[str, ...]] = ()
+    #: Whether the class gives the responses' whole distribution, so that they can be simulated.
+    has_distribution: ClassVar[bool] = True
+    #: Whether rows of no weight still count as degrees of freedom.
+    counts_every_row: ClassVar[bool] = True
+    #: The keyword of ``fit`` that allows more iterations, and what few rows do to the coverage.
+    iteration_limit: ClassVar[str] = "maxiter"
+    few_rows_effect: ClassVar[str] = "be below"
+
+    def __init__(self, results: Any) -> None:
+        self.results, self.model = results, results.model
+        self.name = type(self.model).__name__
+        self.cov_type = str(getattr(results, "cov_type", None) or "nonrobust")
+
+    @property
+    def penalised(self) -> bool:
+        by_class = type(self.results).__name__.startswith(("L1", "Regularized"))
+        return by_class or bool(getattr(self.results, "regularized", False))
+
+    @property
+    def constrained(self) -> bool:
+        own = getattr(self.results, "constraints", None)
+        return own is not None or getattr(self.model, "constraint", None) is not None
+
+    @property
+    def family(self) -> str:
+        return self.family_name
+
+    @property
+    def statsmodels_link(self) -> Any:
+        return self.link_name
+
+    @cached_property
+    def link(self) -> Link:
+        return Link.of(self.statsmodels_link, _RANGES.get(self.family, (0.0, np.inf)))
+
+    @property
+    def kind(self) -> str:
+        """The kind of fit in words, without its covariance."""
+        return self.name
+
+    @property
+    def exact(self) -> bool:
+        """Whether this is the normal linear model."""
+        return False
+
+    @property
+    def obstacle(self) -> str:
+        """Why responses cannot be simulated from the fit, if they cannot."""
+        if not self.has_distribution:
+            return f"a fit by {self.name}"
+        if self.cov_type.upper() not in _SIMULATED_COVARIANCES:
+            return f"a fit with a {self.cov_type} covariance"
+        return "a constrained fit" if self.constrained else ""
+
+    def sample_fields(self) -> dict[str, Any]:
+        """The fields of the `Sample` that are particular to the class."""
+        return {}
+
+    @cached_property
+    def sample(self) -> Sample:
+        # statsmodels keeps the exposure as its logarithm.
+        offsets = (getattr(self.model, part, None) for part in self.offsets)
+        zeros = np.zeros(len(self.model.endog))
+        sample = Sample(
+            family=self.family,
+            response=floats(self.model.endog),
+            offset=optional(sum((floats(o) for o in offsets if o is not None), zeros), 0),
+            dispersion=float(getattr(self.results, "scale", 1.0)),
+            cov_type=self.cov_type,
+            use_t=bool(self.results.use_t),
+            obstacle=self.obstacle,
+            **self.sample_fields(),
+        )
+        if (sample.obstacle and not sample.least_squares) or (sample.counts and not sample.use_t):
+            return sample
+        return replace(sample, absorbed=self._absorbed(sample))
+
+    def _absorbed(self, sample: Sample) -> float:
+        """How far the fit's df_resid is below what statsmodels would have made it."""
+        exog = self.model.exog
+        rows = len(exog) if sample.frequencies is None else sample.frequencies.sum()
+        spent = float(rows - self.results.df_resid)
+        if abs(spent - getattr(self.model, "rank", exog.shape[1])) < 1e-6:
+            return 0.0
+        absorbed = spent - int(np.linalg.matrix_rank(exog))
+        return absorbed if abs(absorbed) > 1e-6 else 0.0
+
+    @cached_property
+    def exog(self) -> Array:
+        return np.asarray(self.model.exog, dtype=float)
+
+    @property
+    def params(self) -> Array:
+        """The regression coefficients, without extra parameters."""
+        return floats(self.results.params)[: self.exog.shape[1]]
+
+    @property
+    def covariance(self) -> Array:
+        size = self.exog.shape[1]
+        try:
+            return floats(self.results.cov_params())[:size, :size]
+        except (ValueError, AttributeError, np.linalg.LinAlgError):
+            return np.full((size, size), np.nan)
+
+    @property
+    def df(self) -> float:
+        results = self.results
+        df = getattr(results, "df_resid_inference", None)
+        if df is not None and self.cov_type.lower() == "hac-groupsum":
+            time = np.asarray(results.cov_kwds["time"])
+            # statsmodels counts the units by where time starts again, as if they came one by one.
+            if df <= 0 or (time[1:] == time[:-1]).any():
+                df = np.unique(time, return_counts=True)[1].max() - 1 or None
+        return float(results.df_resid if df is None else df)
+
+    def estimates(self) -> Estimates:
+        parts = (self.sample, self.link, self.exog, self.params, self.covariance, self.df)
+        return checked_estimates(*parts, self.constrained)
+
+    @property
+    def clusters(self) -> int | None:
+        """Counted from the fit's own options: its ``n_groups`` may be another covariance's."""
+        options, kind = getattr(self.results, "cov_kwds", None) or {}, self.cov_type.lower()
+        if kind == "hac-panel" and options.get("groups") is None:
+            return int((np.diff(np.asarray(options["time"])) < 0).sum()) + 1
+        # Driscoll and Kraay's covariance sums within periods.
+        labels = options.get("time" if kind == "hac-groupsum" else "groups")
+        if labels is None:
+            return None
+        return min(len(pd.unique(way)) for way in np.asarray(labels).reshape(len(labels), -1).T)
+
+    @property
+    def verdict(self) -> bool | None:
+        """Whether the fit says that it converged, if it says."""
+        # A constrained fit is a shell, not iterated, around the fit of the free coefficients.
+        inner = getattr(self.results, "results_constrained", self.results)
+        record = getattr(inner, "mle_retvals", None) or {}
+        return getattr(inner, "converged", record.get("converged"))
+
+    @property
+    def converged(self) -> bool:
+        return self.verdict is None or bool(self.verdict)
+
+    @property
+    def response(self) -> tuple[str, str]:
+        """The name of what the curve gives, and what that is of the response."""
+        name = self.model.endog_names
+        name = str(name[0] if isinstance(name, list) else name)
+        return (f"P({name})", "probability") if self.family == "Binomial" else (name, "mean")
+
+    @property
+    def notes(self) -> list[str]:
+        """How to read a result."""
+        name, notes = self.model.endog_names, []
+        if isinstance(name, list):
+            notes.append(f"The model is for the probability of {name[0]}, as against {name[1]}.")
+        if self.sample.offset is not None:
+            notes.append("Limits are at offset 0; with an exposure, they are rates per unit of it.")
+        return notes

@@ -1,0 +1,163 @@
+"""Fit a sample by maximum likelihood, in silence.
+
+statsmodels warns as it fits, and a warning can be muted only for the whole process, which is not
+safe among threads. So the many refits of a simulation are made here.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import optimize, special
+from statsmodels.genmod import families
+
+from simconf.engine.arrays import Array
+from simconf.fits.links import Link
+from simconf.fits.sample import Sample
+
+_MOST_STEPS = 200
+_MOST_HALVINGS = 30
+_TOLERANCE = 1e-11
+#: The logs of the negative binomial's alpha that are searched. The least stands for a Poisson.
+_LOG_SHAPES = (-14.0, 7.0)
+
+
+class Likelihood:
+    """A sample's likelihood on a model matrix. Every row must have a positive weight."""
+
+    def __init__(self, sample: Sample, link: Link, exog: Array) -> None:
+        self.sample, self.link, self.exog = sample, link, exog
+        self._weights = sample.total_weights
+        self._offset = 0.0 if sample.offset is None else sample.offset
+        extra = {} if sample.shape is None else {"alpha": sample.shape}
+        family = getattr(families, sample.family)
+        self._family: Any = family(link=link.function, check_link=False, **extra)
+        self._linear_model = sample.family == "Gaussian" and link.is_identity
+
+    def means(self, params: Array) -> Array:
+        return self.link.mean(self.exog @ params + self._offset)
+
+    @np.errstate(all="ignore")
+    def deviance(self, means: Array) -> float:
+        """The unscaled deviance; for normal errors, the residual sum of squares."""
+        means = np.maximum(means, 1e-300) if self.link.range[0] == 0 else means
+        return float(self._family.deviance(self.sample.response, means, self._weights))
+
+    @np.errstate(all="ignore")
+    def pearson(self, means: Array) -> float:
+        squares = (self.sample.response - means) ** 2
+        return float(self._weights @ (squares / self._family.variance(means)))
+
+    def _working(self, means: Array) -> tuple[Array, Array]:
+        """The root weights and the residuals of the linearised model."""
+        slope = self.link.function.deriv(means)
+        roots = np.sqrt(self._weights / self._family.variance(means)) / abs(slope)
+        return roots, slope * (self.sample.response - means)
+
+    def _scored(self, linear: Array, means: Array) -> Array:
+        """The coefficients after one step of Fisher scoring."""
+        roots, residuals = self._working(means)
+        target = roots * (linear - self._offset + residuals)
+        if not (np.isfinite(roots).all() and np.isfinite(target).all()):
+            raise ValueError("its means leave the range of the response")
+        rows = self.exog * roots[:, None]
+        scale = np.linalg.norm(rows, axis=0).clip(1e-300)
+        return np.linalg.lstsq(rows / scale, target, rcond=1e-12)[0] / scale
+
+    @np.errstate(all="ignore")
+    def shortfall(self, params: Array) -> float:
+        """About how many standard errors the coefficients are from the maximum."""
+        means = self.means(params)
+        step = self._scored(self.exog @ params + self._offset, means) - params
+        moved = self._working(means)[0] * (self.exog @ step)
+        return float(np.sqrt(moved @ moved / self.sample.dispersion))
+
+    @np.errstate(all="ignore")
+    def maximise(self, start: Array | None = None) -> Array:
+        """The coefficients at the maximum. Raises ValueError if it is not reached."""
+        if start is None or self._linear_model:
+            means = self._family.starting_mu(self.sample.response)
+            start = self._scored(self.link.function(means), means)
+            if self._linear_model:
+                return start
+        params, best = start, self.deviance(self.means(start))
+        floor = self.sample.dispersion
+        for _ in range(_MOST_STEPS):
+            trial = self._scored(self.exog @ params + self._offset, self.means(params))
+            for _ in range(_MOST_HALVINGS):
+                found = self.deviance(self.means(trial))
+                if found <= best + _TOLERANCE * floor or not np.isfinite(best):
+                    break
+                trial = (trial + params) / 2
+            if abs(best - found) <= _TOLERANCE * (floor + abs(found)):
+                return trial
+            params, best = trial, found
+        raise ValueError("its likelihood has no maximum that could be found")
+
+    @np.errstate(all="ignore")
+    def covariance(self, params: Array, scale: float, df: float) -> Array:
+        """The covariance that statsmodels gives for the sample's class and `cov_type`."""
+        sample, means = self.sample, self.means(params)
+        roots, residuals = self._working(means)
+        rows, residuals = self.exog * roots[:, None], residuals * roots
+        lengths = np.linalg.norm(rows, axis=0).clip(1e-300)
+        inverse = np.linalg.pinv(rows / lengths, 1e-12) / lengths[:, None]
+        kind = sample.cov_type.upper()
+        robust = kind != "NONROBUST"
+        if sample.least_squares and robust:
+            free = 1 - np.einsum("ij,ji->i", rows, inverse)
+            factors: dict[str, Any] = {"HC1": len(rows) / df, "HC2": 1 / free, "HC3": free**-2}
+            return (inverse * residuals**2 * factors.get(kind, 1)) @ inverse.T
+        if not robust and not sample.observed_information:
+            return scale * inverse @ inverse.T
+        link, variance = self.link.function, self._family.variance
+        bend = variance.deriv(means) / variance(means) + link.deriv2(means) / link.deriv(means)
+        observed = 1 + (sample.response - means) * bend
+        bread = np.linalg.pinv((rows.T * observed) @ rows / np.outer(lengths, lengths), 1e-14)
+        bread /= np.outer(lengths, lengths)
+        return bread @ ((rows.T * residuals**2) @ rows) @ bread if robust else bread
+
+
+@np.errstate(all="ignore")
+def fit_negative_binomial(
+    sample: Sample, link: Link, exog: Array, params: Array
+) -> tuple[Array, Array]:
+    """The coefficients and their covariance, where alpha is estimated too."""
+    y, shape = sample.response, sample.shape or 1.0
+
+    def loss(log_shape: float, means: Array) -> float:
+        size = np.exp(-log_shape)
+        choose = -special.betaln(size, y + 1) - np.log(size + y)
+        kernel = special.xlogy(y, means / (size + means)) - size * np.log1p(means / size)
+        return -float((choose + kernel).sum())
+
+    for _ in range(_MOST_STEPS):
+        likelihood = Likelihood(replace(sample, shape=shape), link, exog)
+        params, before = likelihood.maximise(params), shape
+        found = optimize.minimize_scalar(
+            loss, bounds=_LOG_SHAPES, args=(likelihood.means(params),), method="bounded"
+        )
+        shape = float(np.exp(found.x))
+        if abs(shape - before) <= 1e-5 * (shape + 0.1):
+            break
+    if found.x < _LOG_SHAPES[0] + 4:
+        return params, likelihood.covariance(params, 1.0, np.inf)
+    means = likelihood.means(params)
+
+    def scores(alpha: float) -> Array:
+        pull = (y - means) / (1 + alpha * means)
+        digammas = special.digamma(y + 1 / alpha) - special.digamma(1 / alpha)
+        of_alpha = (np.log1p(alpha * means) - digammas) / alpha**2 + pull / alpha
+        return np.column_stack([exog * pull[:, None], of_alpha])
+
+    information = np.empty((len(params) + 1,) * 2)
+    information[:-1, :-1] = (exog.T * means * (1 + shape * y) / (1 + shape * means) ** 2) @ exog
+    step = min(1e-3 * (shape + 0.1), shape / 2)
+    slopes = (scores(shape - step) - scores(shape + step)).sum(axis=0) / (2 * step)
+    information[-1] = information[:, -1] = slopes
+    cov = np.linalg.inv(information)
+    if sample.cov_type != "nonrobust":
+        cov = cov @ scores(shape).T @ scores(shape) @ cov
+    return params, cov[:-1, :-1]

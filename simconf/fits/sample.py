@@ -1,0 +1,62 @@
+"""The responses behind a fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from simconf.engine.arrays import Array
+from simconf.storage.tags import stored
+
+
+@stored("sample")
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The responses behind one fit, and how that fit was made, so that it can be made again.
+
+    `weights` are precisions, which for a binomial response are numbers of trials. `dispersion`
+    is the scale of a GLM, and `shape` the negative binomial's alpha. `obstacle` says why data
+    cannot be simulated from the fit, if they cannot. `absorbed` is how far the user lowered the
+    residual degrees of freedom, as for effects that were taken out beforehand.
+    """
+
+    family: str
+    response: Array
+    weights: Array | None = None
+    frequencies: Array | None = None
+    offset: Array | None = None
+    dispersion: float = 1.0
+    shape: float | None = None
+    cov_type: str = "nonrobust"
+    use_t: bool = True
+    obstacle: str = ""
+    absorbed: float = 0.0
+    least_squares: bool = False
+    #: Whether the covariance comes from the observed information, not the expected.
+    observed_information: bool = False
+    estimates_shape: bool = False
+
+    @property
+    def counts(self) -> bool:
+        """Whether the family's variance follows from its mean."""
+        return self.family in ("Binomial", "Poisson", "NegativeBinomial")
+
+    @property
+    def size(self) -> float:
+        """The number of responses that carry weight."""
+        used = self.total_weights > 0
+        return float(used.sum() if self.frequencies is None else self.frequencies[used].sum())
+
+    def take(self, which: Array) -> Sample:
+        """The sample on some of its rows."""
+        names = ("response", "weights", "frequencies", "offset")
+        columns = {name: getattr(self, name) for name in names}
+        return replace(self, **{n: c[which] for n, c in columns.items() if c is not None})
+
+    @property
+    def total_weights(self) -> Array:
+        total = np.ones(len(self.response))
+        for weights in (self.weights, self.frequencies):
+            total = total if weights is None else total * weights
+        return total

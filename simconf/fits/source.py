@@ -1,0 +1,197 @@
+"""Take a statsmodels fit apart into a model, and keep what is needed to go back to the fit."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import re
+import sys
+from collections import ChainMap
+from collections.abc import Mapping, Sized
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from simconf.engine.arrays import Array
+from simconf.errors import SimconfError
+from simconf.fits.copying import copy_fit, dump_fit, load_fit
+from simconf.fits.model import Model
+from simconf.fits.readers.extract import read_model, reader_for
+from simconf.formulas.design import Design
+from simconf.formulas.evaluate import right_hand_side
+from simconf.formulas.rebuild import check_rebuild
+from simconf.formulas.translate import array_design, formula_design, outside_names
+from simconf.formulas.variables import as_frame, floats
+
+#: From pandas 3 a shallow copy is safe from later edits, and costs nothing.
+_DEEP = int(pd.__version__.partition(".")[0]) < 3
+
+
+def caller_names() -> Mapping[str, Any]:
+    """The names in sight where the public function that calls this was called."""
+    frame = sys._getframe(2)
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+class Source:
+    """A statsmodels fit, with a copy of its data as they stood at attach.
+
+    `frame` has the columns that the formula mentions, which are all that a pickle needs.
+    """
+
+    def __init__(self, results: Any) -> None:
+        self.results = results
+        data = results.model.data
+        self.spec = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
+        self._original = getattr(data, "frame", None)
+        self.frame: pd.DataFrame | None = None
+        self._whole = pd.DataFrame()
+        #: What the formula reads from a dict of data, besides its columns.
+        self._constants: dict[Any, Any] = {}
+        #: The caller's names that the formula needs and the design does not hold.
+        self._names: dict[str, Any] = {}
+        if self.spec is None:
+            return
+        if self._original is None:
+            raise SimconfError(
+                "The fit has lost the DataFrame that its formula read. Attach before calling "
+                "remove_data(), or use simconf.from_estimates."
+            )
+        text = f"{getattr(results.model, 'formula', '')} {' '.join(self.spec.column_names)}"
+
+        def mentioned(name: Any) -> bool:
+            # Inside Q(), quotes and backslashes are escaped.
+            return re.sub(r"[\\'\"]", "", repr(str(name))) in bare or str(name) in text
+
+        bare = re.sub(r"[\\'\"]", "", text)
+        if isinstance(self._original, Mapping):
+            used = {name: column for name, column in self._original.items() if mentioned(name)}
+            frame = _table_of(used)
+            self._whole = _table_of(self._original, len(frame))
+            self._constants = {k: copy.copy(v) for k, v in used.items() if k not in frame}
+        else:
+            frame = as_frame(self._original, "The fit's data")
+            self._whole = frame.copy(deep=_DEEP)
+        self.frame = frame.loc[:, list(map(mentioned, frame.columns))].copy()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Source:
+        twin = copy.copy(self)
+        twin.results = copy_fit(self.results, memo)
+        twin._original = getattr(twin.results.model.data, "frame", None)
+        return twin
+
+    @cached_property
+    def fitted(self) -> Array:
+        assert self.frame is not None
+        return fitted_rows(self.results.model, self.frame)
+
+    def design(self, caller: Mapping[str, Any]) -> Design:
+        model = self.results.model
+        if self.frame is None:
+            return array_design(model.exog, model.exog_names[: model.exog.shape[1]])
+        design = formula_design(self.spec, self.frame, self.fitted, caller)
+        check_rebuild(design, model.exog, self.frame)
+        response = str(getattr(model, "formula", "")).partition("~")[0]
+        names, held = outside_names(self.spec, response, self.frame, caller), _names_of(design)
+        self._names = {name: value for name, value in names.items() if name not in held}
+        return design
+
+    def labels(self) -> pd.Index | None:
+        """The index of the fitted rows."""
+        if self.frame is not None:
+            return self.frame.index[self.fitted]
+        labels = self.results.model.data.row_labels
+        return None if labels is None else pd.Index(labels)
+
+    def fitted_frame(self, caller: Mapping[str, Any]) -> pd.DataFrame | None:
+        """The fitted rows, with every column that is known to belong to them.
+
+        Columns that were added after attach do, if the rows have not moved since.
+        """
+        if self.frame is None:
+            return None
+        frame = self._whole.loc[:, ~self._whole.columns.duplicated(keep=False)].copy(deep=False)
+        if not self._gives_the_response(caller):
+            return self.frame.iloc[self.fitted].reset_index(drop=True)
+        if isinstance(self._original, Mapping):
+            now = _table_of(self._original, len(frame))
+        else:
+            now = as_frame(self._original, "The fit's data")
+        added = [name for name in now.columns.drop_duplicates(keep=False) if name not in frame]
+        kept = (name in now and self.frame[name].equals(now[name]) for name in self.frame)
+        if added and now.index.equals(frame.index) and all(kept):
+            frame = pd.concat([t.reset_index(drop=True) for t in (frame, now[added])], axis=1)
+        return frame.iloc[self.fitted].reset_index(drop=True)
+
+    def _gives_the_response(self, caller: Mapping[str, Any]) -> bool:
+        """Rows that moved before attach may still give the same design, but not the response."""
+        assert self.frame is not None
+        model, names = self.results.model, ChainMap(self._names, dict(caller))
+        left = str(getattr(model, "formula", "")).partition("~")[0]
+        with contextlib.suppress(SimconfError):
+            now = right_hand_side(f"0 + {left}", self.frame, names)
+            found = now.reindex(np.flatnonzero(self.fitted)).to_numpy()
+            fitted = floats(model.data.orig_endog).reshape(len(found), -1)
+            if found.shape == fitted.shape:
+                return np.allclose(found, fitted, 1e-6, 0)
+        return True
+
+    def dumps(self) -> bytes:
+        by_patsy = self.spec is None or isinstance(self.spec, patsy.DesignInfo)
+        engine = "patsy" if by_patsy else "formulaic"
+        data: Any = self.frame
+        if data is not None and isinstance(self._original, Mapping):
+            data = {**self._constants, **dict(self._whole.items())}
+        return dump_fit(self.results, self._original, data, engine, self._names)
+
+    @classmethod
+    def loads(cls, pickled: bytes, design: Design) -> Source:
+        results, names = load_fit(pickled, {"np": np, "pd": pd, **_names_of(design)})
+        source = cls(results)
+        source._names = names
+        return source
+
+
+def _table_of(data: Mapping[Any, Any], rows: int | None = None) -> pd.DataFrame:
+    """The columns of a dict, by position. It may hold knots and other things besides."""
+    sized = {k: v for k, v in data.items() if isinstance(v, Sized)}
+    others = (str, dict, set)
+    flat = {k: v for k, v in sized.items() if getattr(v, "ndim", 1) == 1 and type(v) not in others}
+    rows = max(map(len, flat.values()), default=0) if rows is None else rows
+    return pd.DataFrame({k: getattr(v, "array", v) for k, v in flat.items() if len(v) == rows})
+
+
+def _names_of(design: Design) -> dict[str, Any]:
+    expressions = (factor.expression for term in design.terms for factor in term.factors)
+    return {name: value for e in expressions if e for name, value in e.names.items()}
+
+
+def fitted_rows(model: Any, frame: pd.DataFrame) -> Array:
+    """Mark the rows that were fitted. The index may repeat, so positions come first."""
+    if model.exog is None:
+        raise SimconfError("The fit's data were removed, as by remove_data(). Fit it again.")
+    wanted = len(model.exog)
+    kept = np.ones(len(frame), dtype=bool)
+    dropped = np.asarray(getattr(model.data, "missing_row_idx", None) or [], dtype=np.intp)
+    kept[dropped[dropped < len(frame)]] = False
+    # GEE keeps no list of the rows that it dropped.
+    if kept.sum() != wanted and frame.index.is_unique:
+        kept = frame.index.isin(model.data.row_labels)
+    if kept.sum() != wanted:
+        kept = frame.notna().all(axis=1).to_numpy()
+    if kept.sum() != wanted:
+        raise SimconfError(
+            f"The fit has {wanted} rows, which cannot be found among the {len(frame)} of its "
+            "DataFrame. If that was edited in place after the fit, refit; otherwise drop the "
+            "incomplete rows before fitting."
+        )
+    return kept
+
+
+def take_apart(results: Any, caller: Mapping[str, Any]) -> tuple[Model, Source]:
+    reader = reader_for(results)
+    source = Source(results)
+    return read_model(reader, source.design(caller)), source

@@ -1,0 +1,68 @@
+"""Evaluate a formula afresh, with patsy, where there is no fit to copy it from."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from simconf.engine.arrays import Array
+from simconf.errors import SimconfError, listed
+from simconf.formulas.infinities import check_finite, not_finite
+
+
+def right_hand_side(
+    formula: Any,
+    frame: pd.DataFrame,
+    caller: Mapping[str, Any],
+    divide: Literal["ignore", "raise"] = "ignore",
+) -> pd.DataFrame:
+    """The model matrix of a formula's terms, on the complete rows; indexed by their positions."""
+    if not isinstance(formula, str):
+        raise SimconfError(f"formula must be a string such as 'y ~ x', not {formula!r}.")
+    try:
+        terms = patsy.ModelDesc([], patsy.ModelDesc.from_formula(formula).rhs_termlist)
+        scope = patsy.EvalEnvironment([dict(caller), {"np": np}])
+        with np.errstate(all="ignore", divide=divide):
+            rows = patsy.dmatrix(terms, frame.reset_index(drop=True), scope, "drop", "dataframe")
+    except Exception as error:  # the formula is the user's code, and may raise anything
+        raise SimconfError(
+            f"The formula {formula!r} cannot be evaluated: {error}\n"
+            f"The data's columns are {listed(frame.columns)}."
+        ) from error
+    check_finite(rows, rows.columns, frame.index[rows.index])
+    return rows
+
+
+def caused_by(error: BaseException | None, kind: type) -> BaseException | None:
+    """The first error of a kind in the chain of causes."""
+    while error is not None and not isinstance(error, kind):
+        error = error.__cause__ or error.__context__
+    return error
+
+
+def hidden_infinity(
+    terms: str, frame: pd.DataFrame, caller: Mapping[str, Any]
+) -> SimconfError | None:
+    """The error for an infinite value that a spline or a scaling spreads to every row, as NaN."""
+    try:
+        right_hand_side(terms, frame, caller, divide="raise")
+    except SimconfError as error:
+        if caused_by(error, FloatingPointError):
+            return not_finite(f"A part of {terms.strip()!r}")
+    return None
+
+
+def linear_constraint(names: Sequence[str], text: str) -> tuple[Array, Array]:
+    """The weights and right sides of equations such as ``"a - b = 1"``. Raises ValueError."""
+    try:
+        with np.errstate(all="ignore"):
+            constraint = patsy.DesignInfo(list(names)).linear_constraint(text)
+    except patsy.PatsyError as error:
+        raise ValueError(str(error)) from error
+    if not (np.isfinite(constraint.coefs).all() and np.isfinite(constraint.constants).all()):
+        raise ValueError("its numbers are not finite")
+    return constraint.coefs, constraint.constants[:, 0] + 0.0

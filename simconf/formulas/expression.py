@@ -1,0 +1,116 @@
+"""One expression of a formula, with what it learned from the data, free of patsy's objects.
+
+patsy's objects cannot be pickled, and parsing a formula again would learn new knots and centres.
+So the code and the learned state are copied out of the fit once, and evaluated here.
+"""
+
+from __future__ import annotations
+
+import ast
+import contextlib
+import copy
+import re
+import types
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from simconf.formulas.dates.clock import is_time
+from simconf.formulas.snapshot import frozen
+from simconf.storage.tags import stored
+
+PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+
+
+def names_in(code: str) -> list[str]:
+    """The names that the code reads, those quoted with Q() or backticks too."""
+    if code.isidentifier():
+        return [code]
+    names = re.findall(r"`([^`]*)`", code)
+    for node in ast.walk(ast.parse(re.sub(r"`[^`]*`", "None", code).strip(), mode="eval")):
+        if isinstance(node, ast.Name):
+            names.append(node.id)
+        elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q":
+            names += [str(arg.value) for arg in node.args if isinstance(arg, ast.Constant)]
+    return list(dict.fromkeys(names))
+
+
+@stored("expression")
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """Code to evaluate on the data's columns.
+
+    `names` holds what it takes from the caller. `state` holds patsy's transforms as
+    ``{name: (class, attributes)}``, or formulaic's transform state.
+    """
+
+    code: str
+    names: dict[str, Any]
+    state: dict[str, Any]
+    formulaic: bool = False
+    #: Whether the code calls methods of pandas, so that plain arrays, which are faster, won't do.
+    needs_series: bool = False
+
+    def remembering(self, name: str, column: pd.Series) -> Expression:
+        """The expression with origins such as ``date.min()`` fixed at the column's own."""
+        own, names = re.escape(name), dict(self.names)
+        origin = rf"{own}\.(?:(?:min|max|mean|median)\(\)|iloc\[-?\d+\])|(?:min|max)\({own}\)"
+
+        def fixed(match: re.Match[str]) -> str:
+            key = "_" + re.sub(r"\W", "_", match[0].replace("-", "last"))
+            with contextlib.suppress(TypeError, ValueError, IndexError):
+                if is_time(value := eval(match[0], {name: column})):
+                    names[key] = value
+            return key if key in names else match[0]
+
+        def rewritten(code: str) -> str:
+            return re.sub(rf"""(?<![\w.'"`])(?:{origin})""", fixed, code)
+
+        # formulaic files what a transform learned under the text of its call.
+        state = {rewritten(key): value for key, value in self.state.items()}
+        return replace(self, code=rewritten(self.code), names=names, state=state)
+
+    @cached_property
+    def _frozen_names(self) -> dict[str, Any]:
+        """The names as they stood at the first evaluation. A pickle names the originals."""
+        return frozen(self.names, {})
+
+    @cached_property
+    def _patsy_program(self) -> tuple[types.CodeType, dict[str, Any]]:
+        scope = {**PATSY_NAMES, **self._frozen_names}
+        for name, (cls, attributes) in self.state.items():
+            scope[name] = cls.__new__(cls)
+            vars(scope[name]).update(attributes)
+        return compile(self.code.strip(), "<formula>", "eval"), scope
+
+    def __call__(self, columns: Mapping[str, Any]) -> Any:
+        """The values: an array or a Series, with a column each for a basis."""
+        if self.needs_series:
+            columns = {name: pd.Series(values) for name, values in columns.items()}
+        with np.errstate(all="ignore"):
+            if self.formulaic:
+                return self._by_formulaic(columns)
+            program, scope = self._patsy_program
+            scope = {**scope, **columns}
+            if scope["Q"] is PATSY_NAMES["Q"]:
+                scope["Q"] = scope.__getitem__
+            values = eval(program, scope)
+        # C() wraps its data together with a coding, which the design already holds.
+        return values.data if type(values).__name__ == "_CategoricalBox" else values
+
+    def _by_formulaic(self, columns: Mapping[str, Any]) -> Any:
+        from formulaic.transforms import TRANSFORMS
+        from formulaic.utils.layered_mapping import LayeredMapping
+        from formulaic.utils.stateful_transforms import stateful_eval
+
+        scope = LayeredMapping(LayeredMapping(columns, name="data"), self._frozen_names, TRANSFORMS)
+        values = stateful_eval(self.code, scope, None, copy.deepcopy(self.state), None)
+        values = getattr(values, "__wrapped__", values)
+        if isinstance(values, dict):
+            return np.column_stack([v for k, v in values.items() if not str(k).startswith("__")])
+        return values

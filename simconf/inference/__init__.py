@@ -1,1 +1,0 @@
-"""The procedures, each with its result type."""

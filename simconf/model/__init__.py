@@ -1,1 +1,0 @@
-"""From statsmodels and patsy to estimates, variables, regions and rows."""

@@ -1,0 +1,174 @@
+"""Simultaneous intervals: for functions of the coefficients, and for future responses."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simconf.bands.constant import Constant, find_constant
+from simconf.bands.family import smallest_df
+from simconf.bands.limits import Values
+from simconf.bands.methods import FINITE_METHODS
+from simconf.bands.rowsets import FutureRows, ListedRows
+from simconf.bands.settings import Settings
+from simconf.engine.arrays import Array, norms
+from simconf.errors import SimconfError
+from simconf.estimands.linear_functions import read_hypotheses
+from simconf.fits.model import Model
+from simconf.options import AxesLike
+from simconf.procedures.protocol import ResultWithConstant
+from simconf.report.plots.figures import plot_intervals
+from simconf.report.table import Report
+from simconf.report.wording.intervals import MOST_INTERVALS_SHOWN, intervals_report
+from simconf.report.wording.phrases import (
+    level_words,
+)
+from simconf.storage.tags import stored
+
+PREDICTION_METHODS = ("exact", "bonferroni", "sidak", "scheffe", "pointwise")
+
+
+def _constant_for(
+    model: Model, whitened: Array, sd: Array | None, settings: Settings, df: float
+) -> Constant:
+    if sd is not None:
+        return find_constant(FutureRows(whitened, sd), settings, model, df)
+    weakest = ListedRows(np.ones((1, 1))) if model.estimates.variances else None
+    return find_constant(ListedRows(whitened), settings, model, df, weakest)
+
+
+def sim_intervals(model: Model, contrasts: Any, settings: Settings) -> Intervals:
+    hypotheses, estimates = read_hypotheses(model, contrasts), model.estimates
+    rows = hypotheses.rows
+    whitened = rows @ estimates.root
+    df = smallest_df(estimates, rows, np.arange(rows.shape[1]))
+    constant = _constant_for(model, whitened, None, settings, df)
+    estimate = rows @ estimates.params
+    return Intervals(
+        model, constant, hypotheses.labels, (None,), estimate, whitened, None, hypotheses.nulls
+    )
+
+
+@stored("intervals")
+@dataclass(frozen=True, eq=False, repr=False)
+class Intervals(ResultWithConstant):
+    """Finitely many intervals that all hold at once.
+
+    Examples
+    --------
+    >>> fit = sc.ols("sbp ~ age", sc.datasets.load("blood_pressure_men"))
+    >>> intervals = fit.sim_intervals()
+    >>> intervals
+    <Intervals: 2 at 95%, c = 2.1379>
+    """
+
+    _model: Model
+    _constant: Constant
+    _labels: tuple[Any, ...]
+    _index_names: tuple[Any, ...]
+    _estimates: Array
+    _whitened: Array
+    #: The standard deviations of future responses, or the values that contrasts are tested against.
+    _sd: Array | None
+    _nulls: Array | None
+    #: Where the first future responses are to be observed, in words.
+    _places: tuple[str, ...] = ()
+
+    def _shown_labels(self) -> list[str]:
+        pairs = itertools.zip_longest(self._labels, self._places)
+        return [f"{label}: {place}" if place else str(label) for label, place in pairs]
+
+    def _values(self) -> Values:
+        se = np.hypot(norms(self._whitened), 0 if self._sd is None else self._sd)
+        side, reach = self._constant.settings.side, self.critical_value * se
+        lower, upper = np.inf if side == "upper" else reach, np.inf if side == "lower" else reach
+        return Values(self._estimates.copy(), se, self._estimates - lower, self._estimates + upper)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each interval.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``; for contrasts also the adjusted
+            ``pvalue``. For a future response, ``se`` is the standard error of its prediction.
+
+        Examples
+        --------
+        >>> intervals.to_frame().round(2)
+                   estimate    se   lower   upper  pvalue
+        Intercept    110.04  4.49  100.44  119.64     0.0
+        age            0.96  0.09    0.77    1.16     0.0
+        """
+        values = self._values()
+        if len(self._index_names) > 1:
+            index = pd.MultiIndex.from_tuples(self._labels, names=self._index_names)
+        else:
+            index = pd.Index(self._labels, name=self._index_names[0], tupleize_cols=False)
+        frame = pd.DataFrame(values._asdict(), index=index)
+        if self._nulls is not None:
+            with np.errstate(all="ignore"):
+                t = np.nan_to_num((values.estimate - self._nulls) / values.se)
+            t = {"lower": t, "upper": -t}.get(self._constant.settings.side, abs(t))
+            frame["pvalue"] = [self._constant.pvalue(statistic) for statistic in t]
+        return frame
+
+    def compare_methods(self) -> pd.DataFrame:
+        """Set side by side the methods that suit these intervals.
+
+        Returns
+        -------
+        DataFrame
+            By method: ``critical_value``; ``mean_width``, of two-sided intervals, or from the
+            estimate to a one-sided limit; and ``relative_width``, against this result's method.
+
+        Examples
+        --------
+        >>> intervals.compare_methods().round(3)
+                    critical_value  mean_width  relative_width
+        exact                2.138       9.793           1.000
+        scheffe              2.547      11.669           1.192
+        bonferroni           2.334      10.690           1.092
+        sidak                2.328      10.665           1.089
+        pointwise            2.024       9.273           0.947
+        """
+        constants, own = {}, self._constant.settings
+        for method in FINITE_METHODS if self._sd is None else PREDICTION_METHODS:
+            settings = replace(own, method=method)
+            with contextlib.suppress(SimconfError):  # a method that does not suit is left out
+                found = self._constant
+                if method != own.method:
+                    found = _constant_for(self._model, self._whitened, self._sd, settings, self.df)
+                constants[method] = found.critical.value
+        c = pd.Series(constants)
+        width = c * self._values().se.mean() * (1 + own.two_sided)
+        return pd.DataFrame(
+            {"critical_value": c, "mean_width": width, "relative_width": c / self.critical_value}
+        )
+
+    def plot(self, ax: AxesLike = None) -> Any:
+        """Draw the intervals as a forest plot, and return the Axes.
+
+        Examples
+        --------
+        >>> [label.get_text() for label in intervals.plot().get_yticklabels()]
+        ['Intercept', 'age']
+        """
+        labels = self._shown_labels()
+        return plot_intervals(self._model, self._constant, labels, self._values(), self._nulls, ax)
+
+    def _report(self) -> Report:
+        methods = self.compare_methods() if len(self._labels) <= MOST_INTERVALS_SHOWN else None
+        parts = (self._shown_labels(), self.to_frame(), self._nulls, methods)
+        return intervals_report(self._model, self._constant, *parts)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Intervals: {len(self._labels)} at {level_words(self._constant)}, c = "
+            f"{self.critical_value:.5g}>"
+        )

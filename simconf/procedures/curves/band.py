@@ -1,0 +1,432 @@
+"""The band: the result of every procedure that bounds a function over a region."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simconf.bands.claims import Claim, ContentClaim, MeanClaim
+from simconf.bands.constant import Constant
+from simconf.bands.limits import Limits, Values, limits_frame
+from simconf.bands.settings import check_flag
+from simconf.bands.shapes import call_users
+from simconf.bands.slices import Slice
+from simconf.engine.arrays import Array
+from simconf.errors import SimconfError, is_number, warn
+from simconf.formulas.variables import Points, show
+from simconf.options import AxesLike, Level, PointFunction, Seed, TableLike, Workers
+from simconf.procedures.coverage.study import Coverage, simulate_coverage
+from simconf.procedures.curves import straight_line
+from simconf.procedures.curves.cutoff import Surroundings
+from simconf.procedures.protocol import ResultWithConstant
+from simconf.procedures.tests.hypothesis_test import HypothesisTest
+from simconf.regions.grids import spread_points
+from simconf.regions.kinds.points import read_points
+from simconf.regions.public import Region
+from simconf.regions.to_engine import check_searchable
+from simconf.report.plots.figures import band_figure
+from simconf.report.table import Report
+from simconf.report.wording.band import band_facts, band_null, band_report, claim_words
+from simconf.report.wording.phrases import level_words, model_notes
+from simconf.storage.tags import stored
+
+_CHOOSE_A_SLICE = "Choose a slice, as in along={name!r}, at={{{held}}}."
+
+
+def _check_value(name: str, value: Any) -> float:
+    if not is_number(value) or np.isinf(value):
+        raise SimconfError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+@stored("band")
+@dataclass(frozen=True, eq=False, repr=False)
+class Band(ResultWithConstant):
+    """Limits that hold at every point of a region at once.
+
+    Bands come from `SimResults.sim_band`, `~SimResults.term_band`, `~SimResults.slope_band`,
+    `~SimResults.percentile_band` and `~SimResults.tolerance_band`, and from a `Comparison`.
+
+    Examples
+    --------
+    >>> fit = sc.ols("sbp ~ age", sc.datasets.load("blood_pressure_men"))
+    >>> band = fit.sim_band({"age": (18, 70)})
+    >>> band
+    <Band for sbp: 95%, age in [18, 70], c = 2.5139>
+    """
+
+    _limits: Limits
+    _constant: Constant
+    _claim: Claim
+
+    @property
+    def region(self) -> Region:
+        """Where the band holds.
+
+        Examples
+        --------
+        >>> band.region["age"]
+        (18.0, 70.0)
+        """
+        return Region(self._limits.domain)
+
+    @property
+    def critical_values(self) -> tuple[float, float]:
+        """The constants for the lower and for the upper limit; infinite for an absent limit.
+
+        They differ only in an asymmetric percentile band, whose `critical_value` is their mean.
+        Their ratio is then a choice, and `critical_value_error` is for the ratio chosen.
+
+        Examples
+        --------
+        >>> [round(c, 4) for c in band.critical_values]
+        [2.5139, 2.5139]
+        """
+        limits = self._limits
+        lower, upper = (np.inf if k is None else k * self.critical_value for k in limits.shares)
+        return (lower, upper) if limits.link.increasing else (upper, lower)
+
+    @cached_property
+    def average_width(self) -> float:
+        """The mean distance between the limits over the region; infinite if that is unbounded.
+
+        The mean is uniform in the data's own columns (on an `Ellipsoid`, in their transforms), with
+        all levels alike. A one-sided band is measured from its estimate, and a one-sided
+        percentile or tolerance band from the unbiased estimate of its percentile.
+
+        Examples
+        --------
+        >>> round(band.average_width, 2)
+        9.46
+        """
+        return self._limits.average_width()
+
+    @cached_property
+    def max_distance(self) -> float:
+        """The largest distance from zero that the band's limits reach in the region.
+
+        Examples
+        --------
+        >>> round(band.max_distance, 2)
+        183.61
+        """
+        return self._limits.max_distance()
+
+    @cached_property
+    def confidence_set_area(self) -> float:
+        """For a straight line, the area of the intercepts and slopes whose lines fit in the band.
+
+        Between shapes at one level, the smaller area admits fewer false lines (Liu 2010, 2.7.2).
+
+        Examples
+        --------
+        >>> round(band.confidence_set_area, 3)
+        2.511
+        """
+        return straight_line.confidence_set_area(self._limits, self._claim)
+
+    def predict(self, newdata: TableLike) -> pd.DataFrame:
+        """Evaluate the band at some points.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict
+            A column for each variable that the band depends on, in the data's own units.
+            A variable that the region holds at one value may be left out.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, on the index of `newdata`. Outside the
+            region the band says nothing, so the limits there are NaN, with a warning.
+
+        Examples
+        --------
+        >>> band.predict({"age": [30, 60]}).round(2)
+           estimate    se   lower   upper
+        0    138.88  2.05  133.74  144.02
+        1    167.72  1.80  163.21  172.23
+        """
+        limits = self._limits
+        points, index = read_points(limits.target, newdata, "newdata", limits.domain)
+        table, outside = limits.tabulate(points, len(index))
+        if outside:
+            warn(
+                f"{outside} of {len(index)} points lie outside the band's region "
+                f"({limits.domain}), so their limits are NaN. Make the band on a wider region; "
+                "the ends shown here are rounded, and band.region has them in full."
+            )
+        return pd.DataFrame(table.T, index=index, columns=list(Values._fields), copy=False)
+
+    def test(self, null: float | PointFunction = 0) -> HypothesisTest:
+        """Test that the function equals `null` over the whole region.
+
+        The p-value is below `alpha` exactly when the band excludes `null` somewhere.
+
+        Parameters
+        ----------
+        null : float or callable, default 0
+            A constant, or a function from a DataFrame of points to values, on the band's scale.
+
+        Returns
+        -------
+        HypothesisTest
+            Its statistic is the constant at which the band would just touch `null`. It is negative
+            when a one-sided band's estimate lies on the null's side everywhere.
+
+        Examples
+        --------
+        >>> round(band.test(lambda points: 110 + points["age"]).pvalue, 3)
+        0.379
+        """
+        limits, target = self._limits, self._limits.target
+        self._check_has_distribution("test")
+        self._constant.warn_unless_simultaneous()
+        if callable(null):
+            check_searchable(limits.domain)
+
+            def on_link_scale(points: Points) -> Array:
+                values = call_users(null, "null", target, points)
+                if np.isnan(values).any():
+                    place = target.model.design.describe(points, int(np.isnan(values).argmax()))
+                    raise SimconfError(
+                        f"The null function is NaN at {place}. Define it on the region."
+                    )
+                return limits.link.linear(values)
+
+            value, statistic = None, limits.statistic(on_link_scale)
+        else:
+            value = self._read_value("null", null)
+            statistic = limits.statistic(float(limits.link.linear(np.array(value))))
+        return HypothesisTest(
+            statistic=statistic,
+            pvalue=self._constant.pvalue(statistic),
+            name="Band test",
+            null=band_null(limits, self._constant, self._claim, value),
+            _simulated=bool(self._constant.critical.draws),
+            _facts=band_facts(limits, self._constant),
+            _notes=tuple(model_notes(target.model, target.of_means)),
+            _alpha=self.alpha,
+        )
+
+    def confidence_level(self, critical_value: float) -> float:
+        """Return the confidence level that this band would have with another constant.
+
+        Parameters
+        ----------
+        critical_value : float
+            For example the pointwise t quantile, or a published constant.
+
+        Examples
+        --------
+        >>> round(band.confidence_level(2.024), 3)  # pointwise 95% intervals, read as a band
+        0.864
+        """
+        self._check_has_distribution("confidence_level")
+        return 1 - self._constant.pvalue(_check_value("critical_value", critical_value))
+
+    def _read_value(self, name: str, value: Any) -> float:
+        value = _check_value(name, value)
+        if self._limits.link.range == (0, 1) and not 0 <= value <= 1:
+            raise SimconfError(
+                f"The band is for a probability, so {name} must lie between 0 and 1, not "
+                f"{value:g}. Give a proportion, not a percentage."
+            )
+        return value
+
+    def _check_has_distribution(self, what: str) -> None:
+        if isinstance(self._claim, ContentClaim):
+            raise SimconfError(
+                f"A tolerance band bounds responses, not a function, so it has no {what}(). Use "
+                "percentile_band for a quantile, or coverage() for the band's confidence."
+            )
+
+    def significant_region(
+        self, value: float = 0, *, along: str | None = None, at: Mapping[str, Level] | None = None
+    ) -> list[tuple[Any, Any]]:
+        """Find where the band excludes a value.
+
+        Parameters
+        ----------
+        value : float, default 0
+            On the band's scale.
+        along : str, optional
+            The numeric variable to go along; needed only if several vary.
+        at : dict, optional
+            One value for each other variable that varies over the region.
+
+        Returns
+        -------
+        list of (low, high)
+            In order, and empty if the band includes the value everywhere.
+
+        Examples
+        --------
+        >>> np.round(band.significant_region(150), 1).tolist()
+        [[18.0, 37.4], [45.1, 70.0]]
+        """
+        value = self._read_value("value", value)
+        along_line = Slice.choose(self._limits, along, at, _CHOOSE_A_SLICE)
+        return along_line.shown(along_line.excluding(value))
+
+    def invert(
+        self, value: float, *, along: str | None = None, at: Mapping[str, Level] | None = None
+    ) -> list[tuple[Any, Any]]:
+        """Find where the band includes a value: a confidence set for where the curve meets it.
+
+        The sets for any number of values hold together, such as those for ED50 and ED90.
+
+        Parameters
+        ----------
+        value : float
+            On the band's scale.
+        along, at
+            As for `significant_region`.
+
+        Returns
+        -------
+        list of (low, high)
+            The set as it is: it may be empty, in several pieces, or unbounded.
+
+        Warns
+        -----
+        SimconfWarning
+            If the region cuts the set off, or the set lies wholly beyond it. The warning names a
+            region that holds the set.
+
+        Examples
+        --------
+        >>> np.round(band.invert(150), 1).tolist()
+        [[37.4, 45.1]]
+        """
+        values = np.array([self._read_value("value", value)])
+        along_line = Slice.choose(self._limits, along, at, _CHOOSE_A_SLICE)
+        (found,) = along_line.including(values)
+        around = Surroundings.of(along_line, self._constant, isinstance(self._claim, MeanClaim))
+        if trouble := around.trouble(found, values):
+            warn(f"The set for {show(float(value))} {trouble}. {around.cure(values)}")
+        return along_line.shown(found)
+
+    def extend(self) -> Band:
+        """Extend a straight line's band beyond its interval, at the same confidence level.
+
+        A line inside the band cannot leave the lines through opposite corners of its two ends
+        (Liu 2010, 2.6.2). This trusts the model to stay straight out there.
+
+        Returns
+        -------
+        Band
+            The same limits on the interval, and those lines beyond it.
+
+        Examples
+        --------
+        >>> band.extend().predict({"age": [80]}).round(2)
+           estimate   se   lower   upper
+        0    186.95  3.3  178.03  195.86
+        """
+        return replace(self, _limits=straight_line.extend(self._limits, self._claim))
+
+    def coverage(
+        self,
+        n_sim: int = 1000,
+        *,
+        workers: Workers = 1,
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> Coverage:
+        """Measure the band's true coverage, by refitting data simulated from the fitted model.
+
+        A band from a comparison counts as covering only if all of its family do.
+
+        Parameters
+        ----------
+        n_sim : int, default 1000
+            The number of data sets.
+        workers : int or executor, default 1
+            A number of processes (-1 for every core), or any `concurrent.futures` executor, such
+            as Dask's ``client.get_executor()``. The result does not depend on it.
+        rng : int or numpy.random.Generator, optional
+            The default is a fixed seed.
+        progress : bool, optional
+            Show a progress bar; by default only once a run proves long.
+
+        Returns
+        -------
+        Coverage
+
+        Examples
+        --------
+        >>> 0.9 < band.coverage(200) < 1
+        True
+        """
+        return simulate_coverage(
+            self._limits, self._constant, self._claim, n_sim, workers, rng, progress
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the band on a grid over its region: the variables, then the columns of `predict`.
+
+        Where a grid would be too large, the points are scattered evenly over the region.
+
+        Examples
+        --------
+        >>> band.to_frame().head(2).round(2)
+             age  estimate    se  lower   upper
+        0  18.00    127.34  2.96  119.9  134.79
+        1  18.52    127.84  2.92  120.5  135.18
+        """
+        return limits_frame(self._limits, spread_points(self._limits.domain, 101, 10_000))
+
+    def plot(
+        self,
+        ax: AxesLike = None,
+        *,
+        pointwise: bool = False,
+        data: bool = True,
+        along: str | Sequence[str] | None = None,
+        at: Mapping[str, Level] | None = None,
+    ) -> Any:
+        """Draw the band.
+
+        One free numeric variable gives curves, with a colour for each level; two give a contour
+        map of the limits; more give a slice along each, with the others held at stated values.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or array of them, optional
+        pointwise : bool, default False
+            Add the pointwise limits as dashed lines.
+        data : bool, default True
+            Add the data to a band for the response; proportions, for a binomial fit.
+        along : str or list of str, optional
+            The variable for the horizontal axis, or two for a map.
+        at : dict, optional
+            Values at which to hold other variables.
+
+        Returns
+        -------
+        matplotlib Axes, or an array of them
+
+        Examples
+        --------
+        >>> band.plot(pointwise=True).get_xlabel()
+        'age'
+        """
+        if check_flag("pointwise", pointwise) and not isinstance(self._claim, MeanClaim):
+            raise SimconfError("pointwise=True is for confidence bands for a mean. Leave it out.")
+        data = check_flag("data", data)
+        figure = band_figure(self._limits, self._constant, self._claim, pointwise, data)
+        return figure.plot(ax, along, at)
+
+    def _report(self) -> Report:
+        return band_report(self._limits, self._constant, self._claim, self.critical_values)
+
+    def __repr__(self) -> str:
+        subject, region = claim_words(self._claim, self._limits.target).subject, self._limits.domain
+        level = level_words(self._constant)
+        return f"<Band for {subject}: {level}, {region}, c = {self.critical_value:.5g}>"

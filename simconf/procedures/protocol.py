@@ -1,0 +1,93 @@
+"""What all results share: a summary, and for most a critical constant."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+from simconf.bands.constant import Constant
+from simconf.report.summary import Summary
+from simconf.report.table import Report
+from simconf.storage.tree import Immutable
+
+
+class Result(Immutable, ABC):
+    """A result that can be summarised."""
+
+    @abstractmethod
+    def _report(self) -> Report: ...
+
+    def summary(self) -> Summary:
+        """Summarise the result: what was asked, the table, and what may be concluded.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and converts to HTML, LaTeX, Markdown and CSV.
+
+        Examples
+        --------
+        >>> "Critical value: 2.5139" in band.summary().as_text()
+        True
+        """
+        return Summary(self._report())
+
+
+class ResultWithConstant(Result):
+    """A result that rests on a critical constant."""
+
+    _constant: Constant
+
+    @property
+    def critical_value(self) -> float:
+        """The critical constant c: for hyperbolic limits, the half width in standard errors.
+
+        Examples
+        --------
+        >>> round(band.critical_value, 4)
+        2.5139
+        """
+        return self._constant.critical.value
+
+    @property
+    def critical_value_error(self) -> float:
+        """A 99% bound on the numerical error of `critical_value`, search error included.
+
+        Examples
+        --------
+        >>> band.critical_value_error < 1e-8
+        True
+        """
+        return self._constant.critical.error
+
+    @property
+    def method(self) -> str:
+        """How the constant was found, and whether it is exact, in words.
+
+        Examples
+        --------
+        >>> band.method
+        'exact, by quadrature'
+        """
+        return self._constant.method
+
+    @property
+    def alpha(self) -> float:
+        """The error rate: one minus the confidence level.
+
+        Examples
+        --------
+        >>> band.alpha
+        0.05
+        """
+        return self._constant.settings.alpha
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom; infinite where the estimates are taken as normal.
+
+        Examples
+        --------
+        >>> band.df
+        38.0
+        """
+        return self._constant.df

@@ -1,0 +1,249 @@
+"""Calibration: the values of a covariate that could lie behind observed responses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simconf.bands.constant import Constant
+from simconf.bands.limits import Limits, Shifts
+from simconf.bands.scatter import Spread
+from simconf.bands.slices import Slice
+from simconf.engine.arrays import Array
+from simconf.engine.distributions.classical import Student
+from simconf.engine.distributions.protocol import Critical
+from simconf.engine.search.crossings import Stretches, roots
+from simconf.errors import SimconfError, warn
+from simconf.formulas.variables import floats
+from simconf.options import AxesLike
+from simconf.procedures.curves.cutoff import Surroundings
+from simconf.procedures.protocol import ResultWithConstant
+from simconf.procedures.responses.problem import Problem
+from simconf.procedures.responses.tolerance import tolerance_band
+from simconf.regions.axes.seeds import interval_axis
+from simconf.regions.public import Region
+from simconf.report.plots.figures import plot_calibration
+from simconf.report.table import Report
+from simconf.report.wording.calibration import MOST_READINGS_SHOWN, calibration_report
+from simconf.report.wording.phrases import level_words
+from simconf.storage.tags import stored
+
+MOST_READINGS = 1_000_000
+_HOLD_THE_REST = (
+    "Hold the others in the region, as in {{{held}}}; or give {name!r} an interval "
+    "there, with others='typical'."
+)
+
+
+def calibrate(problem: Problem, y: Any, content: Any) -> Calibration:
+    try:
+        readings = np.atleast_1d(floats(y))
+    except (TypeError, ValueError):
+        readings = np.array([np.nan])
+    if (
+        readings.ndim != 1
+        or not 0 < len(readings) <= MOST_READINGS
+        or not np.isfinite(readings).all()
+    ):
+        raise SimconfError(
+            f"y must be a number or a list of up to {MOST_READINGS:,} numbers, none missing or "
+            "infinite."
+        )
+    settings = problem.settings
+    shape = Spread(problem.scatter, 0.0, 1.0, 1.0)
+    limits = Limits(
+        problem.target,
+        problem.domain,
+        shape,
+        0.0,
+        Limits.shares_for(settings.side),
+        shifts=Shifts(problem.scatter),
+    )
+    line = Slice.choose(limits, None, None, _HOLD_THE_REST)
+    if content is not None:
+        band = tolerance_band(problem, content, False)
+        limits, constant = band._limits, band._constant
+    elif settings.method != "exact":
+        raise SimconfError(
+            f"method={settings.method!r} chooses a tolerance band, so it needs content=."
+        )
+    else:
+        problem.pieces()  # refuses weights that are not positive
+        critical = Critical.of(
+            Student(problem.df, settings.two_sided, len(readings)), settings.alpha
+        )
+        words = (
+            "exact, from the t distribution" if len(readings) == 1 else "Bonferroni (conservative)"
+        )
+        limits, constant = replace(limits, c=critical.value), problem.constant(critical, words, 1)
+    line = replace(line, limits=limits)
+    sets = line.including(readings)
+    ends = np.array([stretch for own in sets for stretch in own], dtype=float).reshape(-1, 2)
+    counts = np.array([len(own) for own in sets])
+    share = None if content is None else float(content)
+    labels = tuple(y.index.tolist()) if isinstance(y, pd.Series) else None
+    estimates = _estimates(line, readings)
+    _warn_of_hidden_sets(Surroundings.of(line, constant, False), readings, counts == 0)
+    return Calibration(limits, constant, share, readings, labels, estimates, ends, counts)
+
+
+def _outermost(readings: Array) -> Array:
+    """Few readings, whose sets reach as far as those of all."""
+    return np.unique(np.quantile(readings, np.linspace(0, 1, 17), method="nearest"))
+
+
+def _warn_of_hidden_sets(around: Surroundings, readings: Array, empty: Array) -> None:
+    """A set that is cut off is marked in the table, but an empty one would not be."""
+    if empty.any() and around.hidden(_outermost(readings[empty])).any():
+        which = "The set is" if len(empty) == 1 else f"{empty.sum():,} of {len(empty):,} sets are"
+        warn(
+            f"{which} empty within the region ({around.line.limits.domain}), though values beyond "
+            f"it could give such a reading. {around.cure(_outermost(readings))}"
+        )
+
+
+def _estimates(line: Slice, readings: Array) -> Array:
+    """The one place at which the fit meets each reading: in the region, or else beyond it."""
+    target = line.limits.target
+    design = target.model.design
+    axis = interval_axis(
+        design, target.terms, line.name, *design.valid_range(line.name, target.terms)
+    )
+    places, which = roots(lambda x: target.evaluate(line.points(x))[0], axis, readings)
+    estimates = np.full(len(readings), np.nan)
+    for candidates in (
+        np.ones(len(places), dtype=bool),
+        (places >= line.ends[0]) & (places <= line.ends[1]),
+    ):
+        single = candidates & (np.bincount(which[candidates], minlength=len(readings))[which] == 1)
+        estimates[which[single]] = places[single]
+    return estimates
+
+
+@stored("calibration")
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration(ResultWithConstant):
+    """For each reading, the values of the covariate that could have given it.
+
+    Examples
+    --------
+    >>> fit = sc.ols("breathalyzer ~ blood_alcohol", sc.datasets.load("han_breathalyzer"))
+    >>> calibration = fit.calibrate([0.05, 0.1])
+    >>> calibration
+    <Calibration of blood_alcohol: 2 readings at 95%>
+    """
+
+    _limits: Limits
+    _constant: Constant
+    _content: float | None
+    _readings: Array
+    _labels: tuple[Any, ...] | None
+    _estimates: Array
+    #: The ends of all the sets' pieces, and how many pieces each reading has.
+    _ends: Array
+    _counts: Array
+
+    @property
+    def sets(self) -> list[list[tuple[Any, Any]]]:
+        """For each reading a list of ``(low, high)``: it may be empty, disconnected or unbounded.
+
+        Examples
+        --------
+        >>> np.round(calibration.sets, 3).tolist()
+        [[[0.008, 0.088]], [[0.064, 0.141]]]
+        """
+        return list(map(self._line.shown, self._sets))
+
+    @property
+    def _sets(self) -> list[Stretches]:
+        pairs = list(map(tuple, self._ends.tolist()))
+        stops = np.cumsum(self._counts).tolist()
+        return [pairs[stop - count : stop] for stop, count in zip(stops, self._counts.tolist())]
+
+    @property
+    def region(self) -> Region:
+        """Where the covariate was sought.
+
+        Examples
+        --------
+        >>> calibration.region["blood_alcohol"]
+        (0.006, 0.18)
+        """
+        return Region(self._limits.domain)
+
+    @property
+    def _line(self) -> Slice:
+        return Slice.choose(self._limits, None, None, "")
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each reading.
+
+        Returns
+        -------
+        DataFrame
+            ``y``; ``estimate``, where the fit meets the reading, or NaN if it does so nowhere or
+            more than once; ``lower`` and ``upper``, the set's outer ends, NaN if it is empty;
+            ``pieces``; and ``cut_off``, whether the set reaches a finite end of the region.
+            Among dates, an infinite end is NaT.
+
+        Examples
+        --------
+        >>> calibration.to_frame().round(3)
+              y  estimate  lower  upper  pieces  cut_off
+        0  0.05     0.051  0.008  0.088       1    False
+        1  0.10     0.103  0.064  0.141       1    False
+        """
+        frame, clock = self._frame(), self._line.variable.clock
+        if clock is None:
+            return frame
+        if clock.form == "date":
+            frame["lower"] = np.minimum(np.ceil(frame["lower"] - 1e-9), frame["upper"])
+        for name in ("estimate", "lower", "upper"):
+            frame[name] = pd.Series(clock.column(frame[name].to_numpy())).set_axis(frame.index)
+        return frame
+
+    def _frame(self) -> pd.DataFrame:
+        """The table, with dates as days."""
+        stops, some = np.cumsum(self._counts), self._counts > 0
+        lower, upper = np.full((2, len(some)), np.nan)
+        lower[some], upper[some] = (
+            self._ends[(stops - self._counts)[some], 0],
+            self._ends[stops[some] - 1, 1],
+        )
+        finite_ends = [end for end in self._line.ends if np.isfinite(end)]
+        cut_off = np.isin(lower, finite_ends) | np.isin(upper, finite_ends)
+        columns = {"y": self._readings, "estimate": self._estimates, "lower": lower, "upper": upper}
+        return pd.DataFrame(
+            {**columns, "pieces": self._counts, "cut_off": cut_off},
+            self._labels and list(self._labels),
+            copy=True,
+        )
+
+    def plot(self, ax: AxesLike = None) -> Any:
+        """Draw the band with the data, and each reading with its set; at most 25 readings.
+
+        Examples
+        --------
+        >>> calibration.plot().get_xlabel()
+        'blood_alcohol'
+        """
+        return plot_calibration(
+            self._line, self._constant, self._content, self._readings, self._sets, ax
+        )
+
+    def _report(self) -> Report:
+        around, shown = (
+            Surroundings.of(self._line, self._constant, False),
+            self._sets[:MOST_READINGS_SHOWN],
+        )
+        cure = around.cure(_outermost(self._readings)) if any(map(around.cut_ends, shown)) else ""
+        return calibration_report(
+            self._frame(), shown, self._line, self._constant, self._content, cure
+        )
+
+    def __repr__(self) -> str:
+        size = f"{len(self._readings)} reading{'s' * (len(self._readings) > 1)}"
+        return f"<Calibration of {self._line.name}: {size} at {level_words(self._constant)}>"

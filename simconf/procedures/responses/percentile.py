@@ -1,0 +1,163 @@
+"""Bands for a percentile of the response (Han 2014, chapters 2 to 4).
+
+With z the normal quantile, s the estimated standard deviation and d the mean's error in its
+units, every form but Odeh and Mee's is ``fit + s * (z / centre -/+ c * sqrt(d**2 + z**2 * xi))``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import optimize, special
+
+from simconf.bands.claims import PercentileClaim
+from simconf.bands.family import Family
+from simconf.bands.limits import Limits, Shifts
+from simconf.bands.methods.exact import computed_by
+from simconf.bands.scatter import Spread, mean_scale
+from simconf.bands.settings import Settings, check_flag
+from simconf.bands.shapes import Hyperbolic
+from simconf.engine.distributions.classical import Mixture
+from simconf.engine.distributions.laws import ScaleLaw
+from simconf.engine.distributions.percentile_law import PercentileLaw
+from simconf.engine.distributions.protocol import Critical
+from simconf.engine.geometries.choose import choose_geometry
+from simconf.engine.geometries.compounds import Shifted, Transformed, union
+from simconf.engine.geometries.protocol import Geometry
+from simconf.engine.score import HYPERBOLIC, Score
+from simconf.engine.simulation.critical_value import simulate
+from simconf.engine.simulation.pilot import Pilot
+from simconf.engine.simulation.pivot import Accuracy, Pivot
+from simconf.engine.span import represent
+from simconf.errors import SimconfError, check_choice, check_probability
+from simconf.procedures.curves.band import Band
+from simconf.procedures.responses.problem import Problem
+
+#: For each form, its centre and xi from the degrees of freedom and the mean scale ratio m.
+FORMS: dict[str, Callable[[float, float], tuple[float, float]]] = {
+    "SB": lambda df, m: (1.0, 0.0),
+    "TBU": lambda df, m: (m, 0.0),
+    "TBE": lambda df, m: ((df - 1) / (df * m), 0.0),
+    "V": lambda df, m: (1.0, 1 - m**2),
+    "UV": lambda df, m: (m, 1 / m**2 - 1),
+    "TT": lambda df, m: (1 - 1 / (4 * df), 1 / (2 * df)),
+}
+ODEH_MEE = "OM"
+#: Counted work for choosing how two limits share their constant.
+_SPLIT_WORK = 2e8
+
+
+def percentile_band(problem: Problem, q: Any, form: Any, symmetric: Any) -> Band:
+    q = check_probability("q", q, 0.9)
+    check_choice("form", form, [*FORMS, ODEH_MEE])
+    symmetric, z = check_flag("symmetric", symmetric), float(special.ndtri(q))
+    df, side = problem.df, problem.settings.side
+    m = mean_scale(df)
+    shares = Limits.shares_for(side)
+    if form == ODEH_MEE:
+        if side == "two-sided" or (z < 0 if side == "upper" else z > 0):
+            raise SimconfError(
+                "form='OM' is one-sided: side='upper' for q of 0.5 or more, and side='lower' for q "
+                "of 0.5 or less. For other bands use form='UV'."
+            )
+        centre, base, shape = m, 0.0, Spread(problem.scatter, abs(z) / 2, 1.0, 0.0)
+    else:
+        centre, xi = FORMS[form](df, m)
+        if centre <= 0:
+            raise SimconfError("form='TBE' needs two residual degrees of freedom. Use form='UV'.")
+        base, shape = z / centre, Spread(problem.scatter, 0.0, 1.0, z**2 * xi)
+    with problem.settings.accuracy() as accuracy:
+        if z == 0:  # the median is the mean
+            mean = Family.of_one(
+                problem.target, problem.domain, Hyperbolic(), problem.settings
+            ).constant()
+            critical, dimension = mean.critical, mean.dimension
+        elif form == ODEH_MEE:
+            critical, dimension = _odeh_mee(problem, abs(z), accuracy)
+        else:
+            geometry, law = percentile_pivot(problem, z, centre, xi, accuracy)
+            if side == "two-sided" and not symmetric:
+                shares = _narrowest_shares(geometry, law, problem.settings)
+            critical = simulate(_sided(geometry, law, shares), problem.settings.alpha, accuracy)
+            dimension = law.dimension - 1
+    kind = (
+        "" if side != "two-sided" else ", symmetric" if shares[0] == shares[1] else ", asymmetric"
+    )
+    constant = problem.constant(
+        critical, f"exact, form {form}{kind}, {computed_by(critical)}", dimension
+    )
+    shifts = Shifts(
+        problem.scatter, base, base, z / centre, z / m, abs(z) * np.sqrt(1 - m**2) / centre
+    )
+    limits = Limits(problem.target, problem.domain, shape, critical.value, shares, shifts=shifts)
+    return Band(limits, constant, PercentileClaim(q))
+
+
+def percentile_pivot(
+    problem: Problem, z: float, centre: float, xi: float, accuracy: Accuracy
+) -> tuple[Geometry, PercentileLaw]:
+    """The geometry and law of the standardised error of the estimated percentile."""
+    spread = float(np.sqrt(xi or 1 / mean_scale(problem.df) ** 2 - 1))
+    if xi:
+        geometry, size = problem.geometry(HYPERBOLIC, z * spread, accuracy)
+        return geometry, PercentileLaw(size + 1, problem.df, centre, spread)
+    pieces, size = problem.pieces(closed_forms=True)
+    rows = np.vstack([piece.spanning_rows for piece in pieces])
+    intercept, _, has_intercept = represent(rows, np.ones(len(rows)), problem.target.noise)
+    if has_intercept:
+        # The error in the scale then acts as an error in the intercept.
+        plain = choose_geometry(pieces, HYPERBOLIC, accuracy.tolerance(3))
+        geometry = Transformed(np.vstack([np.eye(size), z * spread * intercept]), plain)
+    else:
+        least, most = problem.error_range()
+        if least <= 1e-6 * min(most, 1):
+            raise SimconfError(
+                "Forms SB, TBU and TBE have no width where the mean is known exactly, as at the "
+                "origin of a model without an intercept. Use form='UV'."
+            )
+        score = Score(lambda variance: np.sqrt(np.maximum(variance - (z * spread) ** 2, 0)))
+        geometry = problem.geometry(score, z * spread, accuracy)[0]
+    return geometry, PercentileLaw(size + 1, problem.df, centre, spread)
+
+
+def _sided(
+    geometry: Geometry, law: PercentileLaw, shares: tuple[float | None, float | None]
+) -> Pivot:
+    """The pivot of limits that each have their share of the constant."""
+    if shares[0] == shares[1]:
+        return Pivot(geometry, law, two_sided=True)
+    sides = [sign / share for sign, share in zip((1, -1), shares) if share]
+    parts = [Transformed(factor * np.eye(law.dimension), geometry) for factor in sides]
+    return Pivot(union(parts), law, two_sided=False)
+
+
+def _narrowest_shares(
+    geometry: Geometry, law: PercentileLaw, settings: Settings
+) -> tuple[float, float]:
+    """The split of the two constants that makes their sum least.
+
+    The minimum is flat, so a pilot run finds it well enough; the level is then met for that split.
+    """
+    rng = np.random.default_rng([settings.seed, 1])
+    pilot = Pilot.run(Pivot(geometry, law, True), settings.alpha, rng, True)
+    count = int(np.clip(_SPLIT_WORK / geometry.cost, 512, 16_384))
+    directions, weights = pilot.sample(count, settings.alpha, rng)
+    below, above = geometry.support(directions, False), geometry.support(-directions, False)
+    found = [3.0]
+
+    def mean_constant(share: float) -> float:
+        draws = law.draws(directions, np.maximum(below / share, above / (2 - share)))
+        found.append(Mixture(law, draws, weights).isf(settings.alpha, found[-1], rtol=1e-6))
+        return found[-1]
+
+    share = optimize.minimize_scalar(mean_constant, bounds=(0.02, 1.98), options={"xatol": 2e-3}).x
+    return float(share), float(2 - share)
+
+
+def _odeh_mee(problem: Problem, z: float, accuracy: Accuracy) -> tuple[Critical, int]:
+    score = Score(lambda variance: z / 2 + np.sqrt(np.maximum(variance - z**2, 0)))
+    geometry, size = problem.geometry(score, z, accuracy)
+    pivot = Pivot(Shifted(geometry), ScaleLaw(size, problem.df), two_sided=False)
+    return simulate(pivot, problem.settings.alpha, accuracy), size

@@ -1,0 +1,83 @@
+"""What percentile bands, tolerance bands and calibration start from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from simconf.bands.constant import Constant
+from simconf.bands.limits import largest
+from simconf.bands.scatter import Scatter
+from simconf.bands.settings import Settings
+from simconf.engine.arrays import Array
+from simconf.engine.distributions.protocol import Critical
+from simconf.engine.geometries.choose import choose_geometry
+from simconf.engine.geometries.protocol import Geometry
+from simconf.engine.rowmaps import Piece
+from simconf.engine.score import HYPERBOLIC, Score
+from simconf.engine.simulation.pivot import Accuracy
+from simconf.engine.span import reduced
+from simconf.errors import SimconfError
+from simconf.estimands.target import Target
+from simconf.fits.model import Model
+from simconf.regions.checks import check_estimable
+from simconf.regions.domain import Domain
+from simconf.regions.parse import parse_region
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What percentile and tolerance bands start from."""
+
+    target: Target
+    domain: Domain
+    scatter: Scatter
+    settings: Settings
+
+    @classmethod
+    def read(
+        cls, model: Model, region: Any, others: str, weights: Any, settings: Settings, what: str
+    ) -> Problem:
+        scatter, target = Scatter.read(model, weights, what), Target.mean(model)
+        domain = parse_region(region, others, target)
+        check_estimable(target, domain)
+        return cls(target, domain, scatter, settings)
+
+    @property
+    def df(self) -> float:
+        return self.target.model.estimates.df
+
+    def pieces(self, closed_forms: bool = False) -> tuple[list[Piece], int]:
+        rows = self.scatter.rows(self.target)
+        pieces, dimension = reduced(
+            rows.pieces(self.domain) if closed_forms else rows.maps(self.domain)
+        )
+        if dimension == 0:
+            raise SimconfError(
+                f"The model makes the mean exactly zero over {self.domain}. Choose another region."
+            )
+        return pieces, dimension
+
+    def error_range(self) -> tuple[float, float]:
+        """The least and the largest error of the mean, in units of a response's."""
+
+        def signed(sign: int) -> float:
+            def error(points: Any) -> Array:
+                return sign * self.target.evaluate(points)[1] / self.scatter.sd(self.target, points)
+
+            return sign * largest(error, self.domain)[0]
+
+        return signed(-1), signed(1)
+
+    def constant(self, critical: Critical, words: str, dimension: int) -> Constant:
+        return Constant(critical, self.settings, self.df, words, dimension)
+
+    def geometry(self, score: Score, extra: float, accuracy: Accuracy) -> tuple[Geometry, int]:
+        """The geometry of the rows with `extra` as a last coordinate, and their own dimension."""
+        pieces, size = self.pieces(closed_forms=score is HYPERBOLIC)
+        longer = [
+            piece.affine(np.eye(size, size + 1), extra * np.eye(size + 1)[-1]) for piece in pieces
+        ]
+        return choose_geometry(longer, score, accuracy.tolerance(3)), size

@@ -1,0 +1,217 @@
+"""Simultaneous tolerance bands (Han 2014, chapter 5).
+
+Most methods are one formula. With k(x) a shape, the constant is the quantile of
+``max reach(E(x)) / (U * k(x))``, where E is the fitted mean's error or a bound on it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from simconf.bands.claims import ContentClaim
+from simconf.bands.limits import Limits, Shifts
+from simconf.bands.methods.exact import computed_by
+from simconf.bands.reach import Reach
+from simconf.bands.scatter import Spread, mean_scale
+from simconf.bands.settings import check_flag
+from simconf.bands.shapes import Shape, check_bounded
+from simconf.engine.arrays import Array, gauss_rule, norms, product
+from simconf.engine.distributions.classical import Mixture, scheffe
+from simconf.engine.distributions.laws import ScaleLaw
+from simconf.engine.distributions.protocol import Critical
+from simconf.engine.geometries.choose import choose_geometry
+from simconf.engine.geometries.compounds import Transformed, union
+from simconf.engine.score import Score
+from simconf.engine.simulation.critical_value import simulate
+from simconf.engine.simulation.pivot import Pivot
+from simconf.engine.span import represent
+from simconf.errors import SimconfError, check_probability, is_number
+from simconf.procedures.curves.band import Band
+from simconf.procedures.responses.percentile import (
+    FORMS,
+    ODEH_MEE,
+    percentile_band,
+    percentile_pivot,
+)
+from simconf.procedures.responses.probability_sets import probability_set
+from simconf.procedures.responses.problem import Problem
+
+
+def _by_search(problem: Problem, shape: Spread, reach: Reach) -> Critical:
+    """The fitted mean's own error, maximised over the region."""
+    pieces, dimension = problem.pieces()
+    with problem.settings.accuracy() as accuracy:
+        geometry = choose_geometry(pieces, Score(shape.of_variance, reach), accuracy.tolerance(3))
+        pivot = Pivot(geometry, ScaleLaw(dimension, problem.df), two_sided=False, even=True)
+        return simulate(pivot, problem.settings.alpha, accuracy)
+
+
+def _chi_rule(dimension: int, panels: int) -> tuple[Array, Array]:
+    if dimension == 0:
+        return np.zeros(1), np.ones(1)
+    middle = np.sqrt(dimension)
+    chi, weights = gauss_rule(np.linspace(max(middle - 8, 0), middle + 8, panels + 1))
+    return chi, weights * stats.chi.pdf(chi, dimension)
+
+
+def _by_bound(problem: Problem, shape: Spread, reach: Reach) -> Critical:
+    """The Cauchy-Schwarz bound on the error. The reach is convex, so only its extremes matter."""
+    dimension, errors = problem.pieces()[1], np.array(problem.error_range())
+    chi, weights = _chi_rule(dimension, 400)
+    supports = (reach(chi[:, None] * errors) / shape.of_variance(errors**2)).max(axis=1)
+    return Critical.of(
+        Mixture(ScaleLaw(dimension, problem.df), supports, weights), problem.settings.alpha, 1e-5
+    )
+
+
+def _on_whole_space(problem: Problem, shape: Spread, reach: Reach) -> Critical:
+    """The central proportion's error over every row in the span, which has a closed form."""
+    pieces, dimension = problem.pieces()
+    rows = np.vstack([piece.spanning_rows for piece in pieces])
+    intercept, _, has_intercept = represent(rows, np.ones(len(rows)), problem.target.noise)
+    if not has_intercept:
+        raise SimconfError(
+            "method='lieberman-miller' needs an intercept and one weight for all points. Use "
+            "method='exact'."
+        )
+    (along, first), (across, second) = _chi_rule(1, 24), _chi_rule(dimension - 1, 24)
+    supports = norms(product([along + reach.z * norms(intercept), across]))
+    mixture = Mixture(ScaleLaw(dimension, problem.df), supports, np.outer(first, second).ravel())
+    return Critical.of(mixture, problem.settings.alpha, 1e-7)
+
+
+@dataclass(frozen=True)
+class _Request:
+    """A two-sided band that is asked for; `centre` and `xi` are the UV percentile form's."""
+
+    problem: Problem
+    reach: Reach
+    dimension: int
+    centre: float
+    xi: float
+    kappa: float
+
+
+class _Made(NamedTuple):
+    """A band's constant and shape, its method in words, and its limits' shift from the fit."""
+
+    critical: Critical
+    shape: Shape
+    words: str
+    shift: float = 0.0
+
+
+def _spread(
+    request: _Request,
+    words: str,
+    form: tuple[float, float, float],
+    critical: Callable[[Problem, Spread, Reach], Critical],
+    central: bool = False,
+) -> _Made:
+    """A band with the base, slope and floor of `form`. Some methods are always `central`."""
+    shape, reach = Spread(request.problem.scatter, *map(float, form)), request.reach
+    found = critical(request.problem, shape, replace(reach, central=reach.central or central))
+    return _Made(found, shape, f"{'exact' if critical is _by_search else 'conservative'}, {words}")
+
+
+def _han(request: _Request) -> _Made:
+    problem, z, centre, xi = request.problem, request.reach.z, request.centre, request.xi
+    if not request.reach.central:
+        return _spread(request, "Han's shape", (z / centre, 2.0, z**2 * xi), _by_search)
+    # Both percentiles at once: the larger of two one-sided pivots that share the scale.
+    with problem.settings.accuracy() as accuracy:
+        geometry, law = percentile_pivot(problem, -z, centre, xi, accuracy)
+        mirror = np.diag(np.append(np.full(law.dimension - 1, -1.0), 1))
+        pivot = Pivot(union([geometry, Transformed(mirror, geometry)]), law, two_sided=False)
+        critical = simulate(pivot, problem.settings.alpha, accuracy)
+    shape = Spread(problem.scatter, 0.0, 1.0, z**2 * xi)
+    return _Made(critical, shape, "exact, central proportion", z / centre)
+
+
+def _constant_width(request: _Request) -> _Made:
+    check_bounded(request.problem.domain, "A band of constant width")
+    return _spread(request, "constant width", (1.0, 0.0, 0.0), _by_search)
+
+
+def _mee(critical: Callable[[Problem, Spread, Reach], Critical], request: _Request) -> _Made:
+    form = (request.reach.z, request.kappa, 0.0)
+    return _spread(request, "Mee, Eberhardt and Reeve", form, critical)
+
+
+def _lieberman_miller(request: _Request) -> _Made:
+    return _spread(request, "Lieberman and Miller", (0.0, 1.0, 0.0), _on_whole_space, True)
+
+
+def _scheffe(request: _Request) -> _Made:
+    df, alpha = request.problem.df, request.problem.settings.alpha
+    least_scale = np.sqrt(2 * special.gammaincinv(df / 2, alpha) / df)
+    form = (request.reach.z / least_scale, scheffe(request.dimension, df).isf(alpha), 0.0)
+    return _spread(request, "Scheffé", form, _by_bound, True)
+
+
+def _from_set(words: str, request: _Request) -> _Made:
+    problem, settings = request.problem, request.problem.settings
+    rows = sum(len(sample.response) for sample in problem.target.model.samples)
+    sizes = (request.dimension, problem.df, rows)
+    found = probability_set(settings.method, problem.scatter, request.reach, *sizes, settings.alpha)
+    return _Made(*found, f"conservative, {words}")
+
+
+_TWO_SIDED: dict[str, Callable[[_Request], _Made]] = {
+    "exact": _han,
+    "constant": _constant_width,
+    "mee": partial(_mee, _by_bound),
+    "mee-exact": partial(_mee, _by_search),
+    "lieberman-miller": _lieberman_miller,
+    "scheffe": _scheffe,
+    "limam-thomas": partial(_from_set, "Limam and Thomas"),
+    "wilson": partial(_from_set, "Wilson"),
+    "modified-wilson": partial(_from_set, "modified Wilson"),
+    "chvostekova": partial(_from_set, "Chvosteková's likelihood-ratio set"),
+}
+#: The percentile form behind each one-sided method.
+_ONE_SIDED = {"exact": "UV", "odeh-mee": ODEH_MEE}
+TOLERANCE_METHODS = tuple({**_TWO_SIDED, **_ONE_SIDED})
+
+
+def tolerance_band(problem: Problem, content: Any, central: Any, kappa: Any = None) -> Band:
+    content, central = check_probability("content", content, 0.9), check_flag("central", central)
+    method, df = problem.settings.method, problem.df
+    if kappa is not None and not (
+        method.startswith("mee") and is_number(kappa) and 0 < kappa < np.inf
+    ):
+        raise SimconfError(
+            f"kappa is a positive number for method='mee' or 'mee-exact', not {kappa!r} for "
+            f"{method!r}."
+        )
+    if not problem.settings.two_sided or method not in _TWO_SIDED:
+        return _one_sided(problem, content, central)
+    dimension, form = problem.pieces()[1], FORMS["UV"](df, mean_scale(df))
+    kappa = kappa or np.sqrt(dimension + 2)
+    made = _TWO_SIDED[method](_Request(problem, Reach(content, central), dimension, *form, kappa))
+    shifts, c = Shifts(problem.scatter, -made.shift, made.shift), made.critical.value
+    limits = Limits(problem.target, problem.domain, made.shape, c, (1.0, 1.0), shifts=shifts)
+    words = f"{made.words}, {computed_by(made.critical)}"
+    constant = problem.constant(made.critical, words, dimension)
+    return Band(limits, constant, ContentClaim(content, central))
+
+
+def _one_sided(problem: Problem, content: float, central: bool) -> Band:
+    """A one-sided tolerance band is the one-sided band for a percentile."""
+    settings = problem.settings
+    if settings.two_sided or central or settings.method not in _ONE_SIDED:
+        raise SimconfError(
+            "A one-sided tolerance band takes method='exact' or 'odeh-mee', and no central=True; "
+            "and 'odeh-mee' needs side='lower' or 'upper'."
+        )
+    q = content if settings.side == "upper" else 1 - content
+    exact = replace(problem, settings=replace(settings, method="exact"))
+    band = percentile_band(exact, q, _ONE_SIDED[settings.method], True)
+    shifts = replace(band._limits.shifts, estimate=0.0, se=0.0)
+    return Band(replace(band._limits, shifts=shifts), band._constant, ContentClaim(content, False))

@@ -1,0 +1,103 @@
+"""Refuse a region on which a target is undefined, out of reach, or not estimable."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from simconf.engine.arrays import norms
+from simconf.engine.rowmaps import probe_points
+from simconf.errors import SimconfError, listed
+from simconf.estimands.target import Target
+from simconf.formulas.variables import Points, take
+from simconf.regions.domain import Domain
+from simconf.regions.parts.interval import Interval
+from simconf.regions.parts.listed import Listed
+
+#: The largest standard error in a region, in sigmas.
+_LONGEST = 1e30
+
+
+def check_defined(target: Target, domain: Domain) -> None:
+    """Look at the ends, and at zero, where a grid would step over a pole."""
+    anywhere = domain.points(np.array([[axis.core[0] for axis in domain.axes]]))
+    for part in domain.parts:
+        if not isinstance(part, Interval):
+            continue
+        name, ends = part.names[0], (part.low, part.high)
+        if any(f.expression for f in target.model.design.factors_of(name, target.terms)):
+            # A ladder stops short where a spline ends, so an infinite end is tried too.
+            reach = 2 * (part.axis.core[1] - part.axis.core[0])
+            beyond = [end + sign * reach for end, sign in zip(part.axis.core, (-1, 1))]
+            tried = [x for x, end in zip(beyond, ends) if np.isinf(end)]
+            tried += [0.0] * (part.low < 0 < part.high)
+            target.rows({**anywhere, name: np.array([*part.axis.seeds[[0, -1]], *tried])})
+
+
+def check_reach(target: Target, domain: Domain) -> None:
+    """Refuse finite values so far out that the rows would overflow in single precision."""
+    anywhere = domain.points(np.array([[axis.core[0] for axis in domain.axes]]))
+    for part in domain.parts:
+        if isinstance(part, Interval):
+            own = {part.names[0]: np.array(part.axis.core)}
+        elif isinstance(part, Listed):
+            own = dict(zip(part.names, part.table.T))
+        else:
+            continue
+        beyond = [
+            v.name
+            for v in part.variables
+            if np.ptp(np.append(own[v.name], v.range)) > np.ptp(v.range)
+        ]
+        if beyond:
+            with np.errstate(over="ignore", invalid="ignore"):
+                se = norms(target.rows({**anywhere, **own}, strict=False) @ target.root)
+            if se.max() > _LONGEST * target.model.estimates.sigma:
+                raise SimconfError(
+                    f"The region reaches too far beyond the data in {listed(beyond)} for floating "
+                    "point. Use nearer values or, on the link scale, an end at numpy.inf."
+                )
+
+
+def probes(target: Target, domain: Domain) -> Points:
+    """Points enough to show whether the target is estimable over the domain."""
+    axes = domain.axes
+    return domain.points(probe_points(axes, len(target.columns)) if axes else np.empty((1, 0)))
+
+
+def check_estimable(target: Target, domain: Domain) -> None:
+    """Refuse a region with places at which the data do not determine the target."""
+    model = target.model
+    if model.estimates.null is None:
+        return
+    points = probes(target, domain)
+    estimable = model.estimates.estimable(target.rows(points), target.columns)
+    if estimable.all():
+        return
+    own = {name: points[name] for name in target.variables}
+    place = model.design.describe(own, int(estimable.argmin())) if own else "any point"
+    raise SimconfError(
+        f"{target.label} is not estimable at {place}: the design is singular, as with an empty "
+        f"cell or a redundant term. {_estimable_cure(target)}"
+    )
+
+
+def _estimable_cure(target: Target) -> str:
+    """What would help, from whether the target is estimable at the fitted rows."""
+    design, groups = target.model.design, target.compared
+    size = max(map(len, design.fitted.values()), default=1)
+    fitted = take(design.fitted, slice(None, None, size // 2000 + 1))
+    known = target.model.estimates.estimable(target.rows(fitted, strict=False), target.columns)
+    names = [*target.variables]
+    if known.all() and names:
+        return (
+            f"Leave that place out of the region, as region=data[{names!r}].dropna() does, or "
+            "drop the term."
+        )
+    factors = [n for n, v in design.variables.items() if v.choices is not None and n not in groups]
+    cures = ["leave that place out of the region"] * bool(known.any() and names)
+    if len(groups) > 1:
+        cures.append("leave the empty cell out of the contrasts or the region")
+    elif groups and factors:
+        cures.append(f"compare the cells that have data, with group={groups + factors!r}")
+    text = ", or ".join([*cures, "drop the redundant term"])
+    return f"{text[0].upper()}{text[1:]}."

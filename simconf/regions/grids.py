@@ -1,0 +1,57 @@
+"""Points spread over a domain, for tables and frames."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from simconf.engine.arrays import product
+from simconf.engine.rowmaps import combinations
+from simconf.formulas.variables import Points, Variable, take
+from simconf.regions.domain import Domain
+from simconf.regions.parts.interval import Interval
+from simconf.regions.parts.listed import Listed
+
+
+def is_a_box(domain: Domain) -> bool:
+    return all(isinstance(part, Interval | Listed) for part in domain.parts)
+
+
+def spread_points(domain: Domain, per_axis: int, most: int) -> Points:
+    """A grid over the domain or, where that would exceed `most`, points scattered over it."""
+    points = _spread(domain, per_axis, most)
+    for part in domain.parts:
+        for variable in part.variables:
+            if variable.clock is not None and not isinstance(part, Listed):
+                points = _on_round_dates(points, variable, domain, per_axis)
+    table = np.column_stack(np.broadcast_arrays(*points.values())) if points else np.zeros((1, 1))
+    return take(points, np.sort(np.unique(table, axis=0, return_index=True)[1]))
+
+
+def _on_round_dates(points: Points, variable: Variable, domain: Domain, per_axis: int) -> Points:
+    """The points moved to whole days, hours or the like, where that keeps them in the domain."""
+    assert variable.clock is not None
+    name, part = variable.name, domain.part_of(variable.name)
+    days = points[name]
+    if isinstance(part, Interval) and not any(part.axis.unbounded):
+        days = np.interp(days, part.axis.core, (part.low, part.high))
+    moved = variable.clock.rounded(days, np.ptp(days) / (per_axis - 1))
+    kept = (part.excess({**points, name: moved}) > 0) | np.isin(days, part.extent(name))
+    return {**points, name: variable.at(np.where(kept, days, moved))}
+
+
+def _spread(domain: Domain, per_axis: int, most: int) -> Points:
+    if is_a_box(domain):
+        room = (most / combinations(domain.axes)) ** (1 / max(domain.moving, 1))
+        if room >= (2 if domain.moving else 1):
+            size = min(per_axis, int(room + 1e-9))
+            columns = [a.seeds if a.discrete else np.linspace(*a.core, size) for a in domain.axes]
+            order = np.argsort([not axis.discrete for axis in domain.axes], kind="stable")
+            return domain.points(product([columns[j] for j in order])[:, np.argsort(order)])
+        if not domain.moving and (total := combinations(domain.axes)) < 2**53:
+            picks = np.linspace(0, total - 1, most).round().astype(np.int64)
+            sizes = [len(axis.seeds) for axis in domain.axes]
+            return domain.points(np.column_stack(np.unravel_index(picks, sizes)).astype(float))
+    points = domain.sample(most)
+    variables = [variable for part in domain.parts for variable in part.variables]
+    keys = [points[v.name] for v in sorted(variables, key=lambda v: v.choices is None)[::-1]]
+    return take(points, np.lexsort(np.broadcast_arrays(*keys)))

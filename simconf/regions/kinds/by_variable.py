@@ -1,0 +1,188 @@
+"""Regions that give each variable its own interval, values or levels."""
+
+from __future__ import annotations
+
+import reprlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simconf.engine.arrays import Array
+from simconf.engine.rowmaps import Axis
+from simconf.errors import SimconfError, is_number, listed
+from simconf.estimands.target import Target
+from simconf.formulas.dates.clock import is_time
+from simconf.formulas.design import end_words
+from simconf.formulas.variables import Variable
+from simconf.regions.axes.calendar import days_instead, whole_steps
+from simconf.regions.axes.seeds import interval_axis
+from simconf.regions.kinds.points import MOST_POINTS, distinct_rows
+from simconf.regions.kinds.protocol import Kind, Reading, numeric_variables
+from simconf.regions.parts.interval import Interval
+from simconf.regions.parts.listed import Listed
+from simconf.regions.parts.protocol import Part
+
+#: The largest finite end of an interval.
+_LARGEST = 1e100
+
+
+def _listed(variable: Variable, values: Any) -> Listed:
+    return Listed((variable,), np.array(values, dtype=float).reshape(-1, 1))
+
+
+def interval_part(target: Target, name: str, low: float, high: float) -> Part:
+    design = target.model.design
+    if low == high:
+        return _listed(design.variables[name], low)
+    if name in target.variables:
+        if (days := days_instead(design, target.terms, name, low, high, MOST_POINTS)) is not None:
+            return _listed(design.variables[name], days)
+        ends = whole_steps(design, target.terms, name, low, high)
+        if ends[0] == ends[1]:
+            ends = np.array([low, high])
+        axis = interval_axis(design, target.terms, name, *ends.tolist())
+    else:
+        ends = np.clip(design.variables[name].range, low, high)
+        axis = Axis.between(
+            *((low, high) if np.isfinite(high - low) else ends + np.array([0, ends[0] == ends[1]]))
+        )
+    return Interval((design.variables[name],), low, high, axis)
+
+
+def default_part(target: Target, name: str, others: str) -> Part:
+    design = target.model.design
+    variable = design.variables[name]
+    if others == "typical":
+        return _listed(variable, variable.typical)
+    if variable.choices is not None:
+        return _listed(variable, variable.choices)
+    low, high = variable.range
+    if target.model.combined_by is not None and name in target.variables:
+        # Each fit's spline ends at its own data.
+        valid = design.valid_range(name, target.terms)
+        if valid[0] < valid[1]:
+            low, high = max(low, valid[0]), min(high, valid[1])
+    return interval_part(target, name, low, high)
+
+
+def _whole_range(target: Target, name: str) -> tuple[float, float]:
+    """The whole line, or the half of it on which a transform such as log is defined."""
+    low, high = target.model.design.valid_range(name, target.terms)
+    variable = target.model.design.variables[name]
+    to_the_last_date = variable.clock is not None and high > variable.clock.reach[1] - 1
+    if np.isfinite(high - low) and not to_the_last_date:
+        raise SimconfError(
+            f"region='all' is out of reach: the formula is defined only for {name} between "
+            f"{end_words(variable, low, -1)} and {end_words(variable, high, 1)}, as a bs() spline "
+            "is between its knots. Give an interval in that range."
+        )
+    return low, high
+
+
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple | set | frozenset | range) or np.ndim(value) > 0
+
+
+def read_levels(variable: Variable, given: Any) -> Listed:
+    """The levels that a region names for a factor, or for a bare 0/1 column."""
+    values = list(given) if _is_sequence(given) else [given]
+    levels = variable.levels or (0, 1)
+    numbered = all(is_number(level) or isinstance(level, bool) for level in levels)
+    two_numbers = len(values) == 2 and all(map(is_number, values))
+    if two_numbers and (isinstance(given, tuple) or not numbered):
+        as_text = all(isinstance(v, str) and any(map(str.isdigit, v)) for v in levels)
+        cure = (
+            "Its numbers were read as text: convert the column, for example with "
+            "pandas.to_numeric or read_csv(decimal=','), and refit."
+            if as_text
+            else "Give its levels as a list, or fit it as a number."
+        )
+        raise SimconfError(
+            f"An interval was asked of {variable.name!r}, but the fit treats it as a factor "
+            f"with {len(levels)} levels: {listed(levels)}. {cure}"
+        )
+    codes = variable.encode(values)
+    if not len(codes) or np.isnan(codes).any():
+        raise SimconfError(
+            f"No level of {variable.name!r} was given. Choose from {listed(levels)}."
+        )
+    if isinstance(given, tuple) and len(codes) == 2 and all(map(is_time, levels)):
+        first, last = sorted(levels[int(code)] for code in codes)
+        if any(first < level < last for level in levels):
+            raise SimconfError(
+                f"An interval was asked of {variable.name!r}, but the fit treats it as a factor "
+                f"with {len(levels)} levels. Give its levels as a list, or fit it as a number."
+            )
+    return _listed(variable, np.unique(codes))
+
+
+def _read_values(variable: Variable, given: Any) -> Array:
+    """One value or several, of a numeric variable."""
+    if isinstance(given, np.ndarray | pd.Series | pd.Index) and given.ndim == 1:
+        column = pd.Series(given)
+    else:
+        column = pd.Series(list(given) if _is_sequence(given) else [given], dtype=object)
+    if variable.clock is not None:
+        valid = column.dtype != object or not any(map(_is_sequence, column))
+    else:
+        flags = bool | np.bool_ if variable.choices is not None else ()
+        valid = column.dtype.kind in "iuf" or all(
+            is_number(value) or isinstance(value, flags) for value in column
+        )
+    values = np.asarray(variable.encode(column)) if valid else np.empty(0)
+    if not len(values) or np.isnan(values).any():
+        kind = variable.clock.what if variable.clock else "numbers"
+        raise SimconfError(
+            f"The region for the numeric variable {variable.name!r} must be a {kind[:-1]} or "
+            f"(low, high), or a list of three or more {kind}, with no NaN, not "
+            f"{reprlib.repr(given)}. An end may be numpy.inf; for two separate values give a set."
+        )
+    return values
+
+
+def _given(target: Target, name: str, value: Any) -> Part:
+    variable = target.model.design.variables[name]
+    if variable.levels is not None:
+        return read_levels(variable, value)
+    values = _read_values(variable, value)
+    binary = variable.choices is not None and not isinstance(value, tuple)
+    if binary and np.isin(values, (0, 1)).all():
+        return _listed(variable, np.unique(values))
+    if len(values) != 2 or isinstance(value, set | frozenset | range):
+        if np.isinf(values).any():
+            raise SimconfError(
+                f"{name!r} cannot be held at {values[np.isinf(values)][0]}. Give a finite value "
+                "or an interval."
+            )
+        return Listed((variable,), distinct_rows(np.sort(values)[:, None]))
+    low, high = values.tolist()
+    if low > high:
+        write = repr if variable.clock else str
+        first, second = (write(variable.words(end)) for end in (low, high))
+        raise SimconfError(
+            f"The interval for {name!r} is reversed: ({first}, {second}). "
+            f"Write ({second}, {first})."
+        )
+    if any(_LARGEST < abs(end) < np.inf for end in (low, high)):
+        raise SimconfError(f"An end for {name!r} is beyond {_LARGEST:g}. Write it as numpy.inf.")
+    if low == high and np.isinf(low):
+        raise SimconfError(f"{name!r} cannot be held at {low}. Give a finite value or an interval.")
+    return interval_part(target, name, low, high)
+
+
+def _read_dict(region: Any, target: Target, others: str) -> Reading:
+    given = {target.model.design.variable(name).name: value for name, value in region.items()}
+    free = (name for name in given if name not in target.compared)
+    return Reading(named={name: _given(target, name, given[name]) for name in free})
+
+
+def _read_all(region: Any, target: Target, others: str) -> Reading:
+    names = numeric_variables(target)
+    return Reading(named={n: interval_part(target, n, *_whole_range(target, n)) for n in names})
+
+
+DICT = Kind("a dict by variable such as {example}", lambda r: isinstance(r, Mapping), _read_dict)
+ALL = Kind("'all'", lambda region: isinstance(region, str) and region == "all", _read_all)
+OBSERVED = Kind("None for the observed ranges", lambda r: r is None, lambda *_: Reading())

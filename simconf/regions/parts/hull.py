@@ -1,0 +1,143 @@
+"""The convex hull of the fitted rows as a part of a region."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, spatial
+
+from simconf.engine.arrays import BATCH, Array, in_batches, norms
+from simconf.engine.rowmaps import Axis
+from simconf.errors import SimconfError
+from simconf.formulas.variables import Points, Variable
+from simconf.regions.parts.protocol import SLACK, Part
+from simconf.storage.tags import stored
+from simconf.storage.tree import Immutable
+
+MOST_HULL_ROWS = 20_000
+#: By dimension, the most rows whose hull has few enough facets to list.
+_MOST_FACETED_ROWS = {1: np.inf, 2: np.inf, 3: np.inf, 4: 200_000, 5: 3000, 6: 300}
+
+
+@stored("hull")
+@dataclass(frozen=True)
+class Hull(Immutable):
+    """The region inside the convex hull of the fitted rows: no extrapolation in any direction.
+
+    The hull is taken in the data's own numeric columns, over all fitted rows, and is combined
+    with every level of each factor.
+
+    Examples
+    --------
+    >>> fit = sc.ols("sbp ~ birthweight + age", sc.datasets.load("infant_blood_pressure"))
+    >>> fit.sim_band(sc.Hull()).critical_value < fit.sim_band().critical_value
+    True
+    """
+
+
+@stored("hull-part")
+@dataclass(frozen=True, eq=False)
+class HullPart(Part):
+    """The hull of `vertices`. Its coordinates y are whitened: ``x = centre + y @ frame``.
+
+    Inside it ``facets @ y <= 1``. The axes span a box around it, and coordinates outside are drawn
+    in toward the centre. With too many variables for facets, the axis lists the vertices.
+    """
+
+    variables: tuple[Variable, ...]
+    vertices: Array
+    centre: Array
+    frame: Array
+    facets: Array | None
+
+    @classmethod
+    def of(cls, variables: Sequence[Variable]) -> HullPart:
+        rows = np.column_stack([variable.values for variable in variables])
+        centre, scale = rows.mean(axis=0), rows.std(axis=0)
+        left, singular, right = np.linalg.svd((rows - centre) / scale, full_matrices=False)
+        rank = int((singular > 1e-9 * singular[0]).sum())
+        y = left[:, :rank] * np.sqrt(len(rows))
+        frame = singular[:rank, None] * right[:rank] * scale / np.sqrt(len(rows))
+        if rank == 1:
+            ends = [y.argmin(), y.argmax()]
+            return cls(tuple(variables), rows[ends], centre, frame, 1 / y[ends])
+        if len(rows) <= _MOST_FACETED_ROWS.get(rank, 0):
+            hull = spatial.ConvexHull(y, qhull_options="Qt Qx Q12")
+            facets = np.unique(hull.equations[:, :-1] / -hull.equations[:, -1:], axis=0)
+            return cls(tuple(variables), rows[np.sort(hull.vertices)], centre, frame, facets)
+        rows = np.unique(rows, axis=0)
+        if len(rows) > MOST_HULL_ROWS:
+            raise SimconfError(
+                f"Hull() in {rank} variables takes up to {MOST_HULL_ROWS:,} distinct rows, and "
+                f"the fit has {len(rows):,}. Use the default box, which contains the hull, or "
+                "Ellipsoid."
+            )
+        return cls(tuple(variables), rows, centre, frame, None)
+
+    def as_given(self) -> Hull:
+        return Hull()
+
+    def _coordinates(self, rows: Array) -> Array:
+        scale = norms(self.frame.T)
+        return (rows - self.centre) / scale @ np.linalg.pinv(self.frame / scale)
+
+    @property
+    def corners(self) -> Array | None:
+        return None if self.facets is None else 1.05 * self._coordinates(self.vertices)
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        if self.corners is None:
+            return (Axis.counting(len(self.vertices)),)
+        return tuple(Axis.between(1.1 * y.min(), 1.1 * y.max()) for y in self.corners.T)
+
+    def _gauge(self, y: Array) -> Array:
+        """The factor by which the hull would have to grow to reach each point."""
+        if self.facets is None:
+            return np.array([self._gauge_without_facets(point) for point in y])
+        facets = self.facets
+        return in_batches(lambda part: (part @ facets.T).max(axis=1), y, BATCH // len(facets) + 8)
+
+    def _gauge_without_facets(self, y: Array) -> float:
+        columns = np.vstack([self._coordinates(self.vertices).T, np.ones(len(self.vertices))])
+        return 1 + optimize.nnls(columns, np.append(y, 1), maxiter=10_000)[1]
+
+    def points(self, x: Array) -> Points:
+        return self._drawn_in(x)
+
+    def _drawn_in(self, x: Array) -> Points:
+        if self.facets is None:
+            return dict(zip(self.names, self.vertices[x[:, 0].astype(np.intp)].T))
+        rows = self.centre + (x / np.maximum(self._gauge(x), 1)[:, None]) @ self.frame
+        return {v.name: column.clip(*v.range) for v, column in zip(self.variables, rows.T)}
+
+    def nearest(self, points: Points) -> Array:
+        return self._coordinates(np.column_stack([points[name] for name in self.names]))
+
+    def excess(self, points: Points) -> Array:
+        rows = np.column_stack(np.broadcast_arrays(*(points[name] for name in self.names)))
+        rows = np.nan_to_num(rows, nan=1e100).clip(-1e100, 1e100)
+        y = self._coordinates(rows)
+        off_plane = norms((rows - self.centre - y @ self.frame) / norms(self.frame.T))
+        return np.maximum(self._gauge(y) - 1, off_plane - 1e3 * SLACK) - 10 * SLACK
+
+    def sample(self, uniform: Array, rng: np.random.Generator) -> Points:
+        y = self._coordinates(self.vertices)
+        if self.facets is None:
+            return self._drawn_in((uniform * len(y))[:, None])
+        if y.shape[1] == 1:
+            return self._drawn_in(y[0] + uniform[:, None] * (y[1] - y[0]))
+        # The hull is a fan of simplices from its centre.
+        faces = y[spatial.ConvexHull(y, qhull_options="Qt Qx Q12").simplices]
+        volumes = np.cumsum(abs(np.linalg.det(faces)))
+        chosen = faces[np.searchsorted(volumes, uniform * volumes[-1])]
+        shares = rng.dirichlet(np.ones(y.shape[1] + 1), len(uniform))[:, 1:]
+        return self._drawn_in(np.einsum("ij,ijk->ik", shares, chosen))
+
+    def extent(self, name: str) -> tuple[float, float]:
+        return self.variables[self.names.index(name)].range
+
+    def __str__(self) -> str:
+        return f"the convex hull of the data in {', '.join(self.names)}"

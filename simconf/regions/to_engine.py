@@ -1,0 +1,177 @@
+"""Describe a target's rows over a domain to the engine, as pieces."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from simconf.engine.arrays import Array, norms
+from simconf.engine.rowmaps import Ball, Block, Piece, Polytope, RowMap, combinations
+from simconf.errors import SimconfError
+from simconf.estimands.target import Target
+from simconf.formulas.design import Term, columns_of
+from simconf.formulas.variables import Points
+from simconf.regions.domain import Domain
+from simconf.regions.parts.ellipsoid import EllipsoidPart, affine_rows
+from simconf.regions.parts.hull import HullPart
+from simconf.regions.parts.protocol import Part
+
+#: By the number of continuous axes: the most cells that each get a geometry of their own.
+#: Beyond that the search chooses among the levels.
+_MOST_CELLS = {1: 600, 2: 64}
+_MOST_CELLS_OTHERWISE = 6
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows of `targets`, which share their terms, each times `matrix` and side by side.
+
+    `factor` gives a multiplier for each point. Without one, and on the link scale, the rows are
+    sums over terms, which lets the engine move one block of variables at a time. With
+    `any_length`, only their directions matter.
+    """
+
+    targets: Sequence[Target]
+    matrix: Array
+    factor: Callable[[Points], Array] | None = None
+    any_length: bool = False
+
+    @classmethod
+    def directions(cls, target: Target) -> Rows:
+        return cls([target], target.root / target.model.estimates.sigma, any_length=True)
+
+    @property
+    def _first(self) -> Target:
+        return self.targets[0]
+
+    @property
+    def _additive(self) -> bool:
+        return self.factor is None and self._first.linear
+
+    def _function(self, terms: Sequence[Term]) -> Callable[[Points], Array]:
+        matrix = self.matrix[np.searchsorted(self._first.columns, columns_of(terms))]
+
+        def rows(points: Points) -> Array:
+            each = (
+                (t.directions if self.any_length else t.rows)(points, terms) for t in self.targets
+            )
+            parts = [own @ matrix for own in each]
+            found = parts[0] if len(parts) == 1 else np.hstack(parts)
+            return found if self.factor is None else found * self.factor(points)[:, None]
+
+        return rows
+
+    def pieces(self, domain: Domain) -> list[Piece]:
+        """The rows as balls and polytopes where they are such, and otherwise as maps."""
+        if self._additive and len(self.targets) == 1:
+            if any(isinstance(part, EllipsoidPart) for part in domain.parts):
+                return [self._ball(cell) for cell in domain.cells()]
+            hulls = [part for part in domain.parts if isinstance(part, HullPart)]
+            if (
+                hulls
+                and combinations([a for p in domain.parts if p not in hulls for a in p.axes]) <= 64
+            ):
+                polytopes = [self._polytope(cell, hulls[0]) for cell in domain.cells()]
+                if all(polytopes):
+                    return [polytope for polytope in polytopes if polytope]
+        return list(self.maps(domain))
+
+    def maps(self, domain: Domain) -> list[RowMap]:
+        check_searchable(domain)
+        discrete = [part for part in domain.parts if combinations(part.axes) > 1]
+        most = _MOST_CELLS.get(domain.moving, _MOST_CELLS_OTHERWISE)
+        if domain.moving == 0:
+            discrete = []
+        elif combinations(domain.axes) > most:
+            # Fixing a factor that ties several numeric variables together sets them free.
+            tied = [g for g, _ in self._groups(domain) if Domain(tuple(g)).moving > 1]
+            discrete = [part for group in tied for part in group if part in discrete]
+            if combinations(Domain(tuple(discrete)).axes) > _MOST_CELLS_OTHERWISE:
+                discrete = []
+        return [self._map(cell) for cell in domain.cells(discrete)]
+
+    def has_few_pieces(self, domain: Domain) -> bool:
+        """Whether `pieces` is cheap next to one search of the domain."""
+        curved = any(isinstance(part, EllipsoidPart | HullPart) for part in domain.parts)
+        return curved or combinations(domain.axes) <= _MOST_CELLS_OTHERWISE
+
+    def spanning_rows(self, domain: Domain) -> Array:
+        """Rows that span those of the domain, found at little cost."""
+        return self._map(domain).spanning_rows
+
+    def _groups(self, domain: Domain) -> list[tuple[list[Part], list[Term]]]:
+        """The parts that vary, grouped where a term joins them, with the terms of each group."""
+        groups: list[tuple[list[Part], list[Term]]] = [([p], []) for p in domain.parts if p.axes]
+        if not self._additive:
+            return [([parts[0] for parts, _ in groups], list(self._first.terms))] if groups else []
+        for term in self._first.terms:
+            joined = [g for g in groups if any(term.variables & set(p.names) for p in g[0])]
+            for other in joined[1:]:
+                groups.remove(other)
+                joined[0][0].extend(other[0])
+                joined[0][1].extend(other[1])
+            if joined:
+                joined[0][1].append(term)
+        return groups
+
+    def _map(self, domain: Domain) -> RowMap:
+        fixed = domain.fixed
+        width = self.matrix.shape[1] * len(self.targets)
+        blocks, constant = [], list(self._first.terms)
+        groups = self._groups(domain)
+        for parts, terms in groups:
+            constant = [term for term in constant if term not in terms]
+            blocks.append(self._block(domain.within(parts), terms, fixed, width))
+        offset = self._function(constant)(fixed)[0] if constant else np.zeros(width)
+        data = domain.within(part for parts, _ in groups for part in parts).data
+        return RowMap(offset, tuple(blocks), self._first.noise, data)
+
+    def _block(self, own: Domain, terms: list[Term], fixed: Points, width: int) -> Block:
+        function = self._function(terms)
+
+        def rows(x: Array) -> Array:
+            return function({**fixed, **own.points(x)}) if len(x) else np.empty((0, width))
+
+        return Block.probed(own.axes, rows, width, own.corners, own.data)
+
+    def _ball(self, cell: Domain) -> Ball:
+        (part,) = cell.parts
+        assert isinstance(part, EllipsoidPart)
+        affine = affine_rows(self._first, part.coordinates, part.levels.points(np.empty((1, 0))))
+        assert affine is not None
+        base, middle, edges = affine
+        centre, radii = base + (part.centres[0] - middle) @ edges, part.frames[0] @ edges
+        return Ball(centre @ self.matrix, radii @ self.matrix, self._first.noise)
+
+    def _polytope(self, cell: Domain, hull: HullPart) -> Polytope | None:
+        """The rows at the hull's vertices, if mixtures of vertices give mixtures of rows."""
+        function, noise = self._function(self._first.terms), self._first.noise
+
+        def at(table: Array) -> Array:
+            return function({**cell.fixed, **dict(zip(hull.names, table.T))})
+
+        rows, other = (
+            at(hull.vertices),
+            np.roll(np.arange(len(hull.vertices)), len(hull.vertices) // 2),
+        )
+        share = np.linspace(0.1, 0.9, len(other))[:, None]
+        mixed = hull.vertices + share * (hull.vertices[other] - hull.vertices)
+        misfit = at(mixed) - (rows + share * (rows[other] - rows))
+        # A bump deep inside would escape the chords, but not the data.
+        inner = np.column_stack([v.values[:2000] for v in hull.variables])
+        halfway = at((inner + hull.centre) / 2) - (at(inner) + at(hull.centre[None])) / 2
+        linear = max(norms(misfit).max(), norms(halfway).max()) <= 100 * noise * norms(rows).max()
+        return Polytope(rows, noise) if linear else None
+
+
+def check_searchable(domain: Domain) -> None:
+    """Refuse to search inside a hull of which only the vertices are known."""
+    for part in domain.parts:
+        if isinstance(part, HullPart) and part.facets is None:
+            raise SimconfError(
+                f"Hull() in {len(part.names)} variables and {len(part.vertices):,} rows is too "
+                "large to search. It serves hyperbolic and constant bands for formulas that are "
+                "linear in the variables; otherwise use the default box, which contains it."
+            )

@@ -1,0 +1,65 @@
+"""The data to draw beside a band for the mean."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from simconf.bands.limits import Limits
+from simconf.engine.arrays import Array
+from simconf.formulas.variables import Points, take
+
+_MOST_SHOWN = 3000
+_BINS = 12
+
+
+def observations(
+    limits: Limits, name: str, held: Points, coloured: Sequence[str]
+) -> tuple[tuple[Array, Array, Array], str] | None:
+    """x, y and marker areas for one cell's rows, and what they are; None if none would be fair.
+
+    Where other variables are held, each response is moved to them by the fit. That needs an
+    identity link.
+    """
+    model = limits.target.model
+    if not model.samples or (limits.link.is_identity and not model.link.is_identity):
+        return None
+    fitted = model.design.fitted
+    y = np.concatenate([sample.response for sample in model.samples])
+    weights = np.concatenate([sample.total_weights for sample in model.samples])
+    offset = np.concatenate(
+        [0 * s.response + (0 if s.offset is None else s.offset) for s in model.samples]
+    )
+    matched = [n for n in held if n in coloured or model.design.variables[n].choices is not None]
+    moved = [n for n in held if n not in matched]
+    if (moved and not model.link.is_identity) or (
+        offset.any() and model.link.name not in ("identity", "log")
+    ):
+        return None
+    own = np.flatnonzero(np.all([fitted[n] == held[n] for n in matched] + [weights > 0], axis=0))
+    if not len(own):
+        return None
+    x = fitted[name][own]
+    if model.samples[0].family == "Binomial":
+        return _proportions(x, y[own], weights[own]), "observed proportion"
+    own, x = (values[:: len(own) // _MOST_SHOWN + 1] for values in (own, x))
+    y = y[own] * np.exp(-offset[own]) if model.link.name == "log" else y[own] - offset[own]
+    if not moved:
+        return (x, y, np.ones(len(x))), "data"
+    shift = (
+        limits.target.evaluate({**held, name: x})[0] - limits.target.evaluate(take(fitted, own))[0]
+    )
+    return (x, y + shift, np.ones(len(x))), "data, adjusted to the held values"
+
+
+def _proportions(x: Array, y: Array, trials: Array) -> tuple[Array, Array, Array]:
+    """Proportions at each value, or in bins where the values have few trials each."""
+    values, cell = np.unique(x, return_inverse=True)
+    if len(values) > _BINS and (trials.sum() < 5 * len(values) or len(values) > 200):
+        bins = int(np.clip(trials.sum() // 10, 3, _BINS))
+        edges = np.quantile(x, np.arange(1, bins) / bins)
+        cell = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
+    total = np.bincount(cell, trials)
+    means = [np.bincount(cell, trials * column) / total for column in (x, y)]
+    return means[0], means[1], 0.4 + 2.2 * total / total.max()

@@ -1,0 +1,132 @@
+"""A band in a table and in words."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from simconf.bands.claims import Claim, ContentClaim, MeanClaim, PercentileClaim
+from simconf.bands.constant import Constant
+from simconf.bands.limits import Limits
+from simconf.bands.widths import against_pointwise_percentiles, half_width_in_se
+from simconf.estimands.slope import Slope
+from simconf.estimands.target import Target
+from simconf.formulas.variables import count, show
+from simconf.regions.grids import is_a_box, spread_points
+from simconf.regions.parts.listed import Listed
+from simconf.report.table import Column, Report, Table, number
+from simconf.report.wording.phrases import (
+    WHERE,
+    change_words,
+    constant_facts,
+    constant_notes,
+    level_words,
+    limits_columns,
+    model_facts,
+    model_notes,
+    percent,
+    price_words,
+    scale_facts,
+    scale_words,
+    where_excluded,
+)
+
+
+class ClaimWords(NamedTuple):
+    """The kind of band, what it is for, and the start of a sentence on where that lies."""
+
+    title: str
+    subject: str
+    lies: str
+
+
+def claim_words(claim: Claim, target: Target) -> ClaimWords:
+    label = target.label
+    if isinstance(claim, ContentClaim):
+        share = percent(claim.content)
+        lie = (
+            f"{'the central' if claim.central else 'at least'} {share} of the values of {label} lie"
+        )
+        return ClaimWords(
+            "tolerance band", f"{'the central ' * claim.central}{share} of {label}", lie
+        )
+    if isinstance(claim, PercentileClaim):
+        subject = f"the {claim.q:g} quantile of {label}"
+        return ClaimWords("confidence band", subject, f"{subject} lies")
+    plain = target.is_mean and target.model.predicts == "mean"
+    kind = "mean of " if plain else "true difference " if target.compared else "true "
+    return ClaimWords("confidence band", label, f"the {kind}{label} lies")
+
+
+def band_null(limits: Limits, constant: Constant, claim: Claim, value: float | None) -> str:
+    """The null hypothesis of a band's test: a value, or else a function."""
+    relation = {"lower": "is at most", "upper": "is at least"}.get(constant.settings.side, "equals")
+    null = "the given function" if value is None else show(value)
+    return f"{claim_words(claim, limits.target).subject} {relation} {null} over the whole region"
+
+
+def band_facts(limits: Limits, constant: Constant) -> tuple[tuple[str, str], ...]:
+    """What a test or a study says of the band behind it."""
+    own = (("Region", str(limits.domain)), ("Method", constant.method))
+    return (*model_facts(limits.target.model), *own)
+
+
+def _table(limits: Limits) -> Table:
+    small_box = limits.domain.moving <= 2 and is_a_box(limits.domain)
+    points = spread_points(limits.domain, 5, 20 if small_box else 8)
+    columns = []
+    for name, variable in limits.target.model.design.variables.items():
+        if name not in points or name in limits.domain.fixed:
+            continue
+        values = np.broadcast_to(points[name], count(points))
+        if variable.levels is not None or variable.clock is not None:
+            columns.append(Column.of_text(name, map(variable.words, values)))
+        else:
+            # Listed values may crowd together, and must still print apart.
+            listed = isinstance(limits.domain.part_of(name), Listed)
+            gap = np.diff(np.unique(values)).min(initial=np.inf) if listed else np.inf
+            whole = (values == values.round()).all()
+            columns.append(
+                Column.of_numbers(name, values, 1 if whole else min(np.ptp(values) / 100, gap))
+            )
+    caption = "The band at some points of the region" if count(points) > 1 else "The limits"
+    return Table(caption, [*columns, *limits_columns(limits.values(points))])
+
+
+def band_report(
+    limits: Limits, constant: Constant, claim: Claim, constants: tuple[float, float]
+) -> Report:
+    model, together = limits.target.model, constant.simultaneous
+    words = claim_words(claim, limits.target)
+    unequal = np.isfinite(constants).all() and constants[0] != constants[1]
+    value = f"{number(constants[0])} lower, {number(constants[1])} upper" if unequal else None
+    facts = [*model_facts(model), ("Region", str(limits.domain)), *scale_facts(limits)]
+    if (slope := limits.target.step(Slope)) and model.design.variables[slope.name].clock:
+        facts.append(("Slope", "per day"))
+    where = WHERE[constant.settings.side] + scale_words(limits, " ({})")
+    where += (
+        " at every point of the region at once"
+        if together
+        else " at any one point chosen beforehand"
+    )
+    about = "" if model.accuracy == "exact" else "about "
+    least = "at least " if "conservative" in constant.method and not about else about
+    paragraphs = [f"With {least}{level_words(constant)} confidence, {words.lies} {where}."]
+    if isinstance(claim, MeanClaim):
+        facts.append(("Shape", limits.shape.name))
+        ratio = half_width_in_se(limits)
+        opening = "The band is" if limits.link.is_identity else "On the link scale the band is"
+        paragraphs += price_words(constant, opening + " on average" * (ratio is not None), ratio)
+        if len(claim.family.members) > 1 and together:
+            paragraphs.append("That confidence holds jointly with the comparison's other bands.")
+        if not limits.target.is_mean and (found := where_excluded(limits)):
+            facts.append(("Excludes 0 at", f"{found[0]}: {found[1]}"))
+    else:
+        facts.append(("Average width", number(limits.average_width())))
+    if isinstance(claim, PercentileClaim) and limits.domain.axes:
+        change = change_words(against_pointwise_percentiles(limits, constant, claim.q))
+        paragraphs.append(f"The band is on average {change} pointwise limits.")
+    title = f"{'Simultaneous' if together else 'Pointwise'} {words.title} for {words.subject}"
+    paragraphs += [*constant_notes(constant), *model_notes(model, limits.target.of_means)]
+    return Report(title, [*facts, *constant_facts(constant, value)], [_table(limits)], paragraphs)

@@ -1,0 +1,80 @@
+"""A calibration in a table and in words."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from simconf.bands.constant import Constant
+from simconf.bands.slices import Slice
+from simconf.engine.search.crossings import Stretches
+from simconf.report.table import Column, Report, Table, resolution_for
+from simconf.report.wording.phrases import (
+    constant_facts,
+    constant_notes,
+    level_words,
+    model_facts,
+    model_notes,
+    percent,
+    stretch_words,
+)
+
+MOST_READINGS_SHOWN = 40
+
+
+def calibration_report(
+    frame: pd.DataFrame,
+    found: Sequence[Stretches],
+    line: Slice,
+    constant: Constant,
+    content: float | None,
+    cure: str,
+) -> Report:
+    """`found` has the sets of the readings shown, and `cure` a region that holds them whole."""
+    name, model = line.name, line.limits.target.model
+    shown, level = frame.head(MOST_READINGS_SHOWN), level_words(constant)
+    resolution = resolution_for((frame["upper"] - frame["lower"]) / 4)
+    sets = [stretch_words(line, own, resolution) if own else "empty" for own in found]
+    estimates = Column.of_numbers("estimate", shown["estimate"], resolution)
+    if line.variable.clock is not None:
+        within = 10 * (resolution or 0.0)
+        dates = ("" if np.isnan(x) else line.variable.words(x, within) for x in shown["estimate"])
+        estimates = Column.of_text("estimate", dates)
+    columns = [
+        Column.of_numbers(model.response, shown["y"]),
+        estimates,
+        Column.of_text(f"set for {name}", sets),
+        Column.of_flags("cut off", shown["cut_off"]),
+    ]
+    caption = (
+        "Readings"
+        if len(frame) <= MOST_READINGS_SHOWN
+        else f"The first {MOST_READINGS_SHOWN} of {len(frame):,} readings"
+    )
+    claim = "the set contains" if len(frame) == 1 else "every set contains"
+    if content is not None:
+        claim = f"at least {percent(content)} of the sets for any number of readings contain"
+    paragraphs = [f"With {level} confidence, {claim} the true {name}, if that lies in the region."]
+    for flags, words in (
+        (frame["cut_off"], "cut off by the region: values beyond it were not looked at"),
+        (frame["pieces"] == 0, "empty: no value in the region explains the reading"),
+        (frame["pieces"] > 1, "in several pieces: the curve turns, or its slope is uncertain"),
+        (np.isinf(frame["upper"] - frame["lower"]), "unbounded"),
+    ):
+        if count := int(flags.sum()):
+            paragraphs.append(
+                f"{count:,} of {len(frame):,} sets {'is' if count == 1 else 'are'} {words}."
+                if len(frame) > 1
+                else f"The set is {words}."
+            )
+    paragraphs += [cure] * bool(cure)
+    facts = [*model_facts(model), ("Region", str(line.limits.domain)), *constant_facts(constant)]
+    notes = [*constant_notes(constant), *model_notes(model)]
+    return Report(
+        f"Calibration of {name} from {model.response}",
+        facts,
+        [Table(caption, columns)],
+        paragraphs + notes,
+    )

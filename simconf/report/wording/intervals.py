@@ -1,0 +1,84 @@
+"""Finitely many intervals in a table and in words. Those for future responses have no `nulls`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from simconf.bands.constant import Constant
+from simconf.bands.limits import Values
+from simconf.engine.arrays import Array
+from simconf.fits.model import Model
+from simconf.report.table import Column, Report, Table
+from simconf.report.wording.phrases import (
+    WHERE,
+    constant_facts,
+    constant_notes,
+    level_words,
+    limits_columns,
+    model_facts,
+    model_notes,
+    price_words,
+)
+
+MOST_INTERVALS_SHOWN = 200
+
+
+def intervals_title(constant: Constant, nulls: Array | None) -> str:
+    kind = "Simultaneous" if constant.simultaneous else "Pointwise"
+    return f"{kind} {'prediction' if nulls is None else 'confidence'} intervals"
+
+
+def intervals_report(
+    model: Model,
+    constant: Constant,
+    labels: Sequence[str],
+    frame: pd.DataFrame,
+    nulls: Array | None,
+    methods: pd.DataFrame | None,
+) -> Report:
+    size = len(labels)
+    shown = Values(*(frame[name].to_numpy()[:MOST_INTERVALS_SHOWN] for name in Values._fields))
+    columns = [
+        Column.of_text("", labels[:MOST_INTERVALS_SHOWN]),
+        *limits_columns(shown, each=True),
+    ]
+    caption = (
+        "Intervals"
+        if size <= MOST_INTERVALS_SHOWN
+        else f"The first {MOST_INTERVALS_SHOWN} of {size:,} intervals"
+    )
+    if nulls is not None:
+        pvalues = frame["pvalue"].iloc[:MOST_INTERVALS_SHOWN]
+        if nulls.any():
+            columns.append(Column.of_numbers("null", nulls[:MOST_INTERVALS_SHOWN]))
+        columns.append(Column.of_pvalues("p-value", pvalues, bool(constant.critical.draws)))
+        caption += ", with adjusted p-values" * constant.simultaneous
+    tables = [Table(caption, columns)]
+    if methods is not None:
+        names = [model.accuracy if name == "exact" else name for name in methods.index]
+        numbers = [Column.of_numbers(str(n).replace("_", " "), c) for n, c in methods.items()]
+        tables.append(
+            Table("The methods side by side", [Column.of_text("method", names), *numbers])
+        )
+    things = f"future value of {model.response}" if nulls is None else "true value"
+    scale = "response" if model.link.is_identity else f"link ({model.link.label})"
+    which = "every" if constant.simultaneous else "any one"
+    about = "about " * (model.accuracy != "exact")
+    sentence = (
+        f"With {about}{level_words(constant)} confidence, {which} {things} lies "
+        f"{WHERE[constant.settings.side]} of its row."
+    )
+    paragraphs = [
+        sentence,
+        *price_words(constant, "The intervals are"),
+        *constant_notes(constant),
+        *model_notes(model),
+    ]
+    return Report(
+        intervals_title(constant, nulls),
+        [*model_facts(model), ("Scale", scale), *constant_facts(constant)],
+        tables,
+        paragraphs,
+    )

@@ -1,0 +1,136 @@
+"""Phrases and columns that several summaries share."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from simconf.bands.constant import Constant
+from simconf.bands.limits import Limits, Values
+from simconf.bands.slices import Slice, free_variables, read_at
+from simconf.engine.search.crossings import Stretches
+from simconf.engine.simulation.pivot import DEFAULT_RTOL
+from simconf.fits.checks.cautions import delta_method_cautions
+from simconf.fits.model import Model
+from simconf.report.table import Column, number, resolution_for, stretches
+
+WHERE = {
+    "two-sided": "between the limits",
+    "lower": "above the lower limit",
+    "upper": "below the upper limit",
+}
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.{6 if 1e-3 < share < 0.9999 else 12}g}%"
+
+
+def model_facts(model: Model) -> list[tuple[str, str]]:
+    rows = sum(len(sample.response) for sample in model.samples)
+    return [("Model", model.formula), ("Fit", model.kind + (f", {rows:,} rows" if rows else ""))]
+
+
+def model_notes(model: Model, delta_method: bool = False) -> list[str]:
+    cautions = [*(delta_method_cautions(model) if delta_method else ()), *model.cautions]
+    return [*model.notes, *(f"Warning: {caution}" for caution in cautions)]
+
+
+def change_words(ratio: float) -> str:
+    if abs(ratio - 1) < 5e-4:
+        return "as wide as"
+    size = 100 * abs(ratio - 1)
+    return f"{size:.{int(size < 10)}f}% {'wider' if ratio > 1 else 'narrower'} than"
+
+
+def level_words(constant: Constant) -> str:
+    return percent(1 - constant.settings.alpha)
+
+
+def level_heading(constant: Constant) -> str:
+    """Such as "95% simultaneous", with the side if there is but one."""
+    side = "" if constant.settings.two_sided else f" {constant.settings.side}"
+    return (
+        f"{level_words(constant)} {'simultaneous' if constant.simultaneous else 'pointwise'}{side}"
+    )
+
+
+def constant_facts(constant: Constant, value: str | None = None) -> list[tuple[str, str]]:
+    side = {"two-sided": "two-sided"}.get(
+        constant.settings.side, f"{constant.settings.side} limits"
+    )
+    critical = constant.critical
+    value = value or number(critical.value, abs(critical.value) / 1e4)
+    df = "normal" if np.isinf(constant.df) else f"{constant.df:.6g} df"
+    return [
+        ("Level", f"{level_words(constant)}, {side}"),
+        ("Method", constant.method),
+        ("Critical value", f"{value} (error at most {critical.error:.1e}; {df})"),
+    ]
+
+
+def price_words(constant: Constant, what: str, half_width: float | None = None) -> list[str]:
+    """How a half width, in standard errors, stands between pointwise and Scheffé."""
+    if not constant.simultaneous:
+        return ["The limits hold one at a time, not together: jointly their confidence is lower."]
+    width = constant.critical.value if half_width is None else half_width
+    if min(width, constant.pointwise) <= 0:
+        return []
+    changes = [change_words(width / constant.pointwise), change_words(width / constant.widest)]
+    return [f"{what} {changes[0]} pointwise intervals and {changes[1]} Scheffé's."]
+
+
+def constant_notes(constant: Constant) -> list[str]:
+    relative = constant.critical.error / max(abs(constant.critical.value), 1e-300)
+    if constant.critical.draws and constant.settings.rtol is None and relative > 1.5 * DEFAULT_RTOL:
+        return [f"The simulation stopped at a relative error of {relative:.1e}; set rtol for less."]
+    return []
+
+
+def scale_words(limits: Limits, layout: str = "{}") -> str:
+    """The band's scale, where there is more than one."""
+    link = limits.target.model.link
+    if link.is_identity:
+        return ""
+    on_link = limits.link.is_identity and not limits.target.of_means
+    return layout.format(f"{link.label} scale" if on_link else "response scale")
+
+
+def scale_facts(limits: Limits) -> list[tuple[str, str]]:
+    words = scale_words(limits)
+    if not words:
+        return [("Scale", "response")]
+    if limits.target.of_means:
+        return [("Scale", "response, by the delta method")]
+    if limits.link.is_identity:
+        return [("Scale", f"link ({limits.target.model.link.label})")]
+    return [("Scale", f"response, mapped from the {limits.link.label} link")]
+
+
+def limits_columns(values: Values, each: bool = False) -> list[Column]:
+    """Estimates and limits, to the digits that their errors warrant: `each` row or all alike."""
+    resolution = values.se / 100 if each else resolution_for(values.se)
+    return [
+        Column.of_numbers(name, column, resolution) for name, column in values._asdict().items()
+    ]
+
+
+def brief(limits: Limits, name: str, point: float) -> str:
+    """A value in words; a date, to no more detail than the data's range warrants."""
+    variable = limits.target.model.design.variables[name]
+    return variable.words(point, np.ptp(variable.range) / 200)
+
+
+def stretch_words(line: Slice, found: Stretches, resolution: float | None) -> str:
+    """Stretches of a slice, as numbers or as dates."""
+    if line.variable.clock is None:
+        return stretches(found, resolution)
+    within = 10 * (resolution or 0.0)
+    return stretches(found, write=lambda x: line.variable.words(x, within))
+
+
+def where_excluded(limits: Limits) -> tuple[str, str] | None:
+    """If one variable is free, its name, and in words where along it the band excludes zero."""
+    numeric, factors = free_variables(limits, read_at(limits, None))
+    if len(numeric) != 1 or factors or not limits.domain.moving:
+        return None
+    line = Slice.choose(limits, None, None, "")
+    return line.name, stretch_words(line, line.excluding(0.0), np.ptp(line.axis.core) / 1000)

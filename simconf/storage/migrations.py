@@ -1,0 +1,87 @@
+"""Conversions of what older formats stored.
+
+Each takes the fields of one stored class, whose own parts are converted already, and a way to build
+today's classes by tag. A field that was added with a default needs none.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+Build = Callable[..., Any]
+Conversion = Callable[[dict[str, Any], Build], Any]
+
+
+def _target(fields: dict[str, Any], build: Build) -> Any:
+    """Flags became steps."""
+    terms, cells = fields["terms"], fields["cells"]
+
+    def of(own_terms: tuple[Any, ...]) -> Any:
+        quantity = build("predictor", own_terms=own_terms)
+        return build("mean", inner=quantity) if fields["of_means"] else quantity
+
+    quantity = of(terms)
+    if fields["slope"] is not None:
+        quantity = build("slope", inner=quantity, name=fields["slope"])
+    if fields["held"]:
+        quantity = build("held", inner=quantity, values=fields["held"])
+    if fields["without"]:
+        rest = tuple(term for term in terms if term not in fields["without"])
+        quantity = build("difference", inner=quantity, less=of(rest))
+    elif cells[0][0]:
+        quantity = build("contrast", inner=quantity, cells=cells)
+    return build("target", model=fields["model"], quantity=quantity, label=fields["label"])
+
+
+def _groups(fields: dict[str, Any], build: Build) -> Any:
+    of_means, names = fields.pop("of_means"), {variable.name for variable in fields["variables"]}
+    terms = tuple(t for t in fields["model"].design.terms if of_means or t.variables & names)
+    compared = build("predictor", own_terms=terms)
+    return build(
+        "groups", **fields, compared=build("mean", inner=compared) if of_means else compared
+    )
+
+
+def _sample(fields: dict[str, Any], build: Build) -> Any:
+    """The name of the model's class became its traits."""
+    name = fields.pop("model_class")
+    return build(
+        "sample",
+        **fields,
+        least_squares=name in ("OLS", "WLS", "GLS"),
+        observed_information=name == "Probit",
+        estimates_shape=name.startswith("NegativeBinomial"),
+    )
+
+
+def _model(fields: dict[str, Any], build: Build) -> Any:
+    predicts = "probability" if fields["response"].startswith("P(") else "mean"
+    return build(
+        "model", **fields, predicts="quantile" if fields["kind"] == "QuantReg" else predicts
+    )
+
+
+def _mixture(fields: dict[str, Any], build: Build) -> Any:
+    """A simulated tail was kept from falling below the pointwise one."""
+    at_least = fields.pop("at_least")
+    mixture = build("mixture", **fields)
+    return mixture if at_least is None else build("floored", own=mixture, at_least=at_least)
+
+
+#: By the format that was stored, the conversion of each tag that has changed since.
+_CONVERSIONS: dict[int, dict[str, Conversion]] = {
+    1: {
+        "target": _target,
+        "groups": _groups,
+        "sample": _sample,
+        "model": _model,
+        "mixture": _mixture,
+    },
+}
+
+
+def migrated(tag: str, fields: dict[str, Any], version: int, build: Build) -> Any:
+    """Today's object for what a format stored."""
+    conversion = _CONVERSIONS.get(version, {}).get(tag)
+    return conversion(fields, build) if conversion else build(tag, **fields)

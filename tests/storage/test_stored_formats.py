@@ -1,0 +1,90 @@
+"""Results stored in each released format still open, whole, with the same numbers.
+
+After raising the format, add its file with ``python tests/storage/test_stored_formats.py``.
+"""
+
+import gzip
+import io
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import simconf as sc
+from simconf.storage.tags import CLASSES
+from simconf.storage.tree import FORMAT
+
+FOLDER = Path(__file__).parent
+
+
+def numbers(result):
+    if isinstance(result, sc.SimResults):
+        result = result.sim_band(others="typical", method="scheffe")
+    table = result.to_frame().select_dtypes("number")
+    assert result.summary().as_text()
+    return table.iloc[:: len(table) // 8 + 1].to_csv()
+
+
+def load(version):
+    return pickle.loads(gzip.decompress((FOLDER / f"format-{version}.pickle.gz").read_bytes()))
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_stored_results_open_with_their_numbers(version):
+    for name, (pickled, expected) in load(version).items():
+        found, expected = (
+            pd.read_csv(io.StringIO(t)) for t in (numbers(pickle.loads(pickled)), expected)
+        )
+        pd.testing.assert_frame_equal(found[list(expected)], expected, rtol=1e-6, obj=name)
+
+
+def test_the_current_file_holds_every_stored_class():
+    stored = b"".join(pickled for pickled, _ in load(FORMAT).values())
+    covered = {tag for tag in CLASSES if bytes([len(tag)]) + tag.encode() in stored}
+    assert set(CLASSES) - covered <= {
+        "study",
+        "users-width",
+        "summary",
+        "report",
+        "table",
+        "column",
+        "region",
+        "ellipsoid",
+        "hull",
+    }
+
+
+def write():
+    sys.path.insert(0, str(FOLDER.parent))
+    from specimens import KINDS
+
+    people = sc.datasets.load("blood_pressure")
+    line = sc.ols("sbp ~ age", people)
+    spline = sc.ols("sbp ~ cr(age, df=3) + np.log(age) + center(age):sex", people)
+    groups = {name: sc.ols("sbp ~ age", people.iloc[name::3]) for name in range(3)}
+    estimates = {"params": line.params, "cov": line.cov_params(), "data": people}
+    results = {
+        **{name: make() for name, make in KINDS.items() if name != "unbounded"},
+        "singular spline": spline.sim_band(rtol=0.01),
+        "two-segment": sc.ols("sbp ~ age * sex", people).sim_band(shape="two-segment", rtol=0.01),
+        "three-segment": sc.ols("sbp ~ age * sex", people).sim_band(
+            shape="three-segment", rtol=0.01
+        ),
+        "tube": line.sim_band(method="tube"),
+        "exact tolerance": line.tolerance_band(0.9, rtol=0.01),
+        "tukey": sc.combine(groups).compare_groups(region={"age": 40}, method="tukey"),
+        "unequal": sc.combine(groups, equal_var=False).compare_groups(rtol=0.01),
+        "estimates": sc.from_estimates(formula="sbp ~ age", **estimates),
+        "fit": spline,
+    }
+    stored = {name: (pickle.dumps(result, 4), numbers(result)) for name, result in results.items()}
+    with open(FOLDER / f"format-{FORMAT}.pickle.gz", "xb") as file:
+        file.write(gzip.compress(pickle.dumps(stored, 4), mtime=0))
+    print({name: int(np.ceil(len(pickled) / 1e3)) for name, (pickled, _) in stored.items()})
+
+
+if __name__ == "__main__":
+    write()
