@@ -12,6 +12,8 @@ from simconf.bands.rowsets import Member, RegionRows, sample_rows
 from simconf.bands.settings import Settings
 from simconf.bands.shapes import Shape
 from simconf.engine.arrays import Array, norms
+from simconf.engine.distributions.classical import Student
+from simconf.engine.distributions.protocol import Critical
 from simconf.estimands.target import Target
 from simconf.fits.estimates import Estimates
 from simconf.fits.model import Model
@@ -104,3 +106,11 @@ class Family:
         ):
             return [(target, cell) for cell in domain.cells([domain.part_of(name)])]
         return self.members
+
+
+def intersection_union_constant(members: Sequence[Member], settings: Settings) -> Constant:
+    """The one-sided constant that each single point needs, where a claim needs them all to pass."""
+    model, df = members[0][0].model, min(member_df(*member) for member in members)
+    critical = Critical.of(Student(df, two_sided=False), settings.alpha)
+    accuracy = f"{model.accuracy}, " * (model.accuracy != "exact")
+    return Constant(critical, settings, df, f"{accuracy}intersection-union test", 1)

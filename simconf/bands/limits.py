@@ -207,6 +207,11 @@ class Limits:
 
         return largest(beyond, self.domain)[0]
 
+    def shortfall(self, margins: tuple[float, float], points: Points) -> Array:
+        """Minus the constant at which the limits would just stay within the margins."""
+        estimate, se = self.target.evaluate(points)
+        return np.maximum(margins[0] - estimate, estimate - margins[1]) / se
+
     def _statistic_by_geometry(self, null: float) -> float | None:
         """The statistic is the support in the estimate's own direction, where that is exact."""
         target = self.target

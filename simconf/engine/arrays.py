@@ -9,9 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+#: Ten points a panel integrate anything smooth on it to rounding.
 _GAUSS = np.polynomial.legendre.leggauss(10)
 #: Elements in the largest temporary array of a batch; small enough to stay in the cache.
 BATCH = 2**17
+#: Ends whose ratio exceeds this are halved faster on the log scale.
+_WIDE = 64
+#: In smaller batches Python's cost for a call outweighs any cache.
+LEAST_BATCH = 64
 
 
 def in_batches(function: Callable[[Array], Array], rows: Array, size: int) -> Array:
@@ -49,5 +54,5 @@ def gauss_rule(edges: Array) -> tuple[Array, Array]:
 def midpoint(low: Array, high: Array) -> Array:
     """The middle of each interval; on the log scale where it spans orders of magnitude."""
     small, large = np.minimum(abs(low), abs(high)), np.maximum(abs(low), abs(high))
-    wide = (np.sign(low) == np.sign(high)) & (large > 64 * small)
+    wide = (np.sign(low) == np.sign(high)) & (large > _WIDE * small)
     return np.where(wide, np.sign(low) * np.sqrt(small) * np.sqrt(large), low / 2 + high / 2)

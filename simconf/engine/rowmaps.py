@@ -17,8 +17,15 @@ from simconf.storage.tags import stored
 
 #: Relative size below which a difference between well-conditioned rows is rounding.
 ROUNDING = 1e-11
+#: Even probes on an axis, beside its seeds; and the most, which keeps their decomposition quick.
 _PROBE_NODES = 33
 _MOST_PROBES = 20_000
+#: A difference counts once it is this many times the rounding, which adds up over a few steps.
+BEYOND_NOISE = 10
+#: An even node this share of a step from a seed would add nothing but a sliver.
+_CROWDED = 0.3
+#: Scattered probes must meet each column and each cell of the levels several times.
+_LEAST_PROBES, _PROBES_A_COLUMN, _PROBES_A_CELL = 256, 8, 16
 
 
 @stored("axis")
@@ -51,7 +58,7 @@ class Axis:
         even = np.linspace(*self.core, count)
         after = np.searchsorted(self.seeds, even).clip(1, len(self.seeds) - 1)
         gap = np.minimum(abs(self.seeds[after] - even), abs(even - self.seeds[after - 1]))
-        return np.sort(np.concatenate([self.seeds, even[gap > 0.3 * (even[1] - even[0])]]))
+        return np.sort(np.concatenate([self.seeds, even[gap > _CROWDED * (even[1] - even[0])]]))
 
     @cached_property
     def home(self) -> tuple[float, float]:
@@ -84,7 +91,7 @@ def probe_points(axes: Sequence[Axis], width: int) -> Array:
     if len(axes) == 1 or (len(continuous) <= 1 and cells * _PROBE_NODES <= _MOST_PROBES):
         return grid(axes, _PROBE_NODES)
     rng = np.random.default_rng(0)
-    count = min(_MOST_PROBES, max(256, 8 * width, 16 * cells))
+    count = min(_MOST_PROBES, max(_LEAST_PROBES, _PROBES_A_COLUMN * width, _PROBES_A_CELL * cells))
     columns = [np.resize(axis.core_nodes(_PROBE_NODES), count) for axis in axes]
     return np.column_stack([rng.permutation(column) for column in columns])
 

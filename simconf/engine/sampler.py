@@ -15,6 +15,7 @@ from scipy.stats import qmc
 
 from simconf.engine.arrays import Array, unit
 
+#: Enough to know the error to an eighth of itself, and few enough to keep each sequence long.
 REPLICATES = 32
 #: Past this dimension Sobol' points are no more even than random ones, and rotations cost more.
 _MOST_SOBOL_DIMENSIONS = 48

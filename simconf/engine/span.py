@@ -9,6 +9,10 @@ import numpy as np
 from simconf.engine.arrays import Array, norms
 from simconf.engine.rowmaps import Piece
 
+#: A row shorter than this share of the short ones may be rounding; and solving for z may magnify
+#: rounding this many times.
+_MERE_NOISE, _SOLVED = 1e-2, 1e3
+
 
 def short_length(rows: Array) -> float:
     """The length of the short rows, against which rounding is judged.
@@ -23,7 +27,7 @@ def short_length(rows: Array) -> float:
 
 def balance(rows: Array) -> Array:
     """Factors that bring the rows to length one, without blowing up those that are mere noise."""
-    return 1 / np.maximum(norms(rows), 1e-2 * short_length(rows) or 1.0)[:, None]
+    return 1 / np.maximum(norms(rows), _MERE_NOISE * short_length(rows) or 1.0)[:, None]
 
 
 def principal_rows(rows: Array, noise: float) -> Array:
@@ -73,4 +77,4 @@ def represent(rows: Array, values: Array, noise: float) -> tuple[Array, int, boo
     rows, values = rows * factors, values * factors[:, 0]
     solution, _, rank, _ = np.linalg.lstsq(rows, values, rcond=noise)
     misfit = abs(rows @ solution - values).max()
-    return solution, int(rank), bool(misfit <= 1e3 * noise * abs(values).max())
+    return solution, int(rank), bool(misfit <= _SOLVED * noise * abs(values).max())

@@ -41,6 +41,9 @@ class Linearised(NamedTuple):
         return self.rows * np.exp(self.log_factor)[:, None] if self.log_factor.any() else self.rows
 
 
+Summands = tuple[Sequence[float], Sequence[Linearised]]
+
+
 def weighted_sum(weights: Sequence[float], parts: Sequence[Linearised]) -> Linearised:
     largest = reduce(np.maximum, (part.log_factor for part in parts), np.full(1, -1e300))
     pairs = list(zip(weights, parts))
@@ -77,6 +80,10 @@ class Quantity(ABC):
     def rows(self, model: Model, points: Points, terms: Sequence[Term]) -> Array:
         """The gradient alone. A step may give it more quickly where it is linear."""
         return self.linearised(model, points, terms).gradient
+
+    def summands(self, model: Model, points: Points, terms: Sequence[Term]) -> Summands:
+        """The weights and the parts, if it is a sum of others."""
+        return [1.0], [self.linearised(model, points, terms)]
 
     def bounds(self, model: Model) -> tuple[float, float]:
         """The values that it can take."""

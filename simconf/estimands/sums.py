@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 
 from simconf.engine.arrays import Array
-from simconf.estimands.quantity import Cell, Linearised, Quantity, Step, weighted_sum
+from simconf.estimands.quantity import Cell, Linearised, Quantity, Step, Summands, weighted_sum
 from simconf.fits.model import Model
 from simconf.formulas.design import Term, columns_of
 from simconf.formulas.variables import Points
@@ -50,8 +50,11 @@ class Contrast(Step):
         if self.linear:  # what the cells share cancels from the rows before it can cost digits
             rows = self.rows(model, points, terms)
             return Linearised(rows @ model.estimates.params[columns_of(terms)], rows)
+        return weighted_sum(*self.summands(model, points, terms))
+
+    def summands(self, model: Model, points: Points, terms: Sequence[Term]) -> Summands:
         each = [self.inner.linearised(model, _moved(points, own), terms) for own, _ in self.cells]
-        return weighted_sum(self.weights, each)
+        return self.weights, each
 
     def bounds(self, model: Model) -> tuple[float, float]:
         return _summed_bounds(self.weights, self.inner.bounds(model))
@@ -69,8 +72,10 @@ class Difference(Step):
     less: Quantity
 
     def linearised(self, model: Model, points: Points, terms: Sequence[Term]) -> Linearised:
-        each = [own.linearised(model, points, terms) for own in (self.inner, self.less)]
-        return weighted_sum([1.0, -1.0], each)
+        return weighted_sum(*self.summands(model, points, terms))
+
+    def summands(self, model: Model, points: Points, terms: Sequence[Term]) -> Summands:
+        return [1.0, -1.0], [q.linearised(model, points, terms) for q in (self.inner, self.less)]
 
     def bounds(self, model: Model) -> tuple[float, float]:
         return _summed_bounds([1.0, -1.0], self.inner.bounds(model))

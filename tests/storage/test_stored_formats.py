@@ -41,11 +41,12 @@ def test_stored_results_open_with_their_numbers(version):
         pd.testing.assert_frame_equal(found[list(expected)], expected, rtol=1e-6, obj=name)
 
 
-def test_the_current_file_holds_every_stored_class():
-    stored = b"".join(pickled for pickled, _ in load(FORMAT).values())
+def test_the_files_hold_every_stored_class():
+    stored = b"".join(own for v in range(1, FORMAT + 1) for own, _ in load(v).values())
     covered = {tag for tag in CLASSES if bytes([len(tag)]) + tag.encode() in stored}
     assert set(CLASSES) - covered <= {
         "study",
+        "floored",
         "users-width",
         "summary",
         "report",
@@ -66,6 +67,10 @@ def write():
     spline = sc.ols("sbp ~ cr(age, df=3) + np.log(age) + center(age):sex", people)
     groups = {name: sc.ols("sbp ~ age", people.iloc[name::3]) for name in range(3)}
     estimates = {"params": line.params, "cov": line.cov_params(), "data": people}
+    seen = pd.Timestamp("2020-01-01") + pd.to_timedelta(30 * people["age"], "D")
+    flies = sc.logit(
+        "killed + I(total - killed) ~ log_concentration", sc.datasets.load("fruit_fly_toxicity")
+    )
     results = {
         **{name: make() for name, make in KINDS.items() if name != "unbounded"},
         "singular spline": spline.sim_band(rtol=0.01),
@@ -79,6 +84,12 @@ def write():
         "unequal": sc.combine(groups, equal_var=False).compare_groups(rtol=0.01),
         "estimates": sc.from_estimates(formula="sbp ~ age", **estimates),
         "fit": spline,
+        "dates": sc.ols(
+            "sbp ~ I((seen - seen.min()).dt.days)", people.assign(seen=seen)
+        ).sim_band(),
+        "change of mean": flies.equivalence_test(
+            terms="log_concentration", margin=0.5, scale="response"
+        ),
     }
     stored = {name: (pickle.dumps(result, 4), numbers(result)) for name, result in results.items()}
     with open(FOLDER / f"format-{FORMAT}.pickle.gz", "xb") as file:

@@ -14,6 +14,11 @@ from simconf.storage.tags import stored
 
 #: Beyond these degrees of freedom the density of the scale loses more digits than it adds.
 _AS_GOOD_AS_NORMAL = 1e9
+#: In standard deviations: where a normal density has vanished, and where a peak's even panels end.
+_REACH, _PEAK_REACH = 9, 5
+#: Panels that agree with SciPy to 1e-10 for 300 groups; then ever longer ones, as the tail in the
+#: log of the scale is exponential.
+_NORMAL_PANELS, _SCALE_PANELS, _DOUBLING = 24, 32, 1.5 * 2.0 ** np.arange(5, -1, -1)
 
 
 @stored("mixture")
@@ -66,7 +71,7 @@ class StudentizedRange(Distribution):
 
     def _range_tail(self, width: Array) -> Array:
         """P(range > width): the largest is at z, and another lies more than `width` below it."""
-        offset, weights = gauss_rule(np.linspace(-9, 9, 25))
+        offset, weights = gauss_rule(np.linspace(-_REACH, _REACH, _NORMAL_PANELS + 1))
         z = width[:, None] / 2 + offset
         top, others = special.log_ndtr(z), self.groups - 1
         with np.errstate(divide="ignore"):
@@ -84,9 +89,9 @@ class StudentizedRange(Distribution):
             return min(float(self._range_tail(np.array([width]))[0]), 1.0)
         # In the log of the scale, one pair's tail peaks here, and more pairs move that up.
         peak, spread = -np.log1p(statistic**2 / df) / 2, 1 / np.sqrt(2 * df)
-        top = min(peak + np.log1p(self.groups / df) / 2, 0.0) + np.log1p(9 * spread)
-        core = np.linspace(peak - 5 * spread, top, 33)
-        below = core[0] - 2.0 ** np.arange(5, -1, -1) / max(df, 1 / spread) * 1.5
+        top = min(peak + np.log1p(self.groups / df) / 2, 0.0) + np.log1p(_REACH * spread)
+        core = np.linspace(peak - _PEAK_REACH * spread, top, _SCALE_PANELS + 1)
+        below = core[0] - _DOUBLING / max(df, 1 / spread)
         log_scale, weights = gauss_rule(np.concatenate([below, core]))
         scale = np.exp(log_scale)
         density = np.exp(scale_log_density(scale, df) + log_scale)

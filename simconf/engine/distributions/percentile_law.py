@@ -10,16 +10,19 @@ import numpy as np
 from scipy import ndimage, special
 
 from simconf.engine.arrays import Array
-from simconf.storage.tags import stored
 
 #: The table's angles for each root of a dimension, its least angles, and its depths.
 _ANGLES_A_ROOT, _LEAST_ANGLES, _DEPTHS = 48, 128, 320
 #: How far past the root of the dimension the table reaches; the mass beyond is under 1e-40.
 _DEEPEST = 14.0
+#: Two points suffice in so short a cell.
 _GAUSS_POINTS = np.array([-1, 1]) / np.sqrt(3)
+#: Newton's method: steps to spare, a misfit far below the table's error, and at most a doubling.
+_MOST_STEPS, _MISFIT, _LONGEST_STEP = 50, 1e-8, 0.7
+#: The last rows lack the mass beyond the table, so the tail goes on from before them.
+_SHORT_ROWS = 20
 
 
-@stored("ray-law")
 @dataclass(frozen=True)
 class PercentileLaw:
     """A percentile band's pivot is h(W) / U, for ``W = (N, (U / centre - 1) / spread)``.
@@ -94,22 +97,23 @@ class PercentileLaw:
         """Where each ray reaches each depth, by Newton's method on the logarithms."""
         lean = self.spread * tilt
         place = depths / np.sqrt(1 - tilt**2 + 2 * self.df * lean**2)
-        for _ in range(50):
+        for _ in range(_MOST_STEPS):
             radius, log_ratio, log_slope = self._along(place, tilt)
             square = self._depth(radius, tilt, log_ratio) ** 2
             slope = radius * (1 - tilt**2) * np.exp(log_slope)
             slope += self.df * np.expm1(2 * log_ratio) * lean * np.exp(log_slope - log_ratio)
             misfit = np.log(square / depths**2)
-            if abs(misfit).max() < 1e-8:
+            if abs(misfit).max() < _MISFIT:
                 break
-            place *= np.exp(np.clip(-misfit * square / (2 * slope * place), -0.7, 0.7))
+            place *= np.exp(
+                np.clip(-misfit * square / (2 * slope * place), -_LONGEST_STEP, _LONGEST_STEP)
+            )
         return place
 
     def _beyond(self, depth: Array, tilt: Array) -> Array:
         table, step = self._table
         angle = np.arccos(tilt) * ((len(table) - 1) / np.pi)
-        # The last rows lack the mass beyond the table, so the tail goes on from before them.
-        place = [angle, np.minimum(depth / step, _DEPTHS - 20)]
+        place = [angle, np.minimum(depth / step, _DEPTHS - _SHORT_ROWS)]
         logs = ndimage.map_coordinates(table, place, mode="mirror", prefilter=False)
         return np.exp(logs - depth**2 / 2)
 

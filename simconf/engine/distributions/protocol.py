@@ -12,9 +12,16 @@ from scipy import optimize
 
 from simconf.storage.tags import stored
 
+#: A usual constant, and a first relative step that brackets most others at once.
+_GUESS, _STEP = 2.5, 0.1
+#: A root is solved to rounding, which leaves the error of SciPy's special functions.
+_RTOL, SPECIAL_FUNCTION_ERROR = 1e-13, 1e-11
+#: Near zero an error is relative to this much of the usual size, not to the value.
+_NEAR_ZERO = 1e-3
+
 
 def solve_decreasing(
-    function: Callable[[float], float], guess: float, step: float = 0.1, rtol: float = 1e-13
+    function: Callable[[float], float], guess: float, step: float = _STEP, rtol: float = _RTOL
 ) -> float:
     """The root of a decreasing function, bracketed by ever longer steps from the guess."""
     function = cache(function)
@@ -23,7 +30,9 @@ def solve_decreasing(
     while function(far) * stride > 0 and abs(stride) < 1e300:
         stride *= 3
         near, far = far, far + stride
-    return float(optimize.brentq(function, near, far, xtol=1e-3 * rtol * abs(stride), rtol=rtol))
+    return float(
+        optimize.brentq(function, near, far, xtol=_NEAR_ZERO * rtol * abs(stride), rtol=rtol)
+    )
 
 
 class Distribution(ABC):
@@ -34,7 +43,7 @@ class Distribution(ABC):
         """The probability of a larger value."""
 
     def isf(
-        self, alpha: float, guess: float = 2.5, step: float = 0.1, rtol: float = 1e-13
+        self, alpha: float, guess: float = _GUESS, step: float = _STEP, rtol: float = _RTOL
     ) -> float:
         """The value exceeded with probability `alpha`."""
 
@@ -57,8 +66,12 @@ class Critical:
 
     @classmethod
     def of(
-        cls, distribution: Distribution, alpha: float, error: float = 1e-11, rtol: float = 1e-13
+        cls,
+        distribution: Distribution,
+        alpha: float,
+        error: float = SPECIAL_FUNCTION_ERROR,
+        rtol: float = _RTOL,
     ) -> Critical:
         """The critical value of a deterministic distribution with the given relative error."""
         value = distribution.isf(alpha, rtol=rtol)
-        return cls(distribution, value, error * max(abs(value), 1e-3))
+        return cls(distribution, value, error * max(abs(value), _NEAR_ZERO))

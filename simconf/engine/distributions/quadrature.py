@@ -7,28 +7,34 @@ import numpy as np
 from simconf.engine.arrays import Array, gauss_rule
 from simconf.engine.distributions.classical import Mixture
 from simconf.engine.distributions.laws import RadiusLaw
+from simconf.engine.distributions.protocol import SPECIAL_FUNCTION_ERROR
 from simconf.engine.geometries.closed_forms import Caps, Sphere, cap_support, signed_root
 from simconf.engine.geometries.protocol import Geometry
 
 #: Steps round half a circle. The rule's error at a kink of the support is then about 1e-9.
 _CIRCLE_STEPS = 2**15
+#: The relative errors of the two rules, measured against adaptive quadrature.
+_CAP_ERROR, _CIRCLE_ERROR = 1e-10, 2e-9
+#: In radians: a panel that follows the sharpest tail, and ever shorter ones round a change of
+#: sign.
+_WIDEST_PANEL, _CLOSING_IN = 0.13, 0.1 * 0.2 ** np.arange(1, 6)
 
 
 def integrate(geometry: Geometry, law: RadiusLaw, two_sided: bool) -> tuple[Mixture, float] | None:
     """The pivot's distribution and its relative error, where it needs no simulation."""
     if isinstance(geometry, Sphere):
-        return Mixture(law, np.ones(1), 1.0), 1e-11
+        return Mixture(law, np.ones(1), 1.0), SPECIAL_FUNCTION_ERROR
     if law.dimension == 1:
         return Mixture(law, geometry.support(np.array([[1.0], [-1.0]]), two_sided), 0.5), (
-            1e-11 + geometry.error
+            SPECIAL_FUNCTION_ERROR + geometry.error
         )
     if isinstance(geometry, Caps) and len(geometry.angles) == 1:
-        return Mixture(law, *_cap_rule(geometry, law.dimension, two_sided)), 1e-10
+        return Mixture(law, *_cap_rule(geometry, law.dimension, two_sided)), _CAP_ERROR
     if law.dimension == 2 and not geometry.searches:
         steps = _CIRCLE_STEPS * (1 if two_sided else 2)
         angles = (np.arange(steps) + 0.5) * np.pi / _CIRCLE_STEPS
         supports = geometry.support(np.column_stack([np.cos(angles), np.sin(angles)]), two_sided)
-        return Mixture(law, supports, 1 / steps), 2e-9 + geometry.error
+        return Mixture(law, supports, 1 / steps), _CIRCLE_ERROR + geometry.error
     return None
 
 
@@ -37,9 +43,8 @@ def _cap_rule(cap: Caps, dimension: int, two_sided: bool) -> tuple[Array, Array]
     half_angle = float(cap.angles[0])
     end = np.pi / 2 if two_sided else np.pi
     # The integrand turns sharply near the angle at which the support changes sign.
-    closing_in = 0.1 * 0.2 ** np.arange(1, 6)
-    breaks = half_angle + np.concatenate([[0], np.pi / 2 + np.r_[0, closing_in, -closing_in]])
-    panels = int(end / min(0.13, 1 / np.sqrt(dimension))) + 1
+    breaks = half_angle + np.concatenate([[0], np.pi / 2 + np.r_[0, _CLOSING_IN, -_CLOSING_IN]])
+    panels = int(end / min(_WIDEST_PANEL, 1 / np.sqrt(dimension))) + 1
     edges = np.unique(np.concatenate([np.linspace(0, end, panels + 1), breaks[breaks < end]]))
     angle, weights = gauss_rule(edges)
     weights = weights * np.sin(angle) ** (dimension - 2)

@@ -11,13 +11,16 @@ from simconf.engine.arrays import Array, norms, product, unit
 from simconf.engine.distributions.laws import radius_sf
 from simconf.engine.distributions.protocol import Distribution
 from simconf.engine.geometries.tracing import trace
-from simconf.engine.rowmaps import Ball, Piece, RowMap, grid
+from simconf.engine.rowmaps import BEYOND_NOISE, Ball, Piece, RowMap, grid
 from simconf.engine.score import HYPERBOLIC
 from simconf.engine.span import short_length
 from simconf.errors import SimconfError
 from simconf.storage.tags import stored
 
+#: Nodes on each axis, which give a surface's area to about 1e-4.
 _SURFACE_NODES = 201
+#: The error of a traced curve's rows, which gives its length to about 1e-7.
+_TRACED = 1e-8
 
 
 @stored("tube")
@@ -77,11 +80,11 @@ def _arcs(start: Array, end: Array) -> Array:
 
 
 def _curve(rowmap: RowMap) -> tuple[float, float, float]:
-    floor = 10 * rowmap.noise * short_length(rowmap.spanning_rows)
+    floor = BEYOND_NOISE * rowmap.noise * short_length(rowmap.spanning_rows)
     nodes, smooth = trace(
         lambda x: HYPERBOLIC.scaled(rowmap.rows(x[:, None]), floor),
         rowmap.axes[0],
-        max(1e-8, rowmap.noise),
+        max(_TRACED, rowmap.noise),
     )
     first, middle, last = nodes[:-2:2], nodes[1::2], nodes[2::2]
     whole = smooth & (np.minimum(norms(first), norms(last)) > 0)

@@ -15,11 +15,24 @@ from simconf.engine.geometries.multistart import Search
 from simconf.engine.geometries.protocol import Geometry
 from simconf.engine.geometries.segments import Segment, as_segment, box_cone, flat_cone
 from simconf.engine.geometries.tracing import Curve
-from simconf.engine.rowmaps import Axis, Ball, Block, Piece, Polytope, RowMap, combinations, grid
+from simconf.engine.rowmaps import (
+    BEYOND_NOISE,
+    Axis,
+    Ball,
+    Block,
+    Piece,
+    Polytope,
+    RowMap,
+    combinations,
+    grid,
+)
 from simconf.engine.score import HYPERBOLIC, LINEAR, Score
 from simconf.engine.span import frame, represent, short_length
 
+#: Beyond this many combinations of levels, a search is quicker than a list.
 _MOST_LISTED_POINTS = 20_000
+#: A climb stops on a gain of this share of the tolerance, since slow steps add up.
+_SEARCH_SHARE = 1 / 30
 
 
 def choose_geometry(pieces: Sequence[Piece], score: Score, tolerance: float) -> Geometry:
@@ -44,7 +57,7 @@ def _geometry(piece: Piece, score: Score, tolerance: float) -> Geometry:
     if isinstance(piece, Polytope):
         return PointSet(piece.spanning_rows) if score is LINEAR else _cone(piece)
     size = short_length(piece.spanning_rows)
-    floor = 10 * piece.noise * size
+    floor = BEYOND_NOISE * piece.noise * size
     piece = piece.only(
         [norms(b.probe_rows - b.probe_rows[b.anchor]).max() > floor for b in piece.blocks]
     )
@@ -83,8 +96,8 @@ def _curve_or_search(rowmap: RowMap, score: Score, tolerance: float, floor: floa
         return Curve(lambda x: score.scaled(rowmap.rows(x[:, None]), floor), axes[0], tolerance)
     if not axes:
         stay = Block.probed([Axis.counting(1)], lambda x: 0 * x * rowmap.offset, 1)
-        return Search(RowMap(rowmap.offset, (stay,)), score, tolerance / 30)
-    return Search(rowmap, score, tolerance / 30)
+        return Search(RowMap(rowmap.offset, (stay,)), score, tolerance * _SEARCH_SHARE)
+    return Search(rowmap, score, tolerance * _SEARCH_SHARE)
 
 
 def _cap(ball: Ball, score: Score) -> Geometry:
@@ -100,7 +113,7 @@ def _cylinder(rowmap: RowMap, segments: list[Segment | None], tolerance: float) 
     lines = frame(np.array([s.edge for s, w in zip(segments, whole) if s and w]), rowmap.noise)
     rest = rowmap.only([not w for w in whole]).affine(np.eye(len(lines)) - lines @ lines.T)
     core_size = max(norms(rowmap.centre), norms(rest.centre))
-    if norms(rest.spanning_rows).max() <= 100 * rowmap.noise * core_size:
+    if norms(rest.spanning_rows).max() <= BEYOND_NOISE**2 * rowmap.noise * core_size:
         return Sphere(lines)
     if not rest.blocks:
         return Caps(unit(rest.offset)[None], lines.T[:, None], np.array([np.pi / 2]))

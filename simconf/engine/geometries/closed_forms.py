@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from simconf.engine import costs
 from simconf.engine.arrays import Array, norms, unit
 from simconf.engine.geometries.outline import SCATTERED, SPACING, Outline
 from simconf.engine.geometries.protocol import Geometry
@@ -15,7 +16,7 @@ class PointSet(Geometry):
     def __init__(self, rows: Array) -> None:
         self.rows = rows
         self.footprint = len(rows)
-        self.cost = len(rows) * (0.25 + 0.02 * rows.shape[1])
+        self.cost = costs.points(*rows.shape)
 
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
         errors = self.rows.astype(directions.dtype, copy=False) @ directions.T
@@ -31,7 +32,7 @@ class Sphere(Geometry):
     def __init__(self, frame: Array) -> None:
         self.frame = frame
         self.footprint = frame.shape[1]
-        self.cost = 10 + 0.05 * frame.size
+        self.cost = costs.sphere(frame.size)
 
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
         return norms(directions @ self.frame)
@@ -71,7 +72,7 @@ class Caps(Geometry):
         parts = (stacked, np.cos(angles)[:, None], np.sin(angles)[:, None])
         self._parts = {kind: [a.astype(kind) for a in parts] for kind in (np.float32, np.float64)}
         self.footprint = len(stacked)
-        self.cost = 2.5 * len(axes) + 0.025 * stacked.size
+        self.cost = costs.caps(len(axes), stacked.size)
 
     @classmethod
     def arc(cls, start: Array, end: Array) -> Caps:

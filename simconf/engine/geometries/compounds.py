@@ -7,10 +7,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from simconf.engine import costs
 from simconf.engine.arrays import Array, unit
 from simconf.engine.geometries.closed_forms import Caps, PointSet, Sphere
 from simconf.engine.geometries.outline import SCATTERED, Outline
 from simconf.engine.geometries.protocol import Geometry
+
+#: Up to this many parts each get a full outline; more share that many, down to the least.
+_FULLY_OUTLINED, _LEAST_OUTLINE = 4, 32
 
 
 class Compound(Geometry):
@@ -28,7 +32,7 @@ class Union(Compound):
     """The rows of any of the parts."""
 
     def outline(self, size: int = SCATTERED) -> Outline:
-        each = max(4 * size // max(len(self.parts), 4), 32)
+        each = max(_FULLY_OUTLINED * size // max(len(self.parts), _FULLY_OUTLINED), _LEAST_OUTLINE)
         return Outline.joined([part.outline(each) for part in self.parts])
 
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
@@ -60,7 +64,7 @@ class Sum(Compound):
     def __init__(self, parts: Sequence[Geometry]) -> None:
         super().__init__(parts)
         # Each part is asked for both signs, and its answers are stacked.
-        self.cost, self.saving = 2 * self.cost + 20 * len(parts), 2 * self.saving
+        self.cost, self.saving = 2 * self.cost + costs.stacking(len(parts)), 2 * self.saving
 
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
         signs = (directions, -directions) if two_sided else (directions,)
@@ -82,7 +86,7 @@ class Transformed(Compound):
     def __init__(self, frame: Array, part: Geometry) -> None:
         super().__init__([part])
         self.frame = frame
-        self.cost += 0.03 * frame.size
+        self.cost += costs.product(frame.size)
 
     def outline(self, size: int = SCATTERED) -> Outline:
         return self.parts[0].outline(size).mapped(lambda rows: rows @ self.frame.T)

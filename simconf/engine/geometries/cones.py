@@ -5,15 +5,25 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize, spatial
 
+from simconf.engine import costs
 from simconf.engine.arrays import Array, norms, product, unit
 from simconf.engine.geometries.closed_forms import Caps, PointSet
 from simconf.engine.geometries.compounds import union
 from simconf.engine.geometries.outline import SCATTERED, Outline
 from simconf.engine.geometries.protocol import Geometry
 
+#: A box's corners are listed up to about a thousand.
 _MOST_LISTED_VARIABLES = 10
+#: Sweeps after which the face is usually right.
 _SWEEPS = 4
-_OPTIMALITY = 1e-7
+#: The pull on a bound that counts as none; the support's error is then at most `_BOX_ERROR`.
+_OPTIMALITY, _BOX_ERROR = 1e-7, 1e-6
+#: Limits that no solvable problem comes near.
+_MOST_ITERATIONS, _FACES_A_VARIABLE = 10_000, 20
+#: How far an outline's draws pass each end, so that as many lie on the faces as maxima do.
+_OVERFLOW = 0.2
+#: A running variance that falls by this factor has lost half its digits.
+_HALF_THE_DIGITS = 1e-8
 
 
 class Polygon(Geometry):
@@ -26,7 +36,7 @@ class Polygon(Geometry):
         normals = unit(np.cross(corners, following))
         self._inward = normals * np.sign((normals @ corners.T).sum())
         self.footprint = 2 * len(corners)
-        self.cost = 20 + 2 * self._edges.cost
+        self.cost = costs.polygon(self._edges.cost)
 
     @classmethod
     def around(cls, rows: Array, inside: Array) -> Polygon:
@@ -52,14 +62,14 @@ class Cone(Geometry):
     def __init__(self, rows: Array) -> None:
         self._corners = PointSet(unit(rows))
         self._columns = np.ascontiguousarray(unit(rows).T)
-        self.cost = 2e4 + 4 * rows.size * rows.shape[1]
+        self.cost = costs.cone(*rows.shape)
 
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
         directions = directions.astype(float)
         best = self._corners.support(directions, two_sided)
         for signed in (directions, -directions) if two_sided else (directions,):
             for i in np.flatnonzero(self._corners.support(signed, False) > 0):
-                weights = optimize.nnls(self._columns, signed[i], maxiter=10_000)[0]
+                weights = optimize.nnls(self._columns, signed[i], maxiter=_MOST_ITERATIONS)[0]
                 best[i] = max(best[i], norms(self._columns @ weights))
         return best
 
@@ -79,8 +89,8 @@ class Box(Geometry):
         self._centre, self._edges, self._low, self._high = centre, edges, low, high
         self._gram = edges @ edges.T
         self.footprint = max(len(edges) ** 2 // 8, 16)
-        self.cost = 4e3 + 120.0 * len(edges) ** 2
-        self.error = 1e-6
+        self.cost = costs.box(len(edges))
+        self.error = _BOX_ERROR
 
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
         directions = directions.astype(float)
@@ -98,9 +108,9 @@ class Box(Geometry):
         middle = least.clip(self._low, self._high)
         height = norms(self._rows(middle))
         ends = np.arctan((np.array([self._low, self._high]) - middle) / height)
-        angles = ends[0] + (ends[1] - ends[0]) * rng.uniform(-0.2, 1.2, (size, len(middle))).clip(
-            0, 1
-        )
+        angles = ends[0] + (ends[1] - ends[0]) * rng.uniform(
+            -_OVERFLOW, 1 + _OVERFLOW, (size, len(middle))
+        ).clip(0, 1)
         rows = unit(self._rows(middle + height * np.tan(angles)))
         return Outline((), (rows,), (np.eye(len(self._centre)),), (unit(rows.mean(axis=0))[None],))
 
@@ -145,7 +155,7 @@ class Box(Geometry):
                 variances = variance + moves * (2 * overlap + moves)
                 # A move back from far away would leave only rounding in the running sums.
                 cosines = (error + moves * pull) / np.sqrt(variances)
-                cosines[~(variances > 1e-8 * variance)] = -np.inf
+                cosines[~(variances > _HALF_THE_DIGITS * variance)] = -np.inf
             choice = cosines.argmax(axis=0)
             move = np.choose(choice, moves)
             position[:, j] = np.choose(
@@ -159,7 +169,7 @@ class Box(Geometry):
         """Go from face to better face until no bound holds a coordinate back."""
         free = (position > self._low) & (position < self._high)
         todo = np.arange(len(position))
-        for _ in range(20 * len(self._edges) + 20):
+        for _ in range(_FACES_A_VARIABLE * (len(self._edges) + 1)):
             if not len(todo):
                 break
             u = directions[todo]

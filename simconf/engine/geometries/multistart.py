@@ -15,6 +15,12 @@ from simconf.engine.search.starts import Atlas, Tables
 
 #: For each unit of effort: the starts proposed for each sign, and the best that are climbed.
 _STARTS, _CLIMBED = 6, 2
+#: A climb that stops on a small gain may be this many such gains short.
+_SLOW_STEPS = 10
+#: A batch's counted work and size, which keep the climbs' memory flat.
+_BATCH_WORK, _MOST_AT_ONCE = 2e8, 4096
+#: Directions that try each kind of start, and the mean gain that pays for keeping one.
+_TRIALS, _USEFUL_GAIN = 256, 1e-3
 
 
 class Search(Geometry):
@@ -29,7 +35,7 @@ class Search(Geometry):
             self._all.append(Tables(rowmap, score))
         self._useful = _useful(self._all, len(rowmap.offset))
         self._climb = Climb(rowmap, score, tolerance)
-        self.error = 10 * tolerance
+        self.error = _SLOW_STEPS * tolerance
         self.cost = sum(
             3 * _STARTS * own.cost + _CLIMBED * self._climb.cost for own in self._useful
         )
@@ -45,7 +51,7 @@ class Search(Geometry):
         if effort == 0:
             single = directions.astype(np.float32, copy=False)
             return np.max([own.rough(single, two_sided) for own in self._useful], axis=0)
-        size = min(int(2e8 / (self.cost * effort)) + 1, 4096)
+        size = min(int(_BATCH_WORK / (self.cost * effort)) + 1, _MOST_AT_ONCE)
         return in_batches(lambda u: self._support(u, two_sided, effort), directions, size)
 
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
@@ -73,11 +79,13 @@ def _useful(guesses: list[Atlas | Tables], dimension: int) -> list[Atlas | Table
     """
     if len(guesses) == 1:
         return guesses
-    directions = random_points(256, dimension, False, np.random.default_rng(0))
+    directions = random_points(_TRIALS, dimension, False, np.random.default_rng(0))
     values = np.array([own.rough(directions, True) for own in guesses])
     best = values.max(axis=0)
     gains = [
         best - np.delete(values, i, axis=0).max(axis=0, initial=0) for i in range(len(guesses))
     ]
-    useful = [own for own, gain in zip(guesses, gains) if np.mean(gain) > 1e-3 * np.mean(best)]
+    useful = [
+        own for own, gain in zip(guesses, gains) if np.mean(gain) > _USEFUL_GAIN * np.mean(best)
+    ]
     return useful or guesses[:1]

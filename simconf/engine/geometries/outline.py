@@ -13,6 +13,11 @@ from simconf.engine.arrays import Array, norms, unit
 SPACING = 0.3
 #: Rows scattered over a set that has too many dimensions to list.
 SCATTERED = 3000
+#: The factor by which a spacing grows until few enough rows are kept.
+COARSER = 1.3
+#: Rows kept at once, few enough to seldom be neighbours; and the rows that each must stand for if
+#: thinning is to go on.
+_FIRST_BLOCK, _LARGEST_BLOCK, _LEAST_THINNING = 32, 128, 1.2
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,7 @@ def thinned(rows: Array, spacing: float, most: float = np.inf) -> Array | None:
     Where thinning would cost more than it could save, the remaining rows are all kept.
     """
     rows = rows[np.random.default_rng(0).permutation(len(rows))].astype(np.float32)
-    kept, count, block = [], 0, 32
+    kept, count, block = [], 0, _FIRST_BLOCK
 
     def near(some: Array, others: Array) -> Array:
         room = (norms(some) ** 2 - np.float32(spacing**2))[:, None] / 2
@@ -68,7 +73,11 @@ def thinned(rows: Array, spacing: float, most: float = np.inf) -> Array | None:
         count += len(head)
         if count > most:
             return None
-        if np.isinf(most) and count > 2 * block and len(rows) - len(rest) < 1.2 * len(head):
+        if (
+            np.isinf(most)
+            and count > 2 * block
+            and len(rows) - len(rest) < _LEAST_THINNING * len(head)
+        ):
             return np.vstack([*kept, rest])
-        rows, block = rest, min(2 * block, 128)
+        rows, block = rest, min(2 * block, _LARGEST_BLOCK)
     return np.vstack(kept)

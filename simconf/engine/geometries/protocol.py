@@ -1,14 +1,10 @@
-"""What every geometry supplies: the support ``h(u) = sup a'u / w`` of its rows a.
-
-Costs are counted, not timed, so that the digits do not depend on the machine. Each formula for one
-is a fit to timings on one core, in nanoseconds; it need only be right to a factor of two or so.
-"""
+"""What every geometry supplies: the support ``h(u) = sup a'u / w`` of its rows a."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 
-from simconf.engine.arrays import BATCH, Array, in_batches
+from simconf.engine.arrays import BATCH, LEAST_BATCH, Array, in_batches
 from simconf.engine.geometries.outline import SCATTERED, Outline
 
 
@@ -28,7 +24,7 @@ class Geometry(ABC):
 
     def support(self, directions: Array, two_sided: bool, effort: int = 1) -> Array:
         """h(u) for each row u, or the larger of h(u) and h(-u)."""
-        size = max(BATCH // self.footprint, 64)
+        size = max(BATCH // self.footprint, LEAST_BATCH)
         return in_batches(lambda u: self._support(u, two_sided, effort), directions, size)
 
     @abstractmethod

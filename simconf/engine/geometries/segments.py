@@ -11,12 +11,24 @@ from simconf.engine.geometries.closed_forms import Caps, PointSet, Sphere
 from simconf.engine.geometries.compounds import Transformed
 from simconf.engine.geometries.cones import Box, Cone, Polygon
 from simconf.engine.geometries.protocol import Geometry
-from simconf.engine.rowmaps import Block
+from simconf.engine.rowmaps import BEYOND_NOISE, ROUNDING, Block
 from simconf.engine.span import frame, short_length
 
 #: Where a box's open or distant side is cut off, in units of its centre. This costs 1e-7.
 _FAR = 1e7
+#: A box's corners are listed up to about four thousand.
 _MOST_CORNER_AXES = 12
+#: In a plane the cut can lie further out, as only angles are taken of it.
+_FLAT_FAR = 1e13
+#: The share of a block's rise that is growth or a gap, not rounding; and slopes that count as one.
+_NOTICEABLE, _SAME_SLOPE = 1e-3, 1e-6
+#: Three looks, each this much closer, shrink any smooth rise below what is noticeable.
+_ZOOM = 64
+#: For a box without an intercept: the hair it is lifted by; the distance from zero within which
+#: that would blur a face, unless it is at zero; and how independent the edges must be.
+_LIFT, _BLURRED, _AT_ZERO, _MOST_CONDITION = 1e-5, 1e-2, 1e-12, 1e6
+#: A gap between rays of this much, rounding allowed for, leaves them within half the plane.
+_HALF_TURN = np.pi - 1e-9
 
 
 @dataclass(frozen=True)
@@ -41,14 +53,14 @@ def as_segment(block: Block, noise: float, size: float) -> Segment | None:
     lengths = norms(moves)
     edge = unit(moves[lengths.argmax()])
     s = moves @ edge
-    if (norms(moves - s[:, None] * edge) > 10 * noise * np.maximum(lengths, size)).any():
+    if (norms(moves - s[:, None] * edge) > BEYOND_NOISE * noise * np.maximum(lengths, size)).any():
         return None
     if s[0] > s[-1]:
         edge, s = -edge, -s
     core = (x >= axis.core[0]) & (x <= axis.core[1])
     if (np.diff(s) < 0).any() or _has_gap(block, edge, x[core], s[core]):
         return None
-    growing = 1e-3 * np.ptp(s[core])
+    growing = _NOTICEABLE * np.ptp(s[core])
     low = -np.inf if axis.unbounded[0] and s[1] - s[0] > growing else s[0]
     high = np.inf if axis.unbounded[1] and s[-1] - s[-2] > growing else s[-1]
     return Segment(edge, low, high)
@@ -57,14 +69,14 @@ def as_segment(block: Block, noise: float, size: float) -> Segment | None:
 def _has_gap(block: Block, edge: Array, x: Array, s: Array) -> bool:
     """Whether the steepest stretch keeps its rise however closely one looks."""
     slopes = np.diff(s) / np.diff(x)
-    if np.ptp(slopes) <= 1e-6 * slopes.max():
+    if np.ptp(slopes) <= _SAME_SLOPE * slopes.max():
         return False
     rise = np.ptp(s)
     for _ in range(3):
         steepest = np.argmax(np.diff(s) / np.maximum(np.diff(x), 1e-300))
-        x = np.linspace(x[steepest], x[steepest + 1], 65)
+        x = np.linspace(x[steepest], x[steepest + 1], _ZOOM + 1)
         s = block.rows(x[:, None]) @ edge
-    return bool(np.diff(s).max() > 1e-3 * rise)
+    return bool(np.diff(s).max() > _NOTICEABLE * rise)
 
 
 def box_cone(centre: Array, segments: list[Segment], noise: float) -> Geometry | None:
@@ -76,23 +88,23 @@ def box_cone(centre: Array, segments: list[Segment], noise: float) -> Geometry |
     basis = frame(np.vstack([centre, edges]), noise)
     rank = basis.shape[1]
     if rank <= 2 and len(edges) <= _MOST_CORNER_AXES:
-        corners = centre + product(list(bounds.clip(-1e13, 1e13))) @ edges
+        corners = centre + product(list(bounds.clip(-_FLAT_FAR, _FLAT_FAR))) @ edges
         return flat_cone(corners, basis, noise)
     bounds = bounds.clip(-_FAR, _FAR)
     centre, edges = centre @ basis, edges @ basis
     if rank == 3 and len(edges) == 2:
         return Transformed(basis, Polygon(centre + product(list(bounds))[[0, 1, 3, 2]] @ edges))
-    if rank == len(edges) and np.linalg.cond(edges) < 1e6:
+    if rank == len(edges) and np.linalg.cond(edges) < _MOST_CONDITION:
         gaps = abs(bounds + np.linalg.solve(edges.T, centre)[:, None])
-        if ((gaps > 1e-12) & (gaps < 1e-2)).any():  # the lift below would blur a face so near 0
+        if ((gaps > _AT_ZERO) & (gaps < _BLURRED)).any():
             if len(edges) > _MOST_CORNER_AXES:
                 return None
             corners = centre + product(list(bounds)) @ edges
-            return Transformed(basis, Cone(corners[norms(corners) > 1e-11]))
+            return Transformed(basis, Cone(corners[norms(corners) > ROUNDING]))
         # Without an intercept the box lies in the span of its edges. Lifting it a hair out of
         # that span changes the support by the square of the hair.
         basis, edges = np.pad(basis, ((0, 0), (0, 1))), np.pad(edges, ((0, 0), (0, 1)))
-        centre = np.append(centre, 1e-5)
+        centre = np.append(centre, _LIFT)
     elif rank <= len(edges):
         return None
     return Transformed(basis, Box(centre, edges, *bounds.T))
@@ -100,12 +112,12 @@ def box_cone(centre: Array, segments: list[Segment], noise: float) -> Geometry |
 
 def flat_cone(rows: Array, basis: Array, noise: float) -> Geometry:
     """The cone over rows in a line or a plane: points, an arc or the whole circle."""
-    rows = rows[norms(rows) > 10 * noise * min(short_length(rows), 1.0)]
+    rows = rows[norms(rows) > BEYOND_NOISE * noise * min(short_length(rows), 1.0)]
     if basis.shape[1] < 2:
         return PointSet(unit(rows))
     angles = np.sort(np.arctan2(rows @ basis[:, 1], rows @ basis[:, 0]))
     gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
-    if gaps.max() < np.pi - 1e-9:
+    if gaps.max() < _HALF_TURN:
         return Sphere(basis)
     half = np.pi - gaps.max() / 2
     middle = angles[gaps.argmax()] - half

@@ -12,12 +12,13 @@ from simconf.engine.arrays import Array, unit
 from simconf.engine.geometries.choose import choose_geometry
 from simconf.engine.geometries.closed_forms import Sphere
 from simconf.engine.geometries.compounds import Compound, union
-from simconf.engine.geometries.outline import SCATTERED, SPACING, Outline, thinned
+from simconf.engine.geometries.outline import COARSER, SCATTERED, SPACING, Outline, thinned
 from simconf.engine.geometries.protocol import Geometry
-from simconf.engine.rowmaps import Block, RowMap
+from simconf.engine.rowmaps import BEYOND_NOISE, Block, RowMap
 from simconf.engine.score import LINEAR
 from simconf.engine.span import frame
 
+#: More subspaces would cost more to aim at than their support does.
 _MOST_SPANS = 200
 
 
@@ -30,7 +31,7 @@ class Subspaces(Compound):
         self._weights = np.where(self._upper[0] == self._upper[1], 1, np.sqrt(2))
         size = len(self._weights)
         block = Block.probed(stacked.axes, lambda x: self._projectors(stacked.rows(x)), size)
-        projectors = RowMap(np.zeros(size), (block,), 10 * stacked.noise, stacked.data)
+        projectors = RowMap(np.zeros(size), (block,), BEYOND_NOISE * stacked.noise, stacked.data)
         super().__init__([choose_geometry([projectors], LINEAR, tolerance)])
         self.footprint = size // 8 + 1
         self.cost += 3 * size
@@ -38,14 +39,14 @@ class Subspaces(Compound):
     def _projectors(self, stacked_rows: Array) -> Array:
         rows = unit(stacked_rows.reshape(len(stacked_rows), self._count, -1))
         _, singular, basis = np.linalg.svd(rows, full_matrices=False)
-        basis *= (singular > 10 * self._noise)[:, :, None]
+        basis *= (singular > BEYOND_NOISE * self._noise)[:, :, None]
         return (basis.transpose(0, 2, 1) @ basis)[:, self._upper[0], self._upper[1]] * self._weights
 
     def outline(self, size: int = SCATTERED) -> Outline:
         own = self.parts[0].outline(size)
         rows, spacing = np.vstack([*own.listed, *own.scattered]), SPACING * np.sqrt(2)
         while (kept := thinned(rows, spacing, _MOST_SPANS)) is None:
-            spacing *= 1.3
+            spacing *= COARSER
         projectors = np.zeros((len(kept), *(self._upper[0][-1] + 1,) * 2))
         projectors[:, self._upper[1], self._upper[0]] = kept / self._weights
         values, vectors = np.linalg.eigh(projectors)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from simconf.engine import costs
 from simconf.engine.arrays import Array, midpoint, norms
 from simconf.engine.geometries.closed_forms import PointSet
 from simconf.engine.geometries.outline import SCATTERED, Outline
@@ -13,11 +14,15 @@ from simconf.engine.geometries.protocol import Geometry
 from simconf.engine.rowmaps import Axis
 from simconf.errors import SimconfError
 
+#: Nodes of one curve, which bound its memory; the even ones that it starts from, beside its seeds;
+#: and the halvings that pin a jump to the last digits.
 MOST_NODES = 200_000
 _START_NODES = 9
 _DEEPEST = 44
 #: Distance between the nodes of the rough support, relative to the longest row.
 _ROUGH_SPACING = 0.4
+#: A ladder that goes past this power of ten is a logarithm's, and has not reached its limit.
+_LAST_DECADES = 200
 
 
 def trace(rows: Callable[[Array], Array], axis: Axis, tolerance: float) -> tuple[Array, Array]:
@@ -63,14 +68,14 @@ class Curve(Geometry):
     def __init__(self, rows: Callable[[Array], Array], axis: Axis, tolerance: float) -> None:
         self.nodes, self._smooth = trace(rows, axis, tolerance)
         self.footprint = len(self.nodes) // 4
-        self.cost = 60 + len(self.nodes) * (0.6 + 0.025 * self.nodes.shape[1])
+        self.cost = costs.curve(*self.nodes.shape)
         self.error = tolerance
         size = norms(self.nodes).max() or 1.0
         strides = np.cumsum(norms(np.diff(self.nodes, axis=0))) // (_ROUGH_SPACING * size)
         self._rough = PointSet(self.nodes[[0, *np.flatnonzero(np.diff(strides)) + 2, -1]])
         self.saving = self.cost - self._rough.cost
         for unbounded, last_rungs in zip(axis.unbounded, (axis.seeds[:2], axis.seeds[-2:])):
-            if unbounded and abs(np.log10(abs(last_rungs))).max() > 200:
+            if unbounded and abs(np.log10(abs(last_rungs))).max() > _LAST_DECADES:
                 # In log(x) the limit is out of floating point's reach; the last stride bounds it.
                 stride = np.diff(rows(last_rungs), axis=0)
                 self.error += float(norms(stride)[0] / size)

@@ -6,14 +6,19 @@ import math
 
 import numpy as np
 
+from simconf.engine import costs
 from simconf.engine.arrays import BATCH, Array, norms
 from simconf.engine.rowmaps import Block, RowMap, combinations, grid
 from simconf.engine.score import Score
 from simconf.engine.search.newton import STENCIL, Ascent
 
+#: Even nodes that a scan tries on an axis, beside its seeds; the most that a block tabulates; and
+#: scans, of which a third is already rare.
 _NODES = 13
 _MOST_TABULATED = 4096
 _ROUNDS = 6
+#: Starts within this fraction of every axis climb the same peak; and a gain that is only rounding.
+_NEIGHBOURHOODS, _ROUNDING = 6, 1e-12
 
 
 def _table(block: Block) -> tuple[Array, Array] | None:
@@ -45,7 +50,7 @@ class Climb:
             moving = sum(not axis.discrete for axis in block.axes)
             evaluated += 4 * (3 + 2 * moving + math.comb(moving, 2))
             evaluated += len(table[0]) // 8 if table else sum(map(len, self._nodes[columns]))
-        return evaluated * (150 + 8 * len(self._map.offset)) + 300 * len(self._ascent.moving) ** 2
+        return costs.climb(evaluated, len(self._map.offset), len(self._ascent.moving))
 
     def distinct(self, x: Array, values: Array, labels: Array, kept: int) -> Array:
         """Flat indices of the best states in each row, skipping near copies of better ones.
@@ -57,7 +62,7 @@ class Climb:
         place[:, :, -1] = labels
         for j, (axis, nodes) in enumerate(zip(self._map.axes, self._nodes)):
             rank = np.searchsorted(nodes, x[:, :, j])
-            place[:, :, j] = rank if axis.discrete else rank * 6 / len(nodes)
+            place[:, :, j] = rank if axis.discrete else rank * _NEIGHBOURHOODS / len(nodes)
         values = np.nan_to_num(values.astype(float), nan=-1e300, neginf=-1e300)
         each, chosen = np.arange(count), []
         for _ in range(kept):
@@ -137,6 +142,6 @@ def _accept(trials: Array, value: Array) -> tuple[Array, Array]:
     """Record each state's best trial where it gains; return which states, and which trials."""
     node = trials.argmax(axis=1)
     best = trials[np.arange(len(node)), node]
-    gains = np.flatnonzero(best - value > 1e-12 * abs(best))
+    gains = np.flatnonzero(best - value > _ROUNDING * abs(best))
     value[gains] = best[gains]
     return gains, node[gains]

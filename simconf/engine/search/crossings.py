@@ -13,7 +13,9 @@ from simconf.engine.search.extremes import dense_nodes, zoom
 Function1D = Callable[[Array], Array]
 Stretches = list[tuple[float, float]]
 
+#: One for each of a float's bits.
 _BISECTIONS = 52
+#: This keeps memory flat.
 _TURNS_AT_ONCE = 1024
 
 

@@ -13,12 +13,21 @@ from simconf.engine.search.climb import Climb
 from simconf.engine.search.newton import STENCIL
 from simconf.engine.search.starts import scatter
 
+#: Even nodes along one axis, and the most combinations of levels that each get such a grid.
 _GRID_NODES = 400
 _MOST_GRID_CELLS = 600
 #: Peaks that are always closed in on, and brackets closed in on at once.
 _PEAKS, _BRACKETS = 12, 2048
+#: Starts, the random points that each is the best of, and fitted rows that start too. In the
+#: property tests no dense sample beats them.
 _STARTS, _RIVALS, _DATA_STARTS = 48, 192, 6
+#: It stands for infinity, and can still be squared.
 _HUGE = 1e150
+#: Each zoom narrows a bracket sixteenfold, so a smooth peak is found to rounding.
+_ZOOM_POINTS, _ZOOMS = 33, 8
+#: Even nodes between which starts are scattered; the step for narrow ridges; the gain that ends a
+#: climb; and peaks that count as equally high.
+_SCATTER_NODES, _FINE_STENCIL, _CONVERGED, _TIE = 48, STENCIL / 30, 1e-13, 1e-9
 
 
 def dense_nodes(axis: Axis) -> Array:
@@ -31,12 +40,15 @@ def dense_nodes(axis: Axis) -> Array:
 
 def zoom(function: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
     """The maximum in each bracket, and its place. The function takes one row of x a bracket."""
-    each, steps = np.arange(len(low)), np.linspace(0, 1, 33)
-    for _ in range(8):
+    each, steps = np.arange(len(low)), np.linspace(0, 1, _ZOOM_POINTS)
+    for _ in range(_ZOOMS):
         x = (low[:, None] + (high - low)[:, None] * steps).clip(low[:, None], high[:, None])
         values = function(x)
         best = values.argmax(axis=1)
-        low, high = x[each, np.maximum(best - 1, 0)], x[each, np.minimum(best + 1, 32)]
+        low, high = (
+            x[each, np.maximum(best - 1, 0)],
+            x[each, np.minimum(best + 1, _ZOOM_POINTS - 1)],
+        )
     return values[each, best], x[each, best]
 
 
@@ -71,7 +83,9 @@ def _from_many_starts(
 ) -> tuple[Array, Array]:
     """Climb from the best point of each of many random groups."""
     rivals = max(_RIVALS, 0 if corners is None else 2 * len(corners) // _STARTS + 1)
-    pool = scatter([axis.nodes(48) for axis in axes], axes, _STARTS * rivals, corners, data)
+    pool = scatter(
+        [axis.nodes(_SCATTER_NODES) for axis in axes], axes, _STARTS * rivals, corners, data
+    )
     values = function(pool)
     winners = values.reshape(_STARTS, rivals).argmax(axis=1) + rivals * np.arange(_STARTS)
     block = Block(tuple(axes), lambda x: function(x)[:, None], pool, values[:, None])
@@ -79,8 +93,8 @@ def _from_many_starts(
     if data is not None:  # so that no fitted row beats the maximum
         x = np.vstack([x, data[np.argsort(-function(data))[:_DATA_STARTS]]])
     # Small differences suit narrow ridges, and larger ones a function with rounding in it.
-    for stencil in (STENCIL / 30, STENCIL):
-        tops = Climb(rowmap, LINEAR, 1e-13, stencil).run(x, np.ones((len(x), 1)))
+    for stencil in (_FINE_STENCIL, STENCIL):
+        tops = Climb(rowmap, LINEAR, _CONVERGED, stencil).run(x, np.ones((len(x), 1)))
     return tops, x
 
 
@@ -102,7 +116,7 @@ def _along_one_axis(
     heights, edged = values.ravel()[peaks], np.pad(values, ((0, 0), (1, 1)), mode="edge")
     # Between nodes a peak rises by less than it falls to them, so any that near the top may win.
     fall = (values - np.minimum(edged[:, :-2], edged[:, 2:])).ravel()[peaks]
-    contenders = np.count_nonzero(heights + fall > heights.max() + 1e-9 * abs(heights.max()))
+    contenders = np.count_nonzero(heights + fall > heights.max() + _TIE * abs(heights.max()))
     order = np.argsort(-(heights + fall), kind="stable")[: min(max(contenders, _PEAKS), _BRACKETS)]
     peaks = peaks[np.union1d(order, heights.argmax())]
     cell, node = np.divmod(peaks, len(nodes))

@@ -10,10 +10,18 @@ from simconf.engine.arrays import Array, norms
 from simconf.engine.rowmaps import Axis, RowMap
 from simconf.engine.score import Score
 
+#: Smooth peaks take a handful; this leaves room for sliding along bounds and kinks.
 _MOST_STEPS = 60
 #: The usual finite-difference step, and the longest move, in local node spacings.
 STENCIL, _LONGEST = 3e-3, 16.0
+#: Even nodes that, with the seeds, give the local spacing.
 _NODES = 17
+#: Divisors for a step that failed; and a factor that lands a step on a bound despite rounding.
+_SHORTER, _PAST_BOUND = (1, 4, 32, 512), 1 + 1e-9
+#: Steps for differencing a score's parts. The first spans two cells of a tabulated numerator.
+_TOP_STEP, _TOP_SHARE, _WEIGHT_SHARE = 4e-3, 1e-3, 1e-4
+#: Floors on the curvature of an axis and of any direction, so that a flat one gives a finite step.
+_FLAT, _LEAST_CURVATURE = 1e-6, 1e-9
 
 
 def _spacing(axis: Axis) -> tuple[Array, Array]:
@@ -61,11 +69,11 @@ class Ascent:
         start = x[todo][:, self.moving]
         room = np.where(step > 0, self._high - start, self._low - start) / step
         # Clipping ruins a step along a narrow valley, so stopping at the first bound comes next.
-        first_bound = np.where(room > 0, room, np.inf).min(axis=1, initial=np.inf) * (1 + 1e-9)
+        first_bound = np.where(room > 0, room, np.inf).min(axis=1, initial=np.inf) * _PAST_BOUND
         short = np.minimum(first_bound, 0.5)
         hit_bound = np.zeros(len(todo), dtype=bool)
         left = np.arange(len(todo))
-        for length in (np.ones(len(todo)), short, short / 4, short / 32, short / 512):
+        for length in (np.ones(len(todo)), *(short / divisor for divisor in _SHORTER)):
             if not len(left):
                 break
             which = todo[left]
@@ -103,8 +111,10 @@ class Ascent:
     def _derivatives(self, x: Array, rows: Array, u: Array, delta: Array) -> tuple[Array, Array]:
         """The score's gradient and Hessian, in units of `delta`."""
         error, variance = np.einsum("ij,ij->i", rows, u), norms(rows) ** 2
-        top, top1, top2 = _differences(self._score.top, error, 4e-3 + 1e-3 * abs(error))
-        weight, weight1, weight2 = _differences(self._score.weight, variance, 1e-4 * variance)
+        top, top1, top2 = _differences(self._score.top, error, _TOP_STEP + _TOP_SHARE * abs(error))
+        weight, weight1, weight2 = _differences(
+            self._score.weight, variance, _WEIGHT_SHARE * variance
+        )
         by_row = (top1 * weight)[:, None] * u + (2 * top * weight1)[:, None] * rows
         tangents, hessian = self._row_derivatives(x, delta, by_row)
         if self._score.width is not None:
@@ -165,8 +175,10 @@ def _differences(
 
 def _uphill(gradient: Array, hessian: Array, free: Array) -> Array:
     """Newton's step in the free coordinates, with every curvature taken as downward."""
-    scale = np.sqrt(np.maximum(abs(np.einsum("ijj->ij", hessian)), 1e-6 * abs(gradient)))
+    scale = np.sqrt(np.maximum(abs(np.einsum("ijj->ij", hessian)), _FLAT * abs(gradient)))
     scale = free / np.where(scale > 0, scale, np.inf)
     curvature, vectors = np.linalg.eigh(hessian * scale[:, :, None] * scale[:, None, :])
-    along = ((gradient * scale)[:, None, :] @ vectors)[:, 0] / np.maximum(abs(curvature), 1e-9)
+    along = ((gradient * scale)[:, None, :] @ vectors)[:, 0] / np.maximum(
+        abs(curvature), _LEAST_CURVATURE
+    )
     return (vectors @ along[:, :, None])[:, :, 0] * scale

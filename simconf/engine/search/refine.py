@@ -14,7 +14,10 @@ from simconf.engine.rowmaps import Axis
 _MOST_CHANGE = 0.6
 #: Each round quarters the stretches that are too coarse; this many reach the last digit.
 _ROUNDS = 24
+#: Even nodes of the first look, and the most that are looked at, which bounds the time.
 _EVEN_NODES, _MOST_NODES = 17, 100_000
+#: A stretch this short, next to its place, holds a jump.
+_LAST_DIGITS = 1e-13
 
 
 def refined(axis: Axis, profile: Callable[[Array], Array], hints: Array) -> Axis:
@@ -31,7 +34,9 @@ def refined(axis: Axis, profile: Callable[[Array], Array], hints: Array) -> Axis
     for remaining in reversed(range(_ROUNDS)):
         change = np.nan_to_num(norms(after - before)).max(axis=1)
         room = remaining and sum(map(len, places)) + 4 * len(ends) < _MOST_NODES
-        coarse = (change > _MOST_CHANGE / 2) & (ends - starts > 1e-13 * abs(ends)) & bool(room)
+        coarse = (
+            (change > _MOST_CHANGE / 2) & (ends - starts > _LAST_DIGITS * abs(ends)) & bool(room)
+        )
         places.append(ends[~coarse])
         changes.append(change[~coarse])
         if not coarse.any():

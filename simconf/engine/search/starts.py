@@ -10,13 +10,28 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from simconf.engine.arrays import BATCH, Array, in_batches, norms, product, unit
+from simconf.engine import costs
+from simconf.engine.arrays import BATCH, LEAST_BATCH, Array, in_batches, norms, product, unit
 from simconf.engine.rowmaps import Axis, Block, RowMap
 from simconf.engine.score import Score
 
+#: Axes whose corners are all tried; nodes in a block's table, which every sweep reads; and
+#: elements in an atlas, 20 MB of them.
 _MOST_CORNER_AXES = 12
 _MOST_TABLE_NODES = 384
 _MOST_ATLAS_ELEMENTS = 5_000_000
+#: Radians between the nodes of a table and of an atlas, and the nodes from which they are picked.
+_TABLE_TURN, _ATLAS_TURN, _FINE_NODES = 0.06, 0.12, 400
+#: Rows of an atlas. It gets more where one block leaves no tables to help it.
+_LEAST_ROWS, _MOST_ROWS, _MOST_ROWS_ALONE = 1000, 20_000, 200_000
+#: Scattered boxes, as shares of the region; and the powers of ten by which points near the data
+#: move along the cloud and across it, where it is far thinner.
+_BOX_SIZES, _NEAR_DATA = (0.25, 1.5), ([-1, -3], [0.5, -0.5])
+#: Rows this many times the usual length would swamp the rest in single precision.
+_FARTHEST = 300
+#: Rows among which centres are sought; the squared distance within which rows are one; and the
+#: rows past which a cell is denser than a start needs.
+_CENTRE_CANDIDATES, _SAME_ROW, _MOST_IN_A_CELL = 12_000, 1e-5, 400
 
 
 def scatter(
@@ -32,7 +47,7 @@ def scatter(
     onto the faces, where maxima often lie. Some points are drawn toward the cloud of the `data`.
     """
     rng = np.random.default_rng(0)
-    scale, columns = rng.uniform(0.25, 1.5, size), []
+    scale, columns = rng.uniform(*_BOX_SIZES, size), []
     for own, axis in zip(nodes, axes):
         if axis.discrete:
             columns.append(rng.choice(own, size))
@@ -43,7 +58,7 @@ def scatter(
     if data is not None:
         moving = np.array([not axis.discrete for axis in axes])
         base, one, other = data[rng.integers(len(data), size=(3, size // 2))]
-        along, across = 10 ** rng.uniform([-1, -3], [0.5, -0.5], (size // 2, 2)).T[:, :, None]
+        along, across = 10 ** rng.uniform(*_NEAR_DATA, (size // 2, 2)).T[:, :, None]
         near = base + moving * (
             along * (one - other)
             + across
@@ -60,7 +75,7 @@ def scatter(
 
 def _even_nodes(rowmap: RowMap, block: Block, j: int, turn: float) -> Array:
     """Nodes on one axis between which the row turns by about the angle `turn`."""
-    nodes = block.axes[j].nodes(400)
+    nodes = block.axes[j].nodes(_FINE_NODES)
     if block.axes[j].discrete:
         return nodes
     x = np.tile(block.probes[block.anchor], (len(nodes), 1))
@@ -75,7 +90,7 @@ def _even_nodes(rowmap: RowMap, block: Block, j: int, turn: float) -> Array:
 
 def _table_nodes(rowmap: RowMap, block: Block) -> Array:
     """The block's grid, or if that is too large a scatter."""
-    nodes = [_even_nodes(rowmap, block, j, 0.06) for j in range(len(block.axes))]
+    nodes = [_even_nodes(rowmap, block, j, _TABLE_TURN) for j in range(len(block.axes))]
     if len(nodes) == 1 or math.prod(map(len, nodes)) <= _MOST_TABLE_NODES:
         return product(nodes)
     return scatter(nodes, block.axes, _MOST_TABLE_NODES, block.corners, None)
@@ -83,13 +98,17 @@ def _table_nodes(rowmap: RowMap, block: Block) -> Array:
 
 def _atlas_nodes(rowmap: RowMap) -> tuple[Array, bool]:
     """The whole map's grid if it has one continuous axis at most, else a scatter; and which."""
-    nodes = [_even_nodes(rowmap, b, j, 0.12) for b in rowmap.blocks for j in range(len(b.axes))]
+    nodes = [
+        _even_nodes(rowmap, b, j, _ATLAS_TURN) for b in rowmap.blocks for j in range(len(b.axes))
+    ]
     single, wanted = len(rowmap.blocks) == 1, math.prod(map(len, nodes))
-    most = min(_MOST_ATLAS_ELEMENTS // len(rowmap.offset), 200_000 if single else 20_000)
+    most = min(
+        _MOST_ATLAS_ELEMENTS // len(rowmap.offset), _MOST_ROWS_ALONE if single else _MOST_ROWS
+    )
     if len(nodes) == 1 or (sum(not axis.discrete for axis in rowmap.axes) <= 1 and wanted <= most):
         return product(nodes), True
     corners = rowmap.blocks[0].corners if single else None
-    x = scatter(nodes, rowmap.axes, min(max(4 * wanted, 1000), most), corners, rowmap.data)
+    x = scatter(nodes, rowmap.axes, min(max(4 * wanted, _LEAST_ROWS), most), corners, rowmap.data)
     # With the fitted rows among the starts, no support falls below its value at them.
     return x if rowmap.data is None else np.vstack([x, rowmap.data]), False
 
@@ -113,6 +132,7 @@ class Tables:
     listed.
     """
 
+    #: Random states that each start is the best of, and sweeps, after which few blocks still move.
     _RIVALS, _SWEEPS = 32, 3
 
     def __init__(self, rowmap: RowMap, score: Score) -> None:
@@ -122,13 +142,14 @@ class Tables:
         for block in rowmap.blocks:
             x = np.vstack([block.probes[block.anchor], _table_nodes(rowmap, block)])
             rows = block.rows(x) - block.probe_rows[block.anchor]
-            near = norms(rows) <= 300 * size  # far rows would swamp the rest in single precision
+            near = norms(rows) <= _FARTHEST * size
             self._x.append(x[near])
             self._rows.append(rows[near].astype(np.float32))
         self._pools: dict[int, tuple[Array, Array, Array]] = {}
         width, nodes = len(rowmap.offset), sum(map(len, self._x))
-        per_node = 2.5 + 0.04 * width + 8 * (score.numerator is not None)
-        self.cost = self._SWEEPS * (nodes * per_node + len(self._x) * (25 + 1.2 * width))
+        self.cost = self._SWEEPS * costs.table_sweep(
+            nodes, len(self._x), width, bool(score.numerator)
+        )
         self.rough_cost = 2 * self.cost
 
     def _pool(self, starts: int) -> tuple[Array, Array, Array]:
@@ -159,7 +180,7 @@ class Tables:
         return self._score.at(rows, u).reshape(starts, -1), nodes
 
     def _batch(self, starts: int) -> int:
-        return max(BATCH // (starts * max(*map(len, self._x), 2 * len(self._centre))), 64)
+        return max(BATCH // (starts * max(*map(len, self._x), 2 * len(self._centre))), LEAST_BATCH)
 
     def rough(self, directions: Array, two_sided: bool) -> Array:
         def best(u: Array) -> Array:
@@ -182,6 +203,7 @@ class Tables:
 class Atlas:
     """Many rows, sorted into cells of neighbours, of which a few are opened."""
 
+    #: Cells opened for a rough support, and rows so few that opening cells would save nothing.
     _ROUGH_CELLS, _FEW_ROWS = 6, 700
 
     def __init__(self, rowmap: RowMap, score: Score) -> None:
@@ -198,11 +220,11 @@ class Atlas:
             weights.astype(np.float32),
         )
         self._centres, self._cells = _cells(self._rows * self._weights[:, None])
-        per_row = 0.5 + 0.025 * width + 8 * (score.numerator is not None)
-        self.cost = (
-            60 + per_row * np.mean([len(cell) for cell in self._cells]) + len(self._cells) / 4
+        per_row = costs.atlas_row(width, bool(score.numerator))
+        self.cost = costs.atlas_cell(
+            per_row * float(np.mean([len(cell) for cell in self._cells])), len(self._cells)
         )
-        opened = len(self._centres) * per_row + 1.8 * self._ROUGH_CELLS * self.cost
+        opened = len(self._centres) * per_row + costs.opening(self._ROUGH_CELLS, self.cost)
         self.rough_cost = len(rows) * per_row if len(rows) <= self._FEW_ROWS else opened
 
     def sample(self, size: int) -> Array:
@@ -262,13 +284,13 @@ class Atlas:
 
 def _cells(rows: Array) -> tuple[Array, list[Array]]:
     """Centres as far apart as can be, and the rows nearest to each, thinned where dense."""
-    sample = np.arange(0, len(rows), len(rows) // 12_000 + 1)
+    sample = np.arange(0, len(rows), len(rows) // _CENTRE_CANDIDATES + 1)
     points, squares = rows[sample], norms(rows[sample]) ** 2
     centres, distance = [0], np.full(len(sample), np.inf)
     for _ in range(int(2 * np.sqrt(len(rows))) - 1):
         last = centres[-1]
         distance = np.minimum(distance, squares + squares[last] - 2 * (points @ points[last]))
-        if distance.max() <= 1e-5 * squares.max():
+        if distance.max() <= _SAME_ROW * squares.max():
             break
         centres.append(int(distance.argmax()))
 
@@ -278,4 +300,4 @@ def _cells(rows: Array) -> tuple[Array, list[Array]]:
     cell = in_batches(nearest, rows, BATCH // len(centres))
     cell[sample[centres]] = np.arange(len(centres))
     members = np.split(np.argsort(cell, kind="stable"), np.cumsum(np.bincount(cell))[:-1])
-    return sample[centres], [own[:: len(own) // 400 + 1] for own in members]
+    return sample[centres], [own[:: len(own) // _MOST_IN_A_CELL + 1] for own in members]

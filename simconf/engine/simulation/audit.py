@@ -10,6 +10,9 @@ from simconf.engine.simulation.pilot import Pilot
 
 #: Directions audited; how many times harder the audit searches; and the most effort in a run.
 _AUDITED, _HARDER, _MOST_EFFORT = 192, 5, 16
+#: The change in a support by which its pull is measured; and the share of the goal that is kept
+#: for misses too rare for the audit to see.
+_NUDGE, _UNSEEN_SHARE = 1.001, 0.1
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ def audit(pilot: Pilot, c: float, goal: float, most_work: float) -> Audit:
     """
     pivot, directions, rough = pilot.pivot, pilot.directions, pilot.rough
     law, geometry = pivot.law, pivot.geometry
-    moved = law.tail(c, law.draws(directions, 1.001 * rough)) - law.tail(c, pilot.mixture.draws)
+    moved = law.tail(c, law.draws(directions, _NUDGE * rough)) - law.tail(c, pilot.mixture.draws)
     pull = abs(moved) * pilot.weights + 1e-300
     picks = np.searchsorted(np.cumsum(pull) / pull.sum(), (np.arange(_AUDITED) + 0.5) / _AUDITED)
     picks, counts = np.unique(picks, return_counts=True)
@@ -53,7 +56,7 @@ def audit(pilot: Pilot, c: float, goal: float, most_work: float) -> Audit:
         # Another round triples the work, and leaves room for the run unless it is sorely needed.
         affordable = work * (3 if error > 3 * goal else 9) <= most_work
         if error <= goal / 3 or not affordable or effort >= _MOST_EFFORT:
-            return Audit(effort, 1 + mean, rough_lift, error + goal / 10, work)
+            return Audit(effort, 1 + mean, rough_lift, error + goal * _UNSEEN_SHARE, work)
         effort *= 2
         found = pivot.support(directions, effort)
     return Audit(rough_lift=rough_lift)

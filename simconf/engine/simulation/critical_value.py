@@ -36,6 +36,14 @@ _MOST_PLAIN_DIMENSIONS, _LEAST_PLAIN_ALPHA = 6, 1e-3
 _NEAR_ZERO = 8
 #: The relative step over which the tail's slope is measured.
 _NUDGE = 1e-4
+#: How far the root may be from a guess, and from the last estimate; and how well it is solved to
+#: plan a run, and at the end, where p-values must agree with it.
+_GUESS_STEP, _RESUMED_STEP, _INTERIM_RTOL, _FINAL_RTOL = 0.06, 0.01, 1e-3, 1e-11
+#: What an audit may spend toward an accuracy that was asked for: under a minute.
+_AUDIT_WORK = MOST_WORK / 100
+#: A generous bound on the power of the support that the tail goes as: a base, and a part for the
+#: sharpness of the law, which grows with the root of its dimension or df.
+_USUAL_POWER, _POWER_A_SPREAD = 16, 3
 
 
 def critical_value(
@@ -74,17 +82,17 @@ def simulate(pivot: Pivot, alpha: float, accuracy: Accuracy) -> Critical:
     """Draw until the error bound meets the goal, or the default budget of work is spent."""
     geometry, goal, asked = pivot.geometry, accuracy.goal, accuracy.rtol is not None
     budget = SEARCH_BUDGET if geometry.searches else BUDGET
-    simulation, guess = _prepare(pivot, alpha, accuracy, MOST_WORK / 100 if asked else budget)
+    simulation, guess = _prepare(pivot, alpha, accuracy, _AUDIT_WORK if asked else budget)
     budget = np.inf if asked else max(budget - simulation.audit.work, budget / 2)
     binning = min(goal, DEFAULT_RTOL) * _BINNING_SHARE
     fixed = geometry.error + simulation.audit.error + binning + _ROUNDING
     # Left to itself, a run does not chase digits that the fixed error would swamp.
     allowed = max(goal - fixed, 1e-100) if asked else max(goal - fixed, goal / 3, fixed / 2)
-    value, step = guess, 0.06
+    value, step = guess, _GUESS_STEP
     while True:
         simulation.draw_as_planned(accuracy.report)
         start = value or pivot.first_guess(simulation.size)
-        value, step = simulation.mixture.isf(alpha, start, step, rtol=1e-3), 0.01
+        value, step = simulation.mixture.isf(alpha, start, step, rtol=_INTERIM_RTOL), _RESUMED_STEP
         scale = max(abs(value), simulation.size)  # a one-sided constant may be near zero
         spreads, slope = _sensitivity(simulation, value, scale)
         # However loose the goal, the tail must be known well enough to trust its error.
@@ -97,7 +105,7 @@ def simulate(pivot: Pivot, alpha: float, accuracy: Accuracy) -> Critical:
         if not simulation.plan(excess, budget):
             break
     spread = float(np.hypot.reduce(spreads))
-    value = simulation.mixture.isf(alpha, value, 1e-3, rtol=1e-11)
+    value = simulation.mixture.isf(alpha, value, _INTERIM_RTOL, rtol=_FINAL_RTOL)
     error = (_ERROR_FACTOR * spread / slope + fixed) * scale
     if abs(value) < _NEAR_ZERO * (
         blur := pivot.first_guess(simulation.size) * simulation.bin_width
@@ -162,5 +170,9 @@ def _bin_width(law: Law, alpha: float, goal: float) -> float:
     k**2 * s**3 / 16.
     """
     spread = np.sqrt(2 * law.df) if law.draws_radius else np.sqrt(law.dimension)
-    power = 16 + 3 * spread * max(np.sqrt(-np.log(alpha) / 3), 1) - 2 * np.log(alpha)
+    power = (
+        _USUAL_POWER
+        + _POWER_A_SPREAD * spread * max(np.sqrt(-np.log(alpha) / 3), 1)
+        - 2 * np.log(alpha)
+    )
     return float(np.cbrt(16 * min(goal, DEFAULT_RTOL) * _BINNING_SHARE / power**2))

@@ -7,9 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
+from simconf.engine import costs
 from simconf.engine.arrays import Array
 from simconf.engine.distributions.classical import Mixture
 from simconf.engine.geometries.outline import Outline
+from simconf.engine.rowmaps import ROUNDING
 from simconf.engine.sampler import REPLICATES, Sampler, random_points
 from simconf.engine.simulation.pivot import Pivot
 from simconf.engine.simulation.tilt import POWERS, Hubs, Tilt, hubs_of
@@ -20,17 +22,23 @@ _DRAWS_A_PART, _LEAST_DRAWS = 192, 1024
 _LEAST_UNIFORM, _LEAST_SHARE = 0.08, 0.02
 #: Scattered hubs that can always be afforded: at a usual level, and far out in the tail.
 _FEW_HUBS, _MANY_HUBS, _FAR = 200, 2500, 1e-3
+#: Rounds of choosing shares, after which the variance is within a few per cent of its least.
 _ROUNDS = 12
+#: The dimension in which Sobol' points just halve the variance; their gain goes as its cube.
+_SOBOL_DOUBLES = 16
+#: What a family adds to one statistic's c**2; the factor by which powers beyond that are tried;
+#: and how well a pilot's constant is worth solving for.
+_FAMILY_SQUARE, _POWER_MARGIN, _RTOL = 5, 3, 1e-2
 
 
 def sobol_gain(dimension: int, level: float) -> float:
     """About how many times Sobol' points cut the variance of a uniform run of the usual size."""
-    return 1 + (16 / dimension) ** 3 if level >= _FAR else 1.0
+    return 1 + (_SOBOL_DOUBLES / dimension) ** 3 if level >= _FAR else 1.0
 
 
 def _powers(pivot: Pivot, level: float) -> list[int]:
     """The tail moves as the support to a power of about c**2, and of at most df."""
-    highest = min(3 * (5 - 2 * np.log(level)), 2 * pivot.law.df)
+    highest = min(_POWER_MARGIN * (_FAMILY_SQUARE - 2 * np.log(level)), 2 * pivot.law.df)
     return [k for k in POWERS if k <= max(highest, POWERS[0])]
 
 
@@ -49,7 +57,7 @@ class Pilot:
         """`level` is the smallest tail that matters."""
         law, hubs = pivot.law, []
         if tilted:
-            affordable = pivot.rough_cost / (1.5 + 0.02 * law.dimension)
+            affordable = pivot.rough_cost / costs.hubs(1, 1, law.dimension, len(POWERS))
             most = max(affordable, _FEW_HUBS if level >= _FAR else _MANY_HUBS)
             powers, signed = _powers(pivot, level), not (pivot.two_sided or pivot.even)
             hubs = hubs_of(pivot.geometry.outline(), powers, signed, most)
@@ -83,7 +91,7 @@ class Pilot:
         return Mixture(law, law.draws(self.directions, self.rough), self.weights)
 
     def critical_value(self, alpha: float) -> float:
-        return self.mixture.isf(alpha, self.pivot.first_guess(abs(self.rough).max()), rtol=1e-2)
+        return self.mixture.isf(alpha, self.pivot.first_guess(abs(self.rough).max()), rtol=_RTOL)
 
     def best_tilt(self, values: Array, allowed: Array, gain: float) -> Tilt:
         """The tilt that soonest brings the tails at `values` to the `allowed` standard errors.
@@ -113,7 +121,7 @@ def _best_shares(densities: Array, weights: Array, tails: Array) -> tuple[Array,
     for _ in range(_ROUNDS if count > 1 else 1):
         mixed = densities @ shares
         scaled = densities * (weights / mixed)[:, None]
-        slopes = np.linalg.lstsq(scaled.T @ densities, scaled.T @ tails, rcond=1e-12)[0]
+        slopes = np.linalg.lstsq(scaled.T @ densities, scaled.T @ tails, rcond=ROUNDING)[0]
         squares = np.square(tails - densities @ slopes).sum(axis=1)
         shares = shares * np.sqrt((squares / mixed) @ scaled + 1e-300)
         shares = np.maximum(shares / shares.sum(), floors)

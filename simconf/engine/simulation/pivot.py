@@ -7,11 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from simconf.engine import costs
 from simconf.engine.arrays import Array
 from simconf.engine.distributions.laws import Law
 from simconf.engine.distributions.protocol import Distribution
 from simconf.engine.geometries.protocol import Geometry
 
+#: This moves the coverage of a 95% band by about 0.0001.
 DEFAULT_RTOL = 3e-4
 #: The share of the error that a geometry may take up, and all that it may where quadrature follows.
 _GEOMETRY_SHARE, _QUADRATURE_TOLERANCE = 1 / 12, 5e-10
@@ -62,8 +64,7 @@ class Pivot:
     @property
     def overhead(self) -> float:
         """Counted work for a draw apart from its support: its tally, and its rotation."""
-        dimension = self.law.dimension
-        return 30 * 3 ** len(self.law.other_steps) + dimension * (0.4 + min(dimension, 144) / 24)
+        return costs.draw(self.law.dimension, 1 + len(self.law.other_steps))
 
     @property
     def rough_cost(self) -> float:

@@ -35,6 +35,7 @@ MOST_TRUSTED_ERROR = 0.06
 _LARGEST, _SMALLEST, _LAST = 1 - 1e-5, 5e-13, 1e-300
 #: The distance between knots in normal quantiles: of a table, of a plan, and past the simulation.
 _STEP, _COARSE_STEP, _FAR_STEP = 0.25, 0.7, 2.0
+#: Tries in one walk: twice what the whole range takes.
 _MOST_KNOTS = 120
 #: Counted work for the second run, and the step of its histogram, which moves a tail by 0.2%.
 _BUDGET, _BIN_WIDTH = 4e9, 4e-3
@@ -43,6 +44,11 @@ _SEARCH_ERROR = 6e-4
 
 #: The tail beyond a value, and the standard errors of its independent shares.
 Measure = Callable[[float], tuple[float, Array]]
+#: A walk's first stride for each quantile, short enough for the steepest tail; the last place
+#: whose value can be squared; and the share of a step that earns a knot.
+_FIRST_STRIDE, _FARTHEST, _LEAST_MOVE = 0.1, 340, 0.2
+#: Within this many errors of one, a tail needs no second run to get there.
+_NEAR_ONE = 10
 
 
 class _Knot(NamedTuple):
@@ -127,17 +133,17 @@ class SimulatedTail(Distribution):
         self, measure: Measure, start: _Knot, step: float, last: float = _SMALLEST
     ) -> Iterator[_Knot]:
         """Knots about `step` normal quantiles apart: toward larger values if that is positive."""
-        measure, stride, knot = self._bounded(measure), 0.1 * step, start
+        measure, stride, knot = self._bounded(measure), _FIRST_STRIDE * step, start
         place = np.arcsinh(start.value / self._scale)
         for _ in range(_MOST_KNOTS):
             if knot.tail < last if step > 0 else knot.tail > _LARGEST:
                 return
-            value = float(self._scale * np.sinh(np.clip(place + stride, -340, 340)))
+            value = float(self._scale * np.sinh(np.clip(place + stride, -_FARTHEST, _FARTHEST)))
             found = _Knot(value, *measure(value))
             moved = (found.quantile - knot.quantile) / step if 0 < found.tail < 1 else np.inf
             if moved > 2:
                 stride /= min(moved, 4)
-            elif moved < 0.2:  # too short a step, or a tail that noise has turned back
+            elif moved < _LEAST_MOVE:  # too short a step, or a tail that noise has turned back
                 stride *= 2
             else:
                 place, stride, knot = place + stride, stride / max(moved, 0.5), found
@@ -160,7 +166,7 @@ class SimulatedTail(Distribution):
     @cached_property
     def _whole(self) -> Tabulated:
         near, simulation = self._near_knots, self._simulation
-        if near[0].tail < 1 - 10 * self._absolute_error or near[-1].tail > _SMALLEST:
+        if near[0].tail < 1 - _NEAR_ONE * self._absolute_error or near[-1].tail > _SMALLEST:
             simulation = self._second_run(near[0], near[-1])
         below, above = [near[0], *self._walk(simulation.tail, near[0], -_STEP)], [near[-1]]
         for knot in self._walk(simulation.tail, near[-1], _STEP):

@@ -30,6 +30,14 @@ _MARGIN, _MOST_GROWTH, _LEAST_GROWTH = 1.1, 32, 1.15
 
 #: The sign of a support's tail, the effort of the support, and a factor for it.
 _Part = tuple[int, int, float]
+#: Points a replicate in a batch; and how many times more arrays a tilt keeps in the cache.
+_LEAST_BATCH, _MOST_BATCH, _TILT_ARRAYS = 8, 1024, 4
+#: A first round's counted work for each replicate, and its least and most points. A correction
+#: varies less, and so starts smaller.
+_FIRST_RUN, _FIRST_CORRECTION = (4e4, 32, 512), (2e4, 16, 128)
+#: Measured: in few dimensions the variance falls as this power of the Sobol' points, but only at
+#: powers of two; in many, any count does about as well.
+_FEW_DIMENSIONS, _BEST_RATE, _MANY_DIMENSIONS = 5, 1.6, 10
 
 
 @dataclass
@@ -96,7 +104,9 @@ class Simulation:
     def draw_as_planned(self, report: Callable[[float, float], None] | None = None) -> None:
         for run in self._runs:
             room = min(_BATCH_COORDINATES / self._pivot.law.dimension, _BATCH_WORK / run.work(1))
-            batch = _power_of_two(room / 4 if self._tilt.hubs else room, 8, 1024)
+            batch = _power_of_two(
+                room / _TILT_ARRAYS if self._tilt.hubs else room, _LEAST_BATCH, _MOST_BATCH
+            )
             while run.done < run.planned:
                 count = min(batch, run.planned - run.done)
                 self._add(run, run.sampler.draw(count))
@@ -174,7 +184,7 @@ class Simulation:
 
 def _first_count(cost: float, correction: bool) -> int:
     """Points a replicate to begin with: enough to judge the error, in about a millisecond."""
-    work, least, most = (2e4, 16, 128) if correction else (4e4, 32, 512)
+    work, least, most = _FIRST_CORRECTION if correction else _FIRST_RUN
     return _power_of_two(work / cost, least, most)
 
 
@@ -184,11 +194,11 @@ def _power_of_two(value: float, least: int, most: int) -> int:
 
 def _sobol_rate(dimension: int) -> float:
     """How fast the variance falls with the number of Sobol' points, as a power; measured."""
-    return 1.6 if dimension <= 5 else 1 + 2 / dimension
+    return _BEST_RATE if dimension <= _FEW_DIMENSIONS else 1 + 2 / dimension
 
 
 def _round_up(count: float, dimension: float) -> int:
     """A number of points that suits a Sobol' sequence; in few dimensions, a power of two."""
-    free_bits = 0 if dimension < 6 else 2 if dimension < 10 else 4
+    free_bits = 0 if dimension <= _FEW_DIMENSIONS else 2 if dimension < _MANY_DIMENSIONS else 4
     quantum = 2 ** max(int(np.log2(count)) - free_bits, 0)
     return int(np.ceil(count / quantum)) * quantum

@@ -12,6 +12,9 @@ import numpy as np
 from simconf.engine.arrays import Array
 from simconf.engine.sampler import REPLICATES
 
+#: Controls that depend on each other this closely count as one.
+_COLLINEAR = 1e-10
+
 
 class Tally:
     """`steps` has the grid's step in each coordinate of a draw."""
@@ -60,5 +63,5 @@ class Tally:
         used = np.nonzero(self._table.any(axis=-1))
         weights, products = np.hsplit(self._table[used], [REPLICATES])
         if self._squares.size:
-            weights -= products @ np.linalg.lstsq(self._squares, self._sums.T, rcond=1e-10)[0]
+            weights -= products @ np.linalg.lstsq(self._squares, self._sums.T, rcond=_COLLINEAR)[0]
         return (np.column_stack(used) + self._first) * self._steps, weights

@@ -15,8 +15,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from simconf.engine.arrays import BATCH, Array, in_batches, norms, unit
-from simconf.engine.geometries.outline import SPACING, Outline, thinned
+from simconf.engine import costs
+from simconf.engine.arrays import BATCH, LEAST_BATCH, Array, in_batches, norms, unit
+from simconf.engine.geometries.outline import COARSER, SPACING, Outline, thinned
 
 #: Each is reached by squaring the one before. The last suits a tail of about 1e-15.
 POWERS = (4, 8, 16, 32, 64)
@@ -26,7 +27,10 @@ _MIDDLE_POWER = 32
 _FLOORS = {4: 3e-5, 32: 1e-9}
 #: Between two hubs a power k thins the draws by exp(k * gap**2 / 2), which may reach exp(3).
 _MOST_THINNING = 6.0
+#: More scattered rows would take longer to thin than a run takes.
 _MOST_SCATTERED = 12_000
+#: So few hubs cost nothing.
+_LEAST_HUBS = 8
 
 
 @dataclass(frozen=True)
@@ -63,9 +67,8 @@ class Hubs:
 
     @property
     def cost(self) -> float:
-        """Counted work for one direction: the products, then two passes for each power."""
         rank, count, dimension = self.frames.shape
-        return count * (rank * (0.3 + 0.02 * dimension) + 0.25 * len(self.powers))
+        return costs.hubs(count, rank, dimension, len(self.powers))
 
     def up_to(self, power: int) -> Hubs:
         return replace(self, powers=tuple(k for k in self.powers if k <= power))
@@ -82,8 +85,10 @@ def hubs_of(outline: Outline, powers: Sequence[int], signed: bool, most: float) 
         for own in scattered:
             own = own[:: len(own) // _MOST_SCATTERED + 1] / size
             # Only rows to spare show how wide the gaps between the kept ones are.
-            while (kept := thinned(own, spacing, max(min(most, len(own) / 3), 8))) is None:
-                spacing *= 1.3
+            while (
+                kept := thinned(own, spacing, max(min(most, len(own) / 3), _LEAST_HUBS))
+            ) is None:
+                spacing *= COARSER
             rows.append(kept)
         gapless = [k for k in powers if k * spacing**2 <= _MOST_THINNING]
         if gapless:
@@ -119,7 +124,7 @@ class Tilt:
         if not self.hubs:
             return 0.0
         moved = max(own.frames[:, 0].size for own in self.hubs)
-        return 150 + 2.5 * moved + sum(own.cost for own in self.hubs)
+        return costs.tilt(moved) + sum(own.cost for own in self.hubs)
 
     def _scale(self, hubs: Hubs) -> float:
         rank, _, dimension = hubs.frames.shape
@@ -189,7 +194,7 @@ class Tilt:
             sums = in_batches(
                 lambda u, hubs=hubs, rows=rows: _power_sums(hubs, rows @ u.T),  # type: ignore[misc]
                 directions,
-                max(BATCH // len(rows), 64),
+                max(BATCH // len(rows), LEAST_BATCH),
             )
             columns.append(np.minimum(sums, 1e38) / means.sum(axis=1))
         return np.hstack(columns)

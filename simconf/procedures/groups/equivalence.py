@@ -4,24 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from simconf.bands.constant import Constant
-from simconf.bands.family import member_df
+from simconf.bands.family import intersection_union_constant
 from simconf.bands.limits import Limits, largest
 from simconf.bands.rowsets import Member
 from simconf.bands.settings import Settings
 from simconf.bands.shapes import Hyperbolic
 from simconf.engine.arrays import Array
-from simconf.engine.distributions.classical import Student
-from simconf.engine.distributions.protocol import Critical
 from simconf.errors import SimconfError, check_choice, is_number
 from simconf.estimands.target import Target
 from simconf.fits.model import Model
-from simconf.formulas.variables import Points
 from simconf.options import AxesLike, Level
 from simconf.procedures.curves.confidence import SCALES, change_of_mean, term_target
 from simconf.procedures.groups.contrasts import Groups
@@ -123,21 +121,12 @@ def equivalence_test(
     margins = _read_margin(margin, settings.side)
     members, notes = _read_members(model, group, region, terms, contrasts, control, scale, others)
     _check_probability_margin(members[0][0], margins)
-    df = min(member_df(*member) for member in members)
-    critical = Critical.of(Student(df, two_sided=False), settings.alpha)
-    kind = "intersection-union test"
-    constant = Constant(
-        critical,
-        settings,
-        df,
-        kind if model.accuracy == "exact" else f"{model.accuracy}, {kind}",
-        1,
-    )
+    constant = intersection_union_constant(members, settings)
     pairs = []
     for target, domain in members:
         check_estimable(target, domain)
         limits = Limits(
-            target, domain, Hyperbolic(), critical.value, Limits.shares_for(settings.side)
+            target, domain, Hyperbolic(), constant.critical.value, Limits.shares_for(settings.side)
         )
         pairs.append(_test_pair(limits, margins, constant))
     return Equivalence(tuple(pairs), margins, alternative, constant, tuple(notes))
@@ -162,10 +151,7 @@ class _Pair:
 def _test_pair(limits: Limits, margins: tuple[float, float], constant: Constant) -> _Pair:
     ends = [limits.extreme(False), limits.extreme(True)]
 
-    def shortfall(points: Points) -> Array:
-        estimate, se = limits.target.evaluate(points)
-        return np.maximum(margins[0] - estimate, estimate - margins[1]) / se
-
+    shortfall = partial(limits.shortfall, margins)
     weakest, weakest_at = largest(shortfall, limits.domain)
     # Each search tries what the others found, so the verdict and the p-value cannot disagree.
     if limits.domain.bounded:

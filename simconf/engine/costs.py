@@ -1,0 +1,83 @@
+"""What each step costs for one direction, in about nanoseconds.
+
+Work is counted, not timed, so that the digits do not depend on the machine. Each formula is a fit
+to timings on one core. It decides only how work is shared out and when a budget is spent, so it
+need be right only to a factor of two or so.
+"""
+
+from __future__ import annotations
+
+
+def points(rows: int, dimension: int) -> float:
+    return rows * (0.25 + 0.02 * dimension)
+
+
+def sphere(elements: int) -> float:
+    return 10 + 0.05 * elements
+
+
+def caps(count: int, elements: int) -> float:
+    return 2.5 * count + 0.025 * elements
+
+
+def polygon(edges_cost: float) -> float:
+    return 20 + 2 * edges_cost
+
+
+def cone(rows: int, dimension: int) -> float:
+    """One call of non-negative least squares for each direction."""
+    return 2e4 + 4 * rows * dimension**2
+
+
+def box(edges: int) -> float:
+    return 4e3 + 120.0 * edges**2
+
+
+def curve(nodes: int, dimension: int) -> float:
+    return 60 + nodes * (0.6 + 0.025 * dimension)
+
+
+def product(elements: int) -> float:
+    """Multiplying by a matrix."""
+    return 0.03 * elements
+
+
+def stacking(parts: int) -> float:
+    return 20.0 * parts
+
+
+def climb(evaluated: int, dimension: int, moving: int) -> float:
+    """Evaluating rows through the formula, and solving Newton's system."""
+    return evaluated * (150 + 8 * dimension) + 300 * moving**2
+
+
+def table_sweep(nodes: int, blocks: int, dimension: int, has_numerator: bool) -> float:
+    return nodes * (2.5 + 0.04 * dimension + 8 * has_numerator) + blocks * (25 + 1.2 * dimension)
+
+
+def atlas_row(dimension: int, has_numerator: bool) -> float:
+    return 0.5 + 0.025 * dimension + 8 * has_numerator
+
+
+def atlas_cell(rows_cost: float, cells: int) -> float:
+    return 60 + rows_cost + cells / 4
+
+
+def opening(cells: int, cell_cost: float) -> float:
+    """Cells that are opened for a rough support, with the sorting of directions by cell."""
+    return 1.8 * cells * cell_cost
+
+
+def draw(dimension: int, tallied: int) -> float:
+    """Tallying a draw in some coordinates, and its rotation or its random numbers."""
+    return 10 * 3**tallied + dimension * (0.4 + min(dimension, 144) / 24)
+
+
+def hubs(count: int, rank: int, dimension: int, powers: int) -> float:
+    """The products with the hubs, then two passes for each power."""
+    return count * (rank * (0.3 + 0.02 * dimension) + 0.25 * powers)
+
+
+def tilt(moved: int) -> float:
+    """A tilted direction's random numbers, and its move along a hub of so many elements."""
+    return 150 + 2.5 * moved
