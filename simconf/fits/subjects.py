@@ -24,6 +24,11 @@ _FEW = 10
 #: The share of the smaller fit's rows that must be common to both.
 _LEAST_SHARED = 0.2
 _MOST_OTHER_COLUMNS = 30
+#: A bare "id" is not among them, as independent groups often number their own rows so.
+_SUBJECT_WORDS = re.compile(
+    r"subj|patient|participant|person|individual|respondent|volunteer|donor",
+    re.IGNORECASE,
+)
 
 
 class Subjects:
@@ -80,6 +85,8 @@ def shared_subjects(one: Subjects, other: Subjects, chance: float) -> str:
         if _too_alike(one.tallies[name], other.tallies[name], chance):
             return f"they share values of {name!r} beyond chance"
     common = [name for name in one.columns if name in other.columns]
+    for name in (name for name in common if _same_identifiers(one, other, name)):
+        return f"they share values of {name!r}, which seems to name the subjects"
     responses = one.responses | other.responses
     distinct = one.responses != other.responses
     if distinct and _same_table(one, other, sorted({*common, *responses})):
@@ -98,6 +105,26 @@ def shared_subjects(one: Subjects, other: Subjects, chance: float) -> str:
         if _correlated(one, rows, other, others, [n for n in equal if n not in responses], chance):
             return "their residuals are correlated"
     return ""
+
+
+def _same_identifiers(one: Subjects, other: Subjects, name: str) -> bool:
+    """Whether a column outside the model names subjects, and the same ones in both."""
+    columns = one.columns[name], other.columns[name]
+    if name in (*one.variables, *one.responses, *other.responses):
+        return False
+    first, second = (pd.Index(column.dropna().unique()) for column in columns)
+    shared = len(first.intersection(second))
+    if shared < max(3, _LEAST_SHARED * min(len(first), len(second))):
+        return False
+    if _SUBJECT_WORDS.search(name):
+        return True
+    # Else it must tell apart rows that the design does not, and be more than a count of them.
+    counts = is_numeric(columns[0]) and (
+        np.ptp(floats(first)) <= 2 * len(first) or first.dtype.kind == "f"
+    )
+    design = pd.DataFrame({n: one.columns[n] for n in one.variables}, index=columns[0].index)
+    replicated = not one.variables or design.duplicated().mean() > 0.5
+    return shared > _FEW and len(first) == len(columns[0]) and replicated and not counts
 
 
 def _designed(values: Array, counts: Array) -> bool:

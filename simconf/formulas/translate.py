@@ -272,7 +272,9 @@ def _defined_between(variable: Variable, operand: _Operand, columns: dict[str, p
     """Whether the operand has values between the observed ones; ``C(batch)`` has none."""
     if operand.expression is None:
         return operand.categories is None
-    values = variable.distinct[:9]
+    values = variable.distinct
+    # Two values that differ by rounding alone have nothing between them.
+    values = values[np.diff(values, prepend=-np.inf) > 1e-12 * abs(values)][:9]
     # Not halfway, where a level that was declared but not observed may lie.
     between = values[:-1] + np.diff(values) / np.e if len(values) > 1 else values + 1 / np.e
     # The other variables come from the rows on either side, near which the operand is defined.

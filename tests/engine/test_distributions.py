@@ -204,7 +204,8 @@ def test_the_percentile_law_at_one_point_is_noncentral_t(c, df):
     centre, spread, z, error = 1 - 1 / (4 * df), 1 / np.sqrt(2 * df), 1.3, 0.4
     angle = (np.arange(20_000) + 0.5) * 2 * np.pi / 20_000
     supports = np.sin(angle) + z * spread / error * np.cos(angle)
-    tail = PercentileLaw(2, df, centre, spread).tail(c, np.column_stack([supports, angle]))
+    law = PercentileLaw(2, df, centre, spread)
+    tail = law.tail(c, law.draws(np.column_stack([np.sin(angle), np.cos(angle)]), supports))
     assert tail.mean() == pytest.approx(
         stats.nct.sf(c - z / (centre * error), df, -z / error), abs=2e-5
     )

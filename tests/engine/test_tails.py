@@ -148,3 +148,21 @@ def test_a_pvalue_does_not_depend_on_what_was_asked_before_or_on_storing():
     assert forward == [second.confidence_level(c) for c in values[::-1]][::-1]
     assert forward == [stored.confidence_level(c) for c in values] == sorted(forward)
     assert forward[2] == pytest.approx(0.95, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("rows", "q", "alpha", "truth"),
+    [(6, 0.9999, 1e-10, 4.12145), (5, 0.9999, 1e-8, 3.17364), (10, 0.999, 1e-10, 4.26852)],
+)
+def test_the_inner_limit_of_a_far_percentile(rows, q, alpha, truth):
+    """The values are from a grid over both coefficients' errors, with the scale integrated."""
+    band = line(rows).percentile_band(q, side="lower", alpha=alpha)
+    assert abs(band.critical_value - truth) <= band.critical_value_error + 1e-5 < 1e-3 * truth
+
+
+def test_a_one_sided_constant_of_zero_has_an_honest_error():
+    fit = line(3)
+    cov = fit.cov_params().to_numpy()
+    alpha = 3 / 4 - np.arcsin(cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1])) / (2 * np.pi)
+    intervals = fit.sim_intervals(side="upper", alpha=alpha)
+    assert abs(intervals.critical_value) <= intervals.critical_value_error < 1e-3

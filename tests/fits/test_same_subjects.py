@@ -1,6 +1,7 @@
 """combine warns of fits on the same subjects, and not of groups that share a design."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -147,3 +148,23 @@ def test_other_patients_with_a_default_index_are_not_flagged(fit, formulas, colu
         data = patients(200, seed).loc[:, columns]
         fits[seed] = fit(formula, data.sort_values(order, ignore_index=True) if order else data)
     assert "same subjects" not in words(sc.combine(fits).sim_intervals(method="bonferroni"))
+
+
+@pytest.mark.parametrize(
+    ("name", "labels", "warns"),
+    [
+        ("patient", np.arange(40), True),
+        ("SubjectID", np.arange(40) // 2, True),
+        ("code", [f"K{i}" for i in range(40)], True),
+        ("replicate", np.arange(40), False),
+    ],
+)
+def test_a_long_table_with_a_column_that_names_the_subjects(name, labels, warns):
+    rows = pd.DataFrame({name: labels, "dose": np.arange(40) % 4})
+    long = pd.concat([rows.assign(test=test) for test in "ab"], ignore_index=True)
+    long["y"] = np.random.default_rng(0).normal(size=80)
+    fits = {test: sc.ols("y ~ dose", own) for test, own in long.groupby("test")}
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        method = sc.combine(fits).compare_groups().method
+    assert (len(seen), method.startswith("exact")) == (warns, not warns)

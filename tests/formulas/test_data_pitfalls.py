@@ -243,3 +243,8 @@ def test_the_users_data_and_fit_are_unchanged(engine):
     assert fit.results is results
     assert not hasattr(results, "sim_band")
     np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
+
+
+def test_levels_that_differ_by_rounding_stay_levels():
+    data = pd.DataFrame({"dose": [0.1 + 0.2, 0.3, 0.5] * 4, "y": np.arange(12.0) % 5})
+    assert len(sc.ols("y ~ C(dose)", data).compare_groups("dose")) == 3

@@ -268,3 +268,11 @@ def test_every_piece_of_200_daily_cycles_is_found():
     outside = ((grid["lower"] > 10.837) | (grid["upper"] < 10.837)).to_numpy().astype(int)
     assert len(band.significant_region(10.837)) == (np.diff(outside, prepend=0) == 1).sum() == 388
     assert 0 <= band.max_distance - grid["upper"].max() < 1e-6
+
+
+def test_the_tube_of_a_surface_does_not_depend_on_where_the_log_is_taken():
+    data = skewed(0, 200)
+    logged = data.assign(v=np.log(data["v"]), w=np.log(data["w"]))
+    one = sc.ols("y ~ np.log(v) * np.log(w)", data).sim_band(method="tube")
+    other = sc.ols("y ~ v * w", logged).sim_band(method="tube")
+    assert one.critical_value == pytest.approx(other.critical_value, abs=one.critical_value_error)

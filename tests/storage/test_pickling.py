@@ -31,7 +31,7 @@ from oracles import grid
 from statsmodels.genmod import families
 
 import simconf as sc
-from simconf import storage
+from simconf.storage.tree import FORMAT
 
 DATA = make_data()
 POINTS = grid(x=[2.0, 5.0], z=[0.0], g=["a", "c"])
@@ -263,4 +263,4 @@ def test_loading_never_sets_the_formula_engine(monkeypatch):
 
 def test_a_later_format_is_refused():
     with refused("Upgrade simconf"):
-        sc.restore(storage.FORMAT + 1, {})
+        sc.restore(FORMAT + 1, {})

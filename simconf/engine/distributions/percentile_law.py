@@ -13,6 +13,9 @@ from simconf.engine.arrays import Array
 
 #: The table's angles for each root of a dimension, its least angles, and its depths.
 _ANGLES_A_ROOT, _LEAST_ANGLES, _DEPTHS = 48, 128, 320
+#: How far past the root of the dimension a ray's end is followed, and the fall in the log density
+#: there between two rows.
+_FOLLOWED, _FALL_A_STEP = 7.0, 0.4
 #: How far past the root of the dimension the table reaches; the mass beyond is under 1e-40.
 _DEEPEST = 14.0
 #: Two points suffice in so short a cell.
@@ -41,15 +44,34 @@ class PercentileLaw:
     spread: float
     draws_radius: ClassVar[bool] = False
 
-    @property
-    def _angles(self) -> int:
-        """On fewer df than dimensions, the mass changes faster with the angle."""
-        angles = max(_LEAST_ANGLES, int(_ANGLES_A_ROOT * np.sqrt(self.dimension)))
-        return angles * (2 if self.df < self.dimension else 1)
+    #: The second coordinate of a draw counts rows of the table.
+    other_steps: ClassVar[tuple[float, ...]] = (1.0,)
 
-    @property
-    def other_steps(self) -> tuple[float, ...]:
-        return (np.pi / self._angles,)
+    def _steps_to(self, angle: Array) -> Array:
+        """Even steps in the angle, and more where the mass changes fast with it.
+
+        A ray that leans down ends where U is zero, and on few df the tail lies just before that
+        end. Its mass goes as the normal density there, whose logarithm is followed up to a cap.
+        """
+        root = np.sqrt(self.dimension)
+        end = 1 / np.maximum(-self.spread * np.cos(angle), 1e-3)
+        cap = (root + _FOLLOWED) ** 2 / 2 + root * (root + _FOLLOWED)
+        # The fall levels off toward its cap, as smoothly as the splines need.
+        fall = cap * np.tanh((end**2 / 2 + root * end) / cap)
+        even = max(_LEAST_ANGLES, _ANGLES_A_ROOT * root) * angle / np.pi
+        return even + (cap - fall) / _FALL_A_STEP
+
+    @cached_property
+    def _tilts(self) -> tuple[Array, float]:
+        """The cosine of each row's angle, and the rows for each step."""
+        steps = float(self._steps_to(np.array(np.pi)))
+        rows = int(np.ceil(steps))
+        low, high = np.zeros(rows + 1), np.full(rows + 1, np.pi)
+        for _ in range(_MOST_STEPS):
+            middle = (low + high) / 2
+            below = self._steps_to(middle) < np.arange(rows + 1) * steps / rows
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return np.cos(low), rows / steps
 
     def _depth(self, radius: Array, tilt: Array, log_ratio: Array) -> Array:
         """`log_ratio` is that of U to its centre."""
@@ -69,7 +91,7 @@ class PercentileLaw:
     @cached_property
     def _table(self) -> tuple[Array, float]:
         """Spline coefficients of ``log(mass beyond) + depth**2 / 2``, and the step in depth."""
-        tilt = np.cos(np.linspace(0, np.pi, self._angles + 1))[:, None]
+        tilt = self._tilts[0][:, None]
         step = (np.sqrt(self.dimension) + _DEEPEST) / _DEPTHS
         edges = np.zeros((len(tilt), _DEPTHS + 1))
         edges[:, 1:] = self._places(step * np.arange(1, _DEPTHS + 1), tilt)
@@ -110,22 +132,23 @@ class PercentileLaw:
             )
         return place
 
-    def _beyond(self, depth: Array, tilt: Array) -> Array:
+    def _beyond(self, depth: Array, row: Array) -> Array:
         table, step = self._table
-        angle = np.arccos(tilt) * ((len(table) - 1) / np.pi)
-        place = [angle, np.minimum(depth / step, _DEPTHS - _SHORT_ROWS)]
+        place = [row, np.minimum(depth / step, _DEPTHS - _SHORT_ROWS)]
         logs = ndimage.map_coordinates(table, place, mode="mirror", prefilter=False)
         return np.exp(logs - depth**2 / 2)
 
     def tail(self, c: float, draws: Array) -> Array:
-        supports, tilt = draws[:, 0], np.cos(draws[:, 1])
+        supports, row = draws.T
+        tilt = ndimage.map_coordinates(self._tilts[0], [row], mode="mirror").clip(-1, 1)
         slope = supports - c * self.centre * self.spread * tilt
         crosses = np.minimum(slope, supports) > 0 if c >= 0 else np.maximum(slope, supports) < 0
         slope, own = slope[crosses], tilt[crosses]
         depth = self._depth(c * self.centre / slope, own, np.log(supports[crosses] / slope))
         beyond = np.zeros(len(tilt))
-        beyond[crosses] = self._beyond(depth, own)
-        return beyond if c >= 0 else self._beyond(0 * tilt, tilt) - beyond
+        beyond[crosses] = self._beyond(depth, row[crosses])
+        return beyond if c >= 0 else self._beyond(0 * tilt, row) - beyond
 
     def draws(self, directions: Array, supports: Array) -> Array:
-        return np.column_stack([supports, np.arccos(directions[:, -1].astype(float).clip(-1, 1))])
+        angle = np.arccos(directions[:, -1].astype(float).clip(-1, 1))
+        return np.column_stack([supports, self._steps_to(angle) * self._tilts[1]])

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from simconf.engine.arrays import Array, gauss_rule
 from simconf.engine.distributions.classical import Mixture
 from simconf.engine.distributions.laws import RadiusLaw
-from simconf.engine.distributions.protocol import SPECIAL_FUNCTION_ERROR
+from simconf.engine.distributions.protocol import SPECIAL_FUNCTION_ERROR, Critical
 from simconf.engine.geometries.closed_forms import Caps, Sphere, cap_support, signed_root
 from simconf.engine.geometries.protocol import Geometry
 
 #: Steps round half a circle. The rule's error at a kink of the support is then about 1e-9.
 _CIRCLE_STEPS = 2**15
+#: Below this share of the largest support, a constant counts as near zero.
+_SMALL = 0.05
 #: The relative errors of the two rules, measured against adaptive quadrature.
 _CAP_ERROR, _CIRCLE_ERROR = 1e-10, 2e-9
 #: In radians: a panel that follows the sharpest tail, and ever shorter ones round a change of
@@ -20,7 +24,19 @@ _CAP_ERROR, _CIRCLE_ERROR = 1e-10, 2e-9
 _WIDEST_PANEL, _CLOSING_IN = 0.13, 0.1 * 0.2 ** np.arange(1, 6)
 
 
-def integrate(geometry: Geometry, law: RadiusLaw, two_sided: bool) -> tuple[Mixture, float] | None:
+def integrate(geometry: Geometry, law: RadiusLaw, two_sided: bool, alpha: float) -> Critical | None:
+    """The critical value, where it needs no simulation."""
+    if (found := _rule(geometry, law, two_sided)) is None:
+        return None
+    mixture, error = found
+    critical, size = Critical.of(mixture, alpha, error), abs(mixture.draws).max()
+    if np.ndim(mixture.weights) or law.dimension != 2 or abs(critical.value) > _SMALL * size:
+        return critical
+    # Near zero the tail is all but a step in the support, which even nodes miss by up to one.
+    return replace(critical, error=critical.error + size * np.pi / _CIRCLE_STEPS)
+
+
+def _rule(geometry: Geometry, law: RadiusLaw, two_sided: bool) -> tuple[Mixture, float] | None:
     """The pivot's distribution and its relative error, where it needs no simulation."""
     if isinstance(geometry, Sphere):
         return Mixture(law, np.ones(1), 1.0), SPECIAL_FUNCTION_ERROR

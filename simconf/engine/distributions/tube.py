@@ -13,12 +13,13 @@ from simconf.engine.distributions.protocol import Distribution
 from simconf.engine.geometries.tracing import trace
 from simconf.engine.rowmaps import BEYOND_NOISE, Ball, Piece, RowMap, grid
 from simconf.engine.score import HYPERBOLIC
+from simconf.engine.search.extremes import dense_nodes
 from simconf.engine.span import short_length
 from simconf.errors import SimconfError
 from simconf.storage.tags import stored
 
-#: Nodes on each axis, which give a surface's area to about 1e-4.
-_SURFACE_NODES = 201
+#: Even nodes on each axis, and halvings of every gap, which give a surface's area to about 1e-4.
+_SURFACE_NODES, _HALVINGS = 13, 4
 #: The error of a traced curve's rows, which gives its length to about 1e-7.
 _TRACED = 1e-8
 
@@ -94,10 +95,17 @@ def _curve(rowmap: RowMap) -> tuple[float, float, float]:
 
 
 def _surface(rowmap: RowMap) -> tuple[float, float, float]:
-    first, second = (axis.nodes(_SURFACE_NODES) for axis in rowmap.axes)
+    first, second = (dense_nodes(axis, _SURFACE_NODES, _HALVINGS) for axis in rowmap.axes)
     points = unit(rowmap.rows(product([first, second]))).reshape(len(first), len(second), -1)
+    fine, coarse = _length_and_area(points), _length_and_area(points[::2, ::2])
+    length, area = fine + (fine - coarse) / 3
+    return 1, float(length), float(area)
+
+
+def _length_and_area(points: Array) -> Array:
+    """Half the boundary and the area of a grid of unit rows, with errors as the squared step."""
     boundary = sum(map(_path_length, (points[0], points[-1], points[:, 0], points[:, -1])))
     # A quadrilateral's area is half that of the parallelogram of its diagonals.
     one, other = points[1:, 1:] - points[:-1, :-1], points[1:, :-1] - points[:-1, 1:]
     squares = (norms(one) * norms(other)) ** 2 - np.einsum("ijk,ijk->ij", one, other) ** 2
-    return 1, boundary / 2, float(np.sqrt(np.maximum(squares, 0)).sum() / 2)
+    return np.array([boundary, np.sqrt(np.maximum(squares, 0)).sum()]) / 2

@@ -30,10 +30,10 @@ _ZOOM_POINTS, _ZOOMS = 33, 8
 _SCATTER_NODES, _FINE_STENCIL, _CONVERGED, _TIE = 48, STENCIL / 30, 1e-13, 1e-9
 
 
-def dense_nodes(axis: Axis) -> Array:
+def dense_nodes(axis: Axis, even: int = _GRID_NODES // 4, halvings: int = 2) -> Array:
     """A grid fine enough to separate a smooth function's turning points."""
-    nodes = axis.nodes(_GRID_NODES // 4)
-    for _ in range(2):
+    nodes = axis.nodes(even)
+    for _ in range(halvings):
         nodes = np.unique(np.concatenate([nodes, midpoint(nodes[:-1], nodes[1:])]))
     return nodes
 

@@ -32,8 +32,9 @@ _ERROR_FACTOR = 3.22
 _BINNING_SHARE, _ROUNDING = 1 / 30, 2e-7
 #: In so few dimensions and at such levels, uniform Sobol' points beat every tilt.
 _MOST_PLAIN_DIMENSIONS, _LEAST_PLAIN_ALPHA = 6, 1e-3
-#: Within this many steps of the grid from zero, the tail is too steep in the support for it.
-_NEAR_ZERO = 8
+#: Times that the tally's grid may be made finer, once it costs so many times its share of the goal.
+#: What is left joins the error.
+_MOST_REFINEMENTS, _BLUR_MARGIN = 2, 4
 #: The relative step over which the tail's slope is measured.
 _NUDGE = 1e-4
 #: How far the root may be from a guess, and from the last estimate; and how well it is solved to
@@ -62,9 +63,8 @@ def critical_value(
     if unit_rows:
         pointwise, widest = Student(law.df, two_sided), scheffe(law.dimension, law.df)
         pivot = replace(pivot, at_least=pointwise, at_most=widest)
-    if integral := integrate(geometry, law, two_sided):
-        return _checked(Critical.of(integral[0], alpha, integral[1]), pivot, alpha)
-    return _checked(simulate(pivot, alpha, accuracy), pivot, alpha)
+    critical = integrate(geometry, law, two_sided, alpha) or simulate(pivot, alpha, accuracy)
+    return _checked(critical, pivot, alpha)
 
 
 def _checked(critical: Critical, pivot: Pivot, alpha: float) -> Critical:
@@ -88,13 +88,17 @@ def simulate(pivot: Pivot, alpha: float, accuracy: Accuracy) -> Critical:
     fixed = geometry.error + simulation.audit.error + binning + _ROUNDING
     # Left to itself, a run does not chase digits that the fixed error would swamp.
     allowed = max(goal - fixed, 1e-100) if asked else max(goal - fixed, goal / 3, fixed / 2)
-    value, step = guess, _GUESS_STEP
+    value, step, refinements = guess, _GUESS_STEP, _MOST_REFINEMENTS
     while True:
         simulation.draw_as_planned(accuracy.report)
         start = value or pivot.first_guess(simulation.size)
         value, step = simulation.mixture.isf(alpha, start, step, rtol=_INTERIM_RTOL), _RESUMED_STEP
         scale = max(abs(value), simulation.size)  # a one-sided constant may be near zero
         spreads, slope = _sensitivity(simulation, value, scale)
+        blur = simulation.binning_errors(value) / slope
+        if (coarse := blur > _BLUR_MARGIN * binning).any() and refinements:
+            simulation, refinements = simulation.on_a_finer_grid(coarse), refinements - 1
+            continue
         # However loose the goal, the tail must be known well enough to trust its error.
         excess = spreads / min(allowed * slope / _ERROR_FACTOR, alpha * MOST_TRUSTED_ERROR / 2)
         if asked and np.hypot.reduce(excess) > 1 and simulation.forecast(excess) > MOST_WORK:
@@ -106,11 +110,7 @@ def simulate(pivot: Pivot, alpha: float, accuracy: Accuracy) -> Critical:
             break
     spread = float(np.hypot.reduce(spreads))
     value = simulation.mixture.isf(alpha, value, _INTERIM_RTOL, rtol=_FINAL_RTOL)
-    error = (_ERROR_FACTOR * spread / slope + fixed) * scale
-    if abs(value) < _NEAR_ZERO * (
-        blur := pivot.first_guess(simulation.size) * simulation.bin_width
-    ):
-        error += blur
+    error = (_ERROR_FACTOR * spread / slope + fixed + max(blur.sum() - binning, 0)) * scale
     if spread > alpha * MOST_TRUSTED_ERROR:
         return _safe_bound(pivot, alpha, value - error)
     value = _within_bounds(pivot, alpha, value, error)
@@ -135,7 +135,8 @@ def _prepare(
         if audited:
             found = audit(pilot, guess, accuracy.goal, audit_work)
             guess *= found.rough_lift
-    return Simulation(pivot, tilt, found, _bin_width(law, alpha, accuracy.goal), rng), guess
+    widths = np.array([_bin_width(law, alpha, accuracy.goal), *law.other_steps])
+    return Simulation(pivot, tilt, found, widths, rng), guess
 
 
 def _sensitivity(simulation: Simulation, value: float, scale: float) -> tuple[Array, float]:

@@ -190,9 +190,8 @@ class SimulatedTail(Distribution):
         tilt = pilot.best_tilt(np.array(values), self._allowed(np.array(tails)), gain)
         options = (pilot, values[-1], _SEARCH_ERROR, _BUDGET / 2)
         needs_audit = pivot.geometry.searches or has_rough_run(pivot, tilt.cost)
-        simulation = Simulation(
-            pivot, tilt, audit(*options) if needs_audit else None, _BIN_WIDTH, rng
-        )
+        widths = np.array([_BIN_WIDTH, *(step / 2 for step in pivot.law.other_steps)])
+        simulation = Simulation(pivot, tilt, audit(*options) if needs_audit else None, widths, rng)
         while True:
             simulation.draw_as_planned()
             excess = (knot.errors / self._allowed(knot.tail) for knot in levels(simulation.tail))

@@ -7,7 +7,7 @@ own estimates the difference to the full support. The sum is unbiased however ro
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,9 @@ _BATCH_COORDINATES, _BATCH_WORK = 2**15, 3e8
 #: A run aims a little beyond its forecast, grows by at most this much before the error is measured
 #: again, and is not resumed for less than this.
 _MARGIN, _MOST_GROWTH, _LEAST_GROWTH = 1.1, 32, 1.15
+
+#: A kink in the tail costs as the square of the step, so this gains sixteenfold.
+_FINER = 4
 
 #: The sign of a support's tail, the effort of the support, and a factor for it.
 _Part = tuple[int, int, float]
@@ -60,18 +63,18 @@ def has_rough_run(pivot: Pivot, tilt_cost: float = 0.0) -> bool:
 
 
 class Simulation:
-    """`bin_width` is the step of the supports' histogram, relative to their size."""
+    """`widths` are the steps of the tally's grid; the supports' is relative to their size."""
 
     def __init__(
         self,
         pivot: Pivot,
         tilt: Tilt,
         audit: Audit | None,
-        bin_width: float,
+        widths: Array,
         rng: np.random.Generator,
     ) -> None:
         self.audit = audit = audit or Audit()
-        self._pivot, self._tilt, self.bin_width, self._rng = pivot, tilt, bin_width, rng
+        self._pivot, self._tilt, self._widths, self._rng = pivot, tilt, widths, rng
         law, extra = pivot.law, pivot.overhead + tilt.cost
         full, full_cost = (1, audit.effort, audit.lift), pivot.geometry.cost * audit.effort + extra
         plans: list[tuple[tuple[_Part, ...], float]] = [((full,), full_cost)]
@@ -128,8 +131,7 @@ class Simulation:
             supports = supports if lift == 1 else supports * supports.dtype.type(lift)
             self.size = self.size or float(np.sqrt(np.mean(np.square(supports, dtype=float))))
             if run.tally is None:
-                steps = np.array([self.size * self.bin_width, *law.other_steps])
-                run.tally = Tally(steps, controls.shape[1])
+                run.tally = Tally(self._steps, controls.shape[1])
             run.tally.add(law.draws(directions, supports), sign * weights, controls)
         assert run.tally is not None
         run.tally.add_controls(controls)
@@ -153,6 +155,24 @@ class Simulation:
         tails = self._pivot.law.tail(c, self.mixture.draws)
         shares = np.array([tails[at] @ own for at, own in zip(self._places, self._weights)])
         return float(shares.mean(axis=1).sum()), shares.std(axis=1, ddof=1) / np.sqrt(REPLICATES)
+
+    @property
+    def _steps(self) -> Array:
+        return np.concatenate([self.size * self._widths[:1], self._widths[1:]])
+
+    def binning_errors(self, c: float) -> Array:
+        """For each coordinate, how far the tail moves if the draws lay between the grid's points."""
+        draws, errors = self.mixture.draws, []
+        for half in np.diag(self._steps / 2):
+            shifted = [replace(self.mixture, draws=draws + k * half).sf(c) for k in range(-2, 3)]
+            # A parabola through the even points, less the truth at the odd ones, on both sides.
+            errors.append(abs(np.dot(shifted, [1 / 8, -1 / 2, 3 / 4, -1 / 2, 1 / 8])))
+        return np.array(errors)
+
+    def on_a_finer_grid(self, which: Array) -> Simulation:
+        """A fresh start, for a tail that is too steep for the grid in some coordinates."""
+        widths = np.where(which, self._widths / _FINER, self._widths)
+        return Simulation(self._pivot, self._tilt, self.audit, widths, self._rng)
 
     def _growth(self, excess: Array) -> tuple[Array, float]:
         """By how much each run should grow to cut the error most cheaply, and the work in all."""
