@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from simconf.bands.settings import check_flag
 from simconf.errors import SimconfError
-from simconf.fits.combine import combined_model
+from simconf.fits.combine import combined_model, joint_model
 from simconf.fits.elsewhere import external_model
 from simconf.fits.formula_api import fit_formula
 from simconf.fits.source import caller_names, take_apart
@@ -20,11 +20,16 @@ from simconf.options import FamilyLike, Fit, LinkLike, NamedValues, RowValues, T
 from simconf.results import SimResults
 
 
-def _attach(results: Any, caller: Mapping[str, Any]) -> SimResults:
-    return results if isinstance(results, SimResults) else SimResults(*take_apart(results, caller))
+def _attach(results: Any, caller: Mapping[str, Any], small_sample: bool) -> SimResults:
+    small_sample = check_flag("small_sample", small_sample)
+    if isinstance(results, SimResults):
+        if small_sample or not results._model.small_sample or results.results is None:
+            return results
+        results = results.results
+    return SimResults(*take_apart(results, caller, small_sample))
 
 
-def attach(results: Fit) -> SimResults:
+def attach(results: Fit, *, small_sample: bool = True) -> SimResults:
     """Add simultaneous inference to a statsmodels fit.
 
     The fit is read once and never changed; later edits to its DataFrame have no effect.
@@ -35,6 +40,10 @@ def attach(results: Fit) -> SimResults:
         From OLS, WLS, GLS, GLM, Logit, Probit, Poisson, a negative binomial or generalized Poisson
         model, GEE, MixedLM, RLM or QuantReg. For a fit on arrays, the variables are the columns
         named in ``exog_names``.
+    small_sample : bool, default True
+        Correct the limits so that they hold their level at the sample's own size; the summary
+        names the correction. The estimates never change. If False, the fit's covariance is taken
+        as it is. OLS, WLS, and binomial and Poisson limits on the link scale need no correction.
 
     Returns
     -------
@@ -48,10 +57,10 @@ def attach(results: Fit) -> SimResults:
     >>> round(float(fit.rsquared), 2), round(fit.sim_band().critical_value, 4)
     (0.74, 2.5139)
     """
-    return _attach(results, caller_names())
+    return _attach(results, caller_names(), small_sample)
 
 
-def ols(formula: str, data: TableLike, **keywords: Any) -> SimResults:
+def ols(formula: str, data: TableLike, *, small_sample: bool = True, **keywords: Any) -> SimResults:
     """Fit by ordinary least squares, then attach.
 
     Parameters
@@ -59,6 +68,8 @@ def ols(formula: str, data: TableLike, **keywords: Any) -> SimResults:
     formula : str
         It sees the caller's names, as with ``statsmodels.formula.api.ols``.
     data : DataFrame
+    small_sample : bool, default True
+        As for `attach`.
     **keywords
         For the model or for its ``fit``, such as ``subset`` or ``cov_type``. Weights, offsets and
         the ``groups`` of ``cov_kwds`` have a value for each row of `data`, or name a column; they
@@ -72,18 +83,20 @@ def ols(formula: str, data: TableLike, **keywords: Any) -> SimResults:
     --------
     >>> data = sc.datasets.load("blood_pressure_men")
     >>> sc.ols("sbp ~ age", data, cov_type="HC3").sim_band().method
-    'asymptotic, by quadrature'
+    'asymptotic, corrected for the size of the sample'
     """
     caller = caller_names()
-    return _attach(fit_formula("ols", formula, data, keywords, caller), caller)
+    return _attach(fit_formula("ols", formula, data, keywords, caller), caller, small_sample)
 
 
-def wls(formula: str, data: TableLike, weights: RowValues, **keywords: Any) -> SimResults:
+def wls(
+    formula: str, data: TableLike, weights: RowValues, *, small_sample: bool = True, **keywords: Any
+) -> SimResults:
     """Fit by weighted least squares, then attach.
 
     Parameters
     ----------
-    formula, data, **keywords
+    formula, data, small_sample, **keywords
         As for `ols`.
     weights : array or str
         In proportion to one over each response's variance, or the name of such a column. Rows
@@ -100,10 +113,17 @@ def wls(formula: str, data: TableLike, weights: RowValues, **keywords: Any) -> S
     'exact, by quadrature'
     """
     caller, keywords = caller_names(), {"weights": weights, **keywords}
-    return _attach(fit_formula("wls", formula, data, keywords, caller), caller)
+    return _attach(fit_formula("wls", formula, data, keywords, caller), caller, small_sample)
 
 
-def logit(formula: str, data: TableLike, **keywords: Any) -> SimResults:
+def logit(
+    formula: str,
+    data: TableLike,
+    *,
+    firth: bool = False,
+    small_sample: bool = True,
+    **keywords: Any,
+) -> SimResults:
     """Fit a logistic regression, then attach.
 
     Parameters
@@ -111,7 +131,7 @@ def logit(formula: str, data: TableLike, **keywords: Any) -> SimResults:
     formula : str
         The response is a 0/1 column, or counts as in ``successes + failures ~ x``. Rows with no
         trials are left out.
-    data, **keywords
+    data, firth, small_sample, **keywords
         As for `glm`.
 
     Returns
@@ -126,18 +146,33 @@ def logit(formula: str, data: TableLike, **keywords: Any) -> SimResults:
     2.4175
     """
     caller = caller_names()
-    return _attach(fit_formula("logit", formula, data, keywords, caller), caller)
+    return _attach(
+        fit_formula("logit", formula, data, keywords, caller, check_flag("firth", firth)),
+        caller,
+        small_sample,
+    )
 
 
-def glm(formula: str, data: TableLike, family: FamilyLike, **keywords: Any) -> SimResults:
+def glm(
+    formula: str,
+    data: TableLike,
+    family: FamilyLike,
+    *,
+    firth: bool = False,
+    small_sample: bool = True,
+    **keywords: Any,
+) -> SimResults:
     """Fit a generalized linear model, then attach.
 
     Parameters
     ----------
-    formula, data
+    formula, data, small_sample
         As for `ols`.
     family : statsmodels family or str
         Or "gaussian", "binomial", "poisson", "gamma" or "inverse_gaussian", with its default link.
+    firth : bool, default False
+        For a binomial or Poisson model, make Firth's bias-reduced fit. It exists under separation,
+        where the maximum likelihood estimate is infinite.
     **keywords
         For the model or for its ``fit``. ``offset``, ``exposure``, ``freq_weights`` and
         ``var_weights`` may name a column.
@@ -153,7 +188,11 @@ def glm(formula: str, data: TableLike, family: FamilyLike, **keywords: Any) -> S
     <SimResults: killed ~ log_concentration; GLM (Poisson, log link)>
     """
     caller, keywords = caller_names(), {"family": family, **keywords}
-    return _attach(fit_formula("glm", formula, data, keywords, caller), caller)
+    return _attach(
+        fit_formula("glm", formula, data, keywords, caller, check_flag("firth", firth)),
+        caller,
+        small_sample,
+    )
 
 
 def from_estimates(
@@ -200,23 +239,33 @@ def from_estimates(
     return SimResults(external_model(params, cov, formula, data, df, link, caller_names()))
 
 
-def combine(fits: Mapping[Any, Fit], name: str = "group", equal_var: bool = True) -> SimResults:
-    """Join separate fits on independent data into one, with a factor that tells them apart.
+def combine(
+    fits: Mapping[Any, Fit],
+    name: str = "group",
+    equal_var: bool = True,
+    *,
+    independent: bool = True,
+) -> SimResults:
+    """Join separate fits into one, with a factor that tells them apart.
 
-    Fits that look like the same subjects, such as several responses from one table, are not
-    independent. They give a `SimconfWarning`, and results that are not called exact.
+    Fits that look like the same subjects, such as several responses from one table, need
+    ``independent=False``. Without it they give a `SimconfWarning`, and results that are not called
+    exact.
 
     Parameters
     ----------
     fits : dict
-        Two or more fits, attached or not, by the level that each is to be. They need the same
-        variables and link, but not the same formula.
+        Two or more fits, attached or not, by the level that each is to be. Independent fits need
+        the same variables and link, but not the same formula.
     name : str, default "group"
         The name of the new factor.
     equal_var : bool, default True
         Pool the error variances of least squares fits, which keeps results exact. If False, each
-        keeps its own, and results are approximate, with Satterthwaite's degrees of freedom.
-        Other fits always keep their own covariance.
+        keeps its own, and results are approximate. Other fits always keep their own covariance.
+    independent : bool, default True
+        If False, the fits are to the same subjects, a row each, and get their joint covariance.
+        Subjects are matched by the index of the data, and a fit may lack some. Variances are not
+        pooled. If every fit has ``small_sample=False``, this is multcomp's ``mmm``.
 
     Returns
     -------
@@ -235,11 +284,14 @@ def combine(fits: Mapping[Any, Fit], name: str = "group", equal_var: bool = True
             "string for name."
         )
     caller = caller_names()
-    attached = {level: _attach(fit, caller) for level, fit in fits.items()}
+    attached = {level: _attach(fit, caller, True) for level, fit in fits.items()}
     models = {level: fit._model for level, fit in attached.items()}
     own = {k: fit for k, fit in attached.items() if len(fit._model.samples) == 1}
     subjects = {level: _subjects(fit, caller) for level, fit in own.items()}
-    return SimResults(combined_model(models, subjects, name, check_flag("equal_var", equal_var)))
+    equal_var = check_flag("equal_var", equal_var)
+    if check_flag("independent", independent):
+        return SimResults(combined_model(models, subjects, name, equal_var))
+    return SimResults(joint_model(models, subjects, name))
 
 
 def _subjects(fit: SimResults, caller: Mapping[str, Any]) -> Subjects:

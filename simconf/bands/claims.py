@@ -18,6 +18,8 @@ from simconf.fits.model import Model
 from simconf.formulas.variables import Points
 from simconf.storage.tags import stored
 
+_REFIT_RTOL = 5e-3
+
 
 class Claim(ABC):
     @abstractmethod
@@ -39,7 +41,7 @@ class MeanClaim(Claim):
         family = self.family.refitted(refit)
         if refit.accuracy != "exact":
             # The constant depends on the estimates; its noise averages out over the refits.
-            settings = replace(family.settings, rtol=3e-3, progress=False)
+            settings = replace(family.settings, rtol=_REFIT_RTOL, progress=False)
             constant = replace(family, settings=settings).constant()
         shape = limits.shape.inner if isinstance(limits.shape, Extended) else limits.shape
         errors = [
@@ -48,9 +50,10 @@ class MeanClaim(Claim):
         return errors[0] <= constant.critical.value, errors[-1] <= constant.pointwise
 
     def _largest_error(self, refitted: Family, shape: Shape, limits: Limits) -> float:
+        truth = self.family.on(limits.target.model)
         if refitted.all_contrasts and isinstance(shape, Hyperbolic):
-            return largest_contrast(refitted, self.family)
-        pairs = zip(refitted.members, self.family.members)
+            return largest_contrast(refitted, truth)
+        pairs = zip(refitted.members, truth.members)
         return max(
             _error(Limits(*own, shape, 1.0, limits.shares), true) for own, (true, _) in pairs
         )

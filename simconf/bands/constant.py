@@ -7,13 +7,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from simconf.bands.methods import METHODS
-from simconf.bands.methods.protocol import Rowset
+from simconf.bands.methods.protocol import Method, Rowset
 from simconf.bands.settings import Settings
+from simconf.bands.small_samples.noisy_covariance import (
+    USUAL_ALPHA,
+    at_worst_point,
+    inflated,
+    moves_as_one,
+    over_subspace,
+    worst_candidates,
+)
 from simconf.engine.distributions.classical import SeparateVariances, Student, scheffe
 from simconf.engine.distributions.protocol import Critical
+from simconf.engine.distributions.studentised import Scaled, scaled
 from simconf.errors import SimconfError, warn
 from simconf.fits.model import Model
 from simconf.storage.tags import stored
+
+CORRECTED = "corrected for the size of the sample"
 
 
 @stored("constant")
@@ -26,6 +37,9 @@ class Constant:
     df: float
     method: str
     dimension: int
+    #: Under a noisy covariance: the factor for the pointwise constant, and Scheffé's factor and df.
+    factor: float = 1.0
+    joint: tuple[float, float] | None = None
 
     def pvalue(self, statistic: float) -> float:
         return self.critical.distribution.sf(statistic)
@@ -36,12 +50,13 @@ class Constant:
 
     @property
     def pointwise(self) -> float:
-        return Student(self.df, self.settings.two_sided).isf(self.settings.alpha)
+        return self.factor * Student(self.df, self.settings.two_sided).isf(self.settings.alpha)
 
     @property
     def widest(self) -> float:
         """Scheffé's constant, which no hyperbolic band in this dimension exceeds."""
-        return scheffe(self.dimension, self.df).isf(self.settings.alpha)
+        factor, df = self.joint or (1.0, self.df)
+        return factor * scheffe(self.dimension, df).isf(self.settings.alpha)
 
     def warn_unless_simultaneous(self) -> None:
         if not self.simultaneous and self.dimension > 1:
@@ -51,6 +66,47 @@ class Constant:
             )
 
 
+def _checked_method(rowset: Rowset, settings: Settings) -> Method:
+    name, method = settings.method, METHODS[settings.method]
+    if not (method.exact or rowset.hyperbolic):
+        raise SimconfError(f"method={name!r} is for the hyperbolic shape. Use method='exact'.")
+    if rowset.all_contrasts and not method.for_all_contrasts:
+        raise SimconfError(f"method={name!r} cannot cover all contrasts. Use method='exact'.")
+    return method
+
+
+def corrected_constant(
+    rowset: Rowset, working: Rowset, settings: Settings, model: Model
+) -> Constant:
+    """The constant under a noisy covariance; `working` has the rows under the working model."""
+    method, variability = _checked_method(rowset, settings), model.estimates.variability
+    assert variability is not None
+    two_sided, parts = settings.two_sided or rowset.all_contrasts, working.nodes()
+    nodes = worst_candidates(np.vstack(parts))
+    tail = (
+        settings.alpha / rowset.count(settings.method) if method.noise_of == "each" else USUAL_ALPHA
+    )
+    one = law = at_worst_point(variability, nodes, tail / 2)
+    alone = method.noise_of == "one" or moves_as_one(variability, nodes)
+    joint = one if alone else over_subspace(variability, np.vstack(parts))
+    if method.noise_of == "family" and rowset.hyperbolic and not alone:
+        known, dimension, words = method.find(working, settings, np.inf)
+        pointwise = Scaled(Student(one.df, two_sided), one.factor)
+        options = (settings, two_sided, working.fills_spans, pointwise)
+        critical = inflated(known, variability, parts, *options)
+    else:
+        law = joint if method.noise_of == "span" else one
+        # Other shapes take their width from the estimated covariance by way of the constant.
+        critical, dimension, words = method.find(
+            working if rowset.hyperbolic else rowset, settings, law.df
+        )
+        critical = scaled(critical, law.factor)
+    named = [] if method.exact else [words]
+    words = ", ".join([model.accuracy, *named, CORRECTED])
+    widest = (joint.factor, joint.df)
+    return Constant(critical, settings, one.df, words, dimension, one.factor, widest)
+
+
 def find_constant(
     rowset: Rowset, settings: Settings, model: Model, df: float, weakest: Rowset | None = None
 ) -> Constant:
@@ -58,11 +114,7 @@ def find_constant(
 
     Where the rows have separately estimated variances, `weakest` are those with the fewest `df`.
     """
-    name, method = settings.method, METHODS[settings.method]
-    if not (method.exact or rowset.hyperbolic):
-        raise SimconfError(f"method={name!r} is for the hyperbolic shape. Use method='exact'.")
-    if rowset.all_contrasts and not method.for_all_contrasts:
-        raise SimconfError(f"method={name!r} cannot cover all contrasts. Use method='exact'.")
+    method = _checked_method(rowset, settings)
     if weakest is None or not method.exact:
         critical, dimension, words = method.find(rowset, settings, df)
     else:

@@ -7,13 +7,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simconf.bands.constant import Constant, find_constant
+from simconf.bands.constant import Constant, corrected_constant, find_constant
 from simconf.bands.rowsets import Member, RegionRows, sample_rows
 from simconf.bands.settings import Settings
-from simconf.bands.shapes import Shape
+from simconf.bands.shapes import Hyperbolic, Shape
+from simconf.bands.small_samples.noisy_covariance import (
+    USUAL_ALPHA,
+    at_worst_point,
+    worst_candidates,
+)
 from simconf.engine.arrays import Array, norms
 from simconf.engine.distributions.classical import Student
 from simconf.engine.distributions.protocol import Critical
+from simconf.engine.distributions.studentised import scaled
 from simconf.estimands.target import Target
 from simconf.fits.estimates import Estimates
 from simconf.fits.model import Model
@@ -34,6 +40,11 @@ def smallest_df(estimates: Estimates, rows: Array, columns: Array) -> float:
     variances = np.array(shares)
     weights = variances / variances.sum(axis=0).clip(1e-300)
     return float(1 / max((inverse @ weights**2).max(), 1e-300))
+
+
+def _refitted(domain: Domain, target: Target) -> Domain:
+    parts = tuple(part.refitted(target) for part in domain.parts)
+    return domain if parts == domain.parts else replace(domain, parts=parts)
 
 
 def member_df(target: Target, domain: Domain) -> float:
@@ -69,13 +80,15 @@ class Family:
 
     def refitted(self, model: Model) -> Family:
         """The same family on another fit of the same design."""
-        members = []
-        for target, domain in self.members:
-            target = replace(target, model=model)
-            parts = [part.refitted(target) for part in domain.parts]
-            members.append((target, replace(domain, parts=tuple(parts))))
+        moved = self.on(model)
+        members = tuple((target, _refitted(domain, target)) for target, domain in moved.members)
+        return replace(moved, members=members)
+
+    def on(self, model: Model) -> Family:
+        """The same family, regions and all, with other estimates."""
+        members = tuple((replace(target, model=model), domain) for target, domain in self.members)
         basis = tuple(replace(target, model=model) for target in self.basis)
-        return replace(self, members=tuple(members), basis=basis)
+        return replace(self, members=members, basis=basis)
 
     def constant(self) -> Constant:
         domain = self.members[0][1]
@@ -83,6 +96,10 @@ class Family:
             check_estimable(target, domain)
         for member in self.members:
             self.shape.check(*member)
+        if self.model.estimates.variability is not None:
+            working = self.on(self.model.working)
+            rowsets = self.rowset(self.members), working.rowset(working.members)
+            return corrected_constant(*rowsets, self.settings, self.model)
         members = self._members_by_variance()
         dfs, weakest = [member_df(*member) for member in members], None
         if len(members) > 1 and not self.all_contrasts:
@@ -110,7 +127,12 @@ class Family:
 
 def intersection_union_constant(members: Sequence[Member], settings: Settings) -> Constant:
     """The one-sided constant that each single point needs, where a claim needs them all to pass."""
-    model, df = members[0][0].model, min(member_df(*member) for member in members)
-    critical = Critical.of(Student(df, two_sided=False), settings.alpha)
+    model = members[0][0].model
+    factor, df = 1.0, min(member_df(*member) for member in members)
+    if variability := model.estimates.variability:
+        working = [(replace(target, model=model.working), domain) for target, domain in members]
+        nodes = RegionRows(working, [target for target, _ in working], Hyperbolic()).nodes()
+        factor, df = at_worst_point(variability, worst_candidates(np.vstack(nodes)), USUAL_ALPHA)
+    critical = scaled(Critical.of(Student(df, two_sided=False), settings.alpha), factor)
     accuracy = f"{model.accuracy}, " * (model.accuracy != "exact")
-    return Constant(critical, settings, df, f"{accuracy}intersection-union test", 1)
+    return Constant(critical, settings, df, f"{accuracy}intersection-union test", 1, factor)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from simconf.bands.scatter import Scatter
 from simconf.bands.shapes import Hyperbolic, Shape, as_table
+from simconf.bands.small_samples.envelope import Envelope, has_envelope
 from simconf.engine.arrays import Array
 from simconf.engine.geometries.choose import choose_geometry, in_closed_form
 from simconf.engine.score import HYPERBOLIC
@@ -106,6 +107,11 @@ class Limits:
             width = self.shape.width(self.target, self.domain, points, se)
         return fit, se, width, self.shifts.scatter.sd(self.target, points)
 
+    @property
+    def curved(self) -> bool:
+        """Whether the limits are an `Envelope`, and not so many widths from the estimate."""
+        return isinstance(self.shape, Hyperbolic) and has_envelope(self.target)
+
     def linear(self, points: Points) -> Values:
         """The values on the link scale."""
         fit, se, width, sd = self._parts(points)
@@ -117,6 +123,10 @@ class Limits:
             upper = (
                 fit + np.inf if above is None else fit + shifts.upper * sd + self.c * above * width
             )
+        if self.curved:
+            envelope = Envelope.of(self.target, points)
+            lower = lower if below is None else envelope.limit(-self.c * below) + 0 * se
+            upper = upper if above is None else envelope.limit(self.c * above) + 0 * se
         if shifts.se:
             se = np.hypot(se, shifts.se * sd)
         return Values(fit + shifts.estimate * sd if shifts.estimate else fit, se, lower, upper)
@@ -197,7 +207,10 @@ class Limits:
 
         def beyond(points: Points) -> Array:
             fit, _, width, sd = self._parts(points)
-            gap = fit - (null(points) if callable(null) else null)
+            value = null(points) if callable(null) else null
+            gap = fit - value
+            if self.curved:
+                gap, width = 0 * fit - Envelope.of(self.target, points).touching(value), np.ones(1)
             # Where the band has no width, rounding alone must not count as missing it.
             width = np.where((width == 0) & (abs(gap) < 1e-12), np.nan, width)
             sides = zip((1, -1), (self.shifts.lower, self.shifts.upper), self.shares)
@@ -210,6 +223,9 @@ class Limits:
     def shortfall(self, margins: tuple[float, float], points: Points) -> Array:
         """Minus the constant at which the limits would just stay within the margins."""
         estimate, se = self.target.evaluate(points)
+        if self.curved:
+            lower, upper = map(Envelope.of(self.target, points).touching, margins)
+            return np.maximum(lower, -upper) + 0 * se
         return np.maximum(margins[0] - estimate, estimate - margins[1]) / se
 
     def _statistic_by_geometry(self, null: float) -> float | None:

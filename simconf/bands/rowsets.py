@@ -10,15 +10,18 @@ import numpy as np
 
 from simconf.bands.methods.protocol import Rowset
 from simconf.bands.shapes import Hyperbolic, Shape
-from simconf.engine.arrays import Array, unit
+from simconf.engine.arrays import Array, product, unit
 from simconf.engine.geometries.closed_forms import PointSet
 from simconf.engine.geometries.protocol import Geometry
 from simconf.engine.geometries.subspaces import subspace_geometry
 from simconf.engine.rowmaps import Piece, Polytope, RowMap, combinations, probe_points
+from simconf.engine.search.extremes import dense_nodes
+from simconf.engine.search.starts import scatter
 from simconf.engine.simulation.pivot import Accuracy
 from simconf.engine.span import canonical_basis, frame, reduced
 from simconf.errors import SimconfError
 from simconf.estimands.target import Target
+from simconf.formulas.variables import Points
 from simconf.regions.domain import Domain
 from simconf.regions.parts.ellipsoid import EllipsoidPart
 from simconf.regions.to_engine import Rows
@@ -30,6 +33,9 @@ MOST_EXACT_PREDICTIONS = 1000
 #: The most combinations of levels that count as curves; what a point counts as; and the least
 #: dimensions that a curve counts with.
 _MOST_CELLS, _POINT, _LEAST_DIMENSIONS = 600, 0.1, 50
+#: For the noise of a covariance: members looked at, nodes on a curve, nodes in a grid at most, and
+#: nodes in a scatter.
+_MOST_MEMBERS, _CURVE_NODES, _MOST_NODES, _SCATTERED_NODES = 300, 64, 5000, 1000
 
 Member = tuple[Target, Domain]
 
@@ -38,6 +44,22 @@ def sample_rows(target: Target, domain: Domain) -> Array:
     """The directions of the target's rows at points spread over the domain."""
     x = probe_points(domain.axes, 1) if domain.axes else np.empty((1, 0))
     return target.directions(domain.points(x))
+
+
+def _node_points(domain: Domain) -> Points:
+    """Points that follow the domain: a grid along one axis, else the data and a scatter."""
+    axes = domain.axes
+    if not axes:
+        return domain.points(np.empty((1, 0)))
+    if domain.moving <= 1 and combinations(axes) * _CURVE_NODES**domain.moving <= _MOST_NODES:
+        columns = [a.seeds if a.discrete else dense_nodes(a, _CURVE_NODES // 4, 1) for a in axes]
+        for j, part in enumerate(own for own in domain.parts for _ in own.axes):
+            if not axes[j].discrete and len(part.axes) == 1:  # even nodes miss skewed data
+                data = part.nearest({v.name: v.distinct for v in part.variables})[:, 0]
+                columns[j] = np.union1d(columns[j], data[:: len(data) // _CURVE_NODES + 1])
+        return domain.points(product(columns))
+    nodes = [axis.nodes(_CURVE_NODES) for axis in axes]
+    return domain.points(scatter(nodes, axes, _SCATTERED_NODES, domain.corners, domain.data))
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +137,19 @@ class RegionRows(Rowset):
     def groups(self, method: str) -> int:
         self._check_finite(method, bool(self._domain.axes))
         return self.paired_groups
+
+    @property
+    def fills_spans(self) -> bool:
+        return self._domain.moving > 1 or (self.all_contrasts and len(self.basis) > 1)
+
+    def nodes(self) -> list[Array]:
+        first, step = self.basis[0], len(self.members) // _MOST_MEMBERS + 1
+        # A member that weighs a group's variance most is the likeliest to have few df.
+        members = [*self.members[::step], *((t, self._domain) for t in self.basis if step > 1)]
+        whiten = first.root @ first.model.rotation(first.terms)
+        points = {domain: _node_points(domain) for domain in {own for _, own in members}}
+        found = [target.directions(points[domain]) @ whiten for target, domain in members]
+        return [np.vstack(found)] if self.all_contrasts else found
 
     def _check_size(self, method: str) -> None:
         domain = self._domain

@@ -1,4 +1,4 @@
-"""Separate fits on independent data as one model, with a factor that tells them apart."""
+"""Separate fits as one model, with a factor that tells them apart."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from simconf.errors import SimconfError, listed, warn
-from simconf.fits.estimates import side_by_side
+from simconf.fits.estimates import Estimates, side_by_side
+from simconf.fits.joint import joint_estimates
 from simconf.fits.links import Link
 from simconf.fits.model import Model, check_size
 from simconf.fits.subjects import Subjects, shared_subjects
@@ -26,44 +27,67 @@ _FALSE_ALARMS = 1e-3
 def combined_model(
     models: Mapping[Any, Model], subjects: Mapping[Any, Subjects], name: str, equal_var: bool
 ) -> Model:
-    """`subjects` has the rows of those models that were fitted to data."""
+    """For independent fits. `subjects` has the rows of those that were fitted to data."""
     parts = list(models.values())
-    _check_alike(parts, name)
-    check_size(sum(len(part.design.column_names) for part in parts))
-    first = parts[0]
+    _check_joinable(parts, name)
+    _check_alike(parts)
     least_squares = all(part.accuracy == "exact" for part in parts)
-    pooled = equal_var and least_squares
-    cautions = [f"{name} {k}: {c}" for k, part in models.items() for c in part.cautions]
+    pooled, small_sample = equal_var and least_squares, any(p.small_sample for p in parts)
+    estimates = side_by_side([part.estimates for part in parts], pooled, small_sample)
+    model = _joined(models, name, estimates, "pooled variance" if pooled else "separate variances")
+    cautions, notes = list(model.cautions), [note for part in parts for note in part.notes]
     if dependence := _dependence(subjects):
         cautions.insert(0, dependence)
-        warn(
-            f"{dependence} Fit one model to the stacked rows, with cov_type='cluster' and the "
-            "subjects as its groups; or use each fit by itself, with alpha divided by the number "
-            "of fits."
+        warn(f"{dependence} Pass independent=False, with the subjects as the tables' index.")
+    if small_sample and least_squares and not pooled:
+        notes.append(
+            "Small-sample correction: a constant that allows for the noise of each variance."
         )
-    exact = pooled and not dependence
-    accuracy = "exact" if exact else "approximate" if least_squares else "asymptotic"
-    variance = "pooled variance" if pooled else "separate variances"
-    notes = [note for part in parts for note in part.notes]
     if len(responses := dict.fromkeys(part.response for part in parts)) > 1:
         notes.append(f"The fits have different responses, taken as one: {listed(responses)}.")
         if any(re.match(r"(?!P\(|Q\()[\w.]+\(", response) for response in responses):
             warn(f"{notes[-1]} Make sure that they are on one scale.")
-    return Model(
-        design=_combined_design(models, name),
-        estimates=side_by_side([part.estimates for part in parts], pooled),
-        link=first.link,
-        formula=" | ".join(dict.fromkeys(part.formula for part in parts)),
-        response=first.response,
-        kind=f"{' and '.join(dict.fromkeys(p.kind for p in parts))}, by {name}, with {variance}",
-        accuracy=accuracy,
-        samples=tuple(p.samples[0] for p in parts) if all(p.samples for p in parts) else (),
+    return replace(
+        model,
+        accuracy="exact" if pooled and not dependence else model.accuracy,
         notes=tuple(dict.fromkeys(notes)),
         cautions=tuple(cautions),
-        combined_by=name,
         pooled=pooled,
-        predicts=first.predicts,
         dependent=bool(dependence),
+    )
+
+
+def joint_model(models: Mapping[Any, Model], subjects: Mapping[Any, Subjects], name: str) -> Model:
+    """For fits to the same subjects, which may differ in their variables and their links."""
+    parts = list(models.values())
+    _check_joinable(parts, name)
+    indexes = {level: own.index for level, own in subjects.items()}
+    estimates, words = joint_estimates(models, indexes, any(p.small_sample for p in parts))
+    model = _joined(models, name, estimates, "a joint covariance")
+    response = " or ".join(dict.fromkeys(part.response for part in parts))
+    model = replace(model, response=response, notes=(words,), joint=True)
+    if all(_same_link(part.link, model.link) for part in parts):
+        return model
+    links = ", ".join(f"{part.link.label} for {level}" for level, part in models.items())
+    notes = (words, f"Each fit is on the scale of its own link: {links}.")
+    return replace(model, link=Link(), samples=(), notes=notes, response="linear predictor")
+
+
+def _joined(models: Mapping[Any, Model], name: str, estimates: Estimates, how: str) -> Model:
+    parts = list(models.values())
+    return Model(
+        design=_combined_design(models, name),
+        estimates=estimates,
+        link=parts[0].link,
+        formula=" | ".join(dict.fromkeys(part.formula for part in parts)),
+        response=parts[0].response,
+        kind=f"{' and '.join(dict.fromkeys(p.kind for p in parts))}, by {name}, with {how}",
+        accuracy="approximate" if all(p.accuracy == "exact" for p in parts) else "asymptotic",
+        samples=tuple(p.samples[0] for p in parts) if all(p.samples for p in parts) else (),
+        cautions=tuple(f"{name} {k}: {c}" for k, part in models.items() for c in part.cautions),
+        combined_by=name,
+        small_sample=any(part.small_sample for part in parts),
+        predicts=parts[0].predicts,
     )
 
 
@@ -79,28 +103,41 @@ def _dependence(subjects: Mapping[Any, Subjects]) -> str:
     return ""
 
 
-def _check_alike(parts: list[Model], name: str) -> None:
-    first = parts[0]
-    for i, part in enumerate(parts):
+def _check_joinable(parts: list[Model], name: str) -> None:
+    seen: dict[str, Any] = {}
+    for part in parts:
         if part.combined_by is not None:
             raise SimconfError("A combined fit cannot be combined again. Combine all fits at once.")
         if name in part.design.variables:
             raise SimconfError(f"The fits already have a variable {name!r}. Choose another name.")
+        for key, levels in _signature(part).items():
+            if seen.setdefault(key, (levels, part))[0] != levels:
+                raise _unlike(seen[key][1], part)
+    check_size(sum(len(part.design.column_names) for part in parts))
+
+
+def _unlike(one: Model, other: Model) -> SimconfError:
+    return SimconfError(
+        "The fits must have the same variables with the same levels, but one has "
+        f"{_describe(one)} and another {_describe(other)}. Refit them alike."
+    )
+
+
+def _check_alike(parts: list[Model]) -> None:
+    first = parts[0]
+    for i, part in enumerate(parts):
         if not _same_link(part.link, first.link):
             raise SimconfError(
                 f"The fits have different links, {first.link.label} and {part.link.label}, so "
                 "their curves are not comparable. Refit them with one link."
             )
         if _signature(part) != _signature(first):
-            raise SimconfError(
-                "The fits must have the same variables with the same levels, but one has "
-                f"{_describe(first)} and another {_describe(part)}. Refit them alike."
-            )
+            raise _unlike(first, part)
         for other in parts[:i]:
             if part.samples and other.samples and _same_data(part, other):
                 raise SimconfError(
                     "Two of the fits have the same data, so they are not independent. Combine "
-                    "fits on separate rows, or fit one model to all of them."
+                    "fits on separate rows, or pass independent=False."
                 )
 
 
@@ -137,7 +174,9 @@ def _describe(model: Model) -> str:
 
 def _combined_design(models: Mapping[Any, Model], name: str) -> Design:
     designs = [model.design for model in models.values()]
-    first = designs[0].variables
+    first: dict[str, Variable] = {}
+    for design in designs:
+        first |= {key: own for key, own in design.variables.items() if key not in first}
     sizes = [
         len(m.samples[0].response)
         if m.samples
@@ -146,7 +185,13 @@ def _combined_design(models: Mapping[Any, Model], name: str) -> Design:
     ]
     variables = {name: Variable(name, np.repeat(np.arange(len(sizes)), sizes), tuple(models))}
     for key, variable in first.items():
-        values = [_recoded(design.variables[key], variable).values for design in designs]
+        # A fit that lacks the variable ignores it, so its rows may borrow another fit's values.
+        values = [
+            _recoded(own, variable).values
+            if (own := design.variables.get(key))
+            else np.resize(variable.values, size)
+            for design, size in zip(designs, sizes)
+        ]
         variables[key] = replace(variable, values=np.concatenate(values))
     terms: list[Term] = []
     names: list[str] = []

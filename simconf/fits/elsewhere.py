@@ -11,6 +11,7 @@ import pandas as pd
 
 from simconf.engine.arrays import Array
 from simconf.errors import SimconfError, is_number, listed
+from simconf.fits.checks.cautions import UNCORRECTED
 from simconf.fits.estimates import from_covariance
 from simconf.fits.links import Link
 from simconf.fits.model import Model, check_size
@@ -42,7 +43,9 @@ def external_model(
     response = formula.partition("~")[0].strip() if "~" in formula else ""
     own_link = Link.of(link)
     kind = "given estimates" + ("" if own_link.is_identity else f" ({own_link.label} link)")
-    return Model(design, estimates, own_link, formula, response or "response", kind, "asymptotic")
+    notes = (UNCORRECTED,) * bool(np.isinf(df))
+    response = response or "response"
+    return Model(design, estimates, own_link, formula, response, kind, "asymptotic", (), notes)
 
 
 def _aligned(params: Any, cov: Any, design: Design) -> tuple[Array, Array]:

@@ -11,6 +11,8 @@ from scipy import linalg
 from simconf.engine.arrays import Array, norms
 from simconf.engine.rowmaps import ROUNDING
 from simconf.errors import SimconfError
+from simconf.fits.corrections.protocol import Correction, Variability
+from simconf.fits.corrections.separate import OneScale, SideBySide
 from simconf.storage.tags import stored
 
 _EPSILON = float(np.finfo(float).eps)
@@ -40,6 +42,14 @@ class Estimates:
     null: Array | None = None
     column_scale: Array | None = None
     variances: tuple[tuple[int, int, float], ...] = ()
+    #: How the covariance itself varies, where `df` does not say it all.
+    variability: Variability | None = None
+
+    def corrected(self, correction: Correction | None) -> Estimates:
+        if correction is None:
+            return self
+        own = {"root": correction.root, "df": correction.df, "variability": correction.variability}
+        return replace(self, **own)  # type: ignore[arg-type]
 
     @property
     def degenerate(self) -> bool:
@@ -156,7 +166,7 @@ def _orthogonal_root(forward: Array, cov: Array, singular: bool) -> Array:
     return root
 
 
-def side_by_side(parts: Sequence[Estimates], pooled: bool) -> Estimates:
+def side_by_side(parts: Sequence[Estimates], pooled: bool, small_sample: bool) -> Estimates:
     """Estimates from independent fits, with their error variances pooled or each kept."""
     df, sigma = min(part.df for part in parts), 1.0
     if any(part.sigma != 1 for part in parts):
@@ -175,6 +185,9 @@ def side_by_side(parts: Sequence[Estimates], pooled: bool) -> Estimates:
         return replace(joined, df=sum(part.df for part in parts))
     if np.isinf(df):
         return joined
+    if small_sample:
+        each = [part.variability or OneScale(part.root, part.df) for part in parts]
+        return replace(joined, variability=SideBySide.of(each))
     ends = np.cumsum([len(part.params) for part in parts]).tolist()
     variances = tuple((end - len(p.params), end, p.df) for end, p in zip(ends, parts))
     return replace(joined, variances=variances)

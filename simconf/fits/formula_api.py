@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.discrete.discrete_model import Logit
 from statsmodels.genmod import families
-from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
 from statsmodels.regression.linear_model import OLS, WLS
 
 from simconf.engine.arrays import Array
-from simconf.errors import SimconfError, unknown, warn
+from simconf.errors import SimconfError, listed, unknown, warn
 from simconf.fits.readers import READERS
+from simconf.fits.refitting.firth import FIRTH, fit_firth
 from simconf.fits.source import fitted_rows
 from simconf.formulas.evaluate import caused_by, hidden_infinity, right_hand_side
 from simconf.formulas.infinities import check_finite_model, not_finite
@@ -40,7 +41,12 @@ _USER_FRAME = 3
 
 
 def fit_formula(
-    kind: str, formula: Any, data: Any, keywords: dict[str, Any], caller: Mapping[str, Any]
+    kind: str,
+    formula: Any,
+    data: Any,
+    keywords: dict[str, Any],
+    caller: Mapping[str, Any],
+    firth: bool = False,
 ) -> Any:
     """Fit by "ols", "wls", "logit" or "glm". Call this directly from the public function."""
     if not isinstance(formula, str) or "~" not in formula:
@@ -61,10 +67,16 @@ def fit_formula(
         if kind == "logit" and isinstance(names := model.endog_names, list):
             if names[0].endswith("]") and (model.n_trials == 1).all():
                 warn(f"The response is not numeric, so the model is for P({names[0]}).")
-        elif kind == "logit" and not {"freq_weights", "var_weights", "scale"} & set(keywords):
+        elif (
+            kind == "logit"
+            and not firth
+            and not {"freq_weights", "var_weights", "scale"} & set(keywords)
+        ):
             del for_model["family"]
             model = Logit.from_formula(formula, **_on_rows(rows, frame, for_model))
             for_fit = {"disp": 0, **for_fit}
+        if firth:
+            return _firth(model, for_fit)
         if options := for_fit.get("cov_kwds"):
             kept = rows[fitted_rows(model, frame.iloc[rows])]
             for_fit["cov_kwds"] = _covariance_options(options, frame, kept)
@@ -75,6 +87,25 @@ def fit_formula(
         if model is None and (cause := _non_finite(formula, frame.iloc[rows], caller, error)):
             raise cause from error
         raise _fit_error(formula, frame, error) from error
+
+
+def _firth(model: GLM, for_fit: dict[str, Any]) -> Any:
+    """The bias-reduced fit, as statsmodels' own results."""
+    family = type(model.family).__name__
+    if family not in ("Binomial", "Poisson"):
+        raise SimconfError(
+            f"firth=True is for binomial and Poisson models, not {family}. Leave it out."
+        )
+    if extra := [name for name in for_fit if name not in ("disp", "maxiter")]:
+        raise SimconfError(f"firth=True has its own fit and covariance. Leave out {listed(extra)}.")
+    model.scaletype = None
+    shell = GLMResults(model, np.zeros(model.exog.shape[1]), None, 1.0)
+    reader = READERS["GLM"](shell)
+    used = reader.sample.total_weights > 0
+    params, covariance = fit_firth(reader.sample.take(used), reader.link, reader.exog[used])
+    results = GLMResults(model, params, covariance, 1.0)
+    results.method, results.converged, results.fit_history = FIRTH, True, {"iteration": 0}
+    return GLMResultsWrapper(results)
 
 
 def _sort_keywords(
@@ -227,5 +258,9 @@ def _fit_error(formula: str, frame: pd.DataFrame, error: Exception) -> SimconfEr
     if name := by_formulaic[1] if by_formulaic else getattr(cause, "name", None):
         return unknown("name in the formula:", name, frame.columns)
     singular = isinstance(error, np.linalg.LinAlgError) or "Separation" in type(error).__name__
-    cure = "Look for redundant terms or separation." if singular else "Check it against the data."
+    cure = (
+        "Look for redundant terms; under separation, pass firth=True."
+        if singular
+        else "Check it against the data."
+    )
     return SimconfError(f"statsmodels could not fit {formula!r}: {error}\n{cure}")

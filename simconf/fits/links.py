@@ -89,6 +89,11 @@ class Link:
     def _two_branches(self) -> bool:
         return self.parameter == -1 and self.range[0] < 0
 
+    @property
+    def onto_its_range(self) -> bool:
+        """Whether every value of the linear predictor gives a mean, with no pole on the way."""
+        return self.name not in ("power", "negativebinomial", "logc")
+
     @cached_property
     def domain(self) -> tuple[float, float]:
         """The values of the linear predictor that give a mean."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -54,6 +54,10 @@ class Model:
     dependent: bool = False
     #: What the curve is of the response: its "mean", or something that `response` names in full.
     predicts: str = "mean"
+    #: Whether combined fits share subjects and have their joint covariance.
+    joint: bool = False
+    #: Whether limits are to hold their level at the sample's own size.
+    small_sample: bool = False
 
     @property
     def has_one_variance(self) -> bool:
@@ -73,6 +77,19 @@ class Model:
                 root = np.asarray(np.linalg.qr(root.T, mode="r")).T
             self._roots[key] = root
         return self._roots[key]
+
+    def rotation(self, terms: Sequence[Term]) -> Array:
+        """What takes rows times `root(terms)` to the same rows times the whole root."""
+        root = self.estimates.root[columns_of(terms)]
+        return np.linalg.qr(root.T)[0].T if len(root) < root.shape[1] else np.eye(root.shape[1])
+
+    @cached_property
+    def working(self) -> Model:
+        """The model with the covariance that its `variability` takes as true, and as known."""
+        variability = self.estimates.variability
+        assert variability is not None
+        known = replace(self.estimates, root=variability.root, df=np.inf, variability=None)
+        return replace(self, estimates=known)
 
     def check_normal_errors(self, what: str) -> None:
         """Refuse a procedure for single responses unless they are normal with one variance."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simconf.engine.arrays import Array
+from simconf.fits.corrections.mixed import MixedDesign
 from simconf.storage.tags import stored
 
 
@@ -36,6 +37,14 @@ class Sample:
     #: Whether the covariance comes from the observed information, not the expected.
     observed_information: bool = False
     estimates_shape: bool = False
+    #: Whether the dispersion was estimated, and whether the fit is Firth's.
+    estimates_dispersion: bool = False
+    bias_reduced: bool = False
+    #: Each row's cluster, by number; whether a GEE took the rows of one as exchangeable; and a
+    #: mixed model's random effects.
+    cluster: Array | None = None
+    exchangeable: bool = False
+    mixed: MixedDesign | None = None
 
     @property
     def counts(self) -> bool:
@@ -50,7 +59,7 @@ class Sample:
 
     def take(self, which: Array) -> Sample:
         """The sample on some of its rows."""
-        names = ("response", "weights", "frequencies", "offset")
+        names = ("response", "weights", "frequencies", "offset", "cluster")
         columns = {name: getattr(self, name) for name in names}
         return replace(self, **{n: c[which] for n, c in columns.items() if c is not None})
 

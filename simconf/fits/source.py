@@ -191,7 +191,7 @@ def fitted_rows(model: Any, frame: pd.DataFrame) -> Array:
     return kept
 
 
-def take_apart(results: Any, caller: Mapping[str, Any]) -> tuple[Model, Source]:
+def take_apart(results: Any, caller: Mapping[str, Any], small_sample: bool) -> tuple[Model, Source]:
     reader = reader_for(results)
     source = Source(results)
-    return read_model(reader, source.design(caller)), source
+    return read_model(reader, source.design(caller), small_sample), source

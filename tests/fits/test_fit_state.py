@@ -229,7 +229,8 @@ def test_gee_with_a_coefficient_constrained_to_zero():
     fit = sc.attach(smf.gee("y ~ x + z", "unit", DATA, constraint=constraint).fit())
     band = fit.sim_band("all")
     assert band.critical_value == pytest.approx(np.sqrt(stats.chi2.isf(0.05, 2)))
-    expected = sc.attach(smf.gee("y ~ x", "unit", DATA).fit()).sim_band("all")
+    assert "large-sample limits" in band.summary().as_text()
+    expected = sc.attach(smf.gee("y ~ x", "unit", DATA).fit(), small_sample=False).sim_band("all")
     np.testing.assert_allclose(band.predict(DATA), expected.predict(DATA), 1e-6)
 
 
@@ -298,7 +299,7 @@ SEPARATED = DATA.assign(event=DATA["event"].mask(DATA["g"] == "c", 1))
     [
         (
             lambda: sc.logit("event ~ g", SEPARATED),
-            "Merge or drop the levels",
+            "merge or drop the levels",
             lambda: sc.logit("event ~ g", SEPARATED.replace({"g": {"c": "b"}})),
         ),
         (

@@ -64,7 +64,7 @@ FAMILIES = [
 def test_limits_are_made_on_the_link_scale_and_mapped(response, family, link, ends):
     with quietly():
         results = smf.glm(f"{response} ~ x", DATA, family=family(link, check_link=False)).fit()
-    fit, expected = sc.attach(results), results.get_prediction(LINE)
+    fit, expected = sc.attach(results, small_sample=False), results.get_prediction(LINE)
     on_link = fit.sim_band(scale="link")
     linear = on_link.predict(LINE)
     np.testing.assert_allclose(linear["estimate"], expected.linpred.predicted_mean)
@@ -107,7 +107,7 @@ def test_limits_stay_ordered_across_a_pole(family):
 
 def test_an_inverse_link_that_allows_negative_means():
     results = smf.glm("positive ~ x", DATA, family=families.Gaussian(links.InversePower())).fit()
-    fit = sc.attach(results)
+    fit = sc.attach(results, small_sample=False)
     found, linear = (fit.sim_band(scale=scale).predict(LINE) for scale in ("response", "link"))
     np.testing.assert_allclose(found["estimate"], results.predict(LINE))
     np.testing.assert_allclose(found[["lower", "upper"]], 1 / linear[["upper", "lower"]])
@@ -128,7 +128,7 @@ def test_a_band_is_at_offset_zero_and_says_so(name, keyword):
     options |= {} if name == "poisson" else {"family": families.Poisson()}
     options |= {"groups": DATA["unit"]} if name == "gee" else {}
     results = getattr(smf, name)("visits ~ x", data=DATA, **options).fit()
-    band = sc.attach(results).sim_band()
+    band = sc.attach(results, small_sample=False).sim_band()
     np.testing.assert_allclose(
         band.predict(DATA)["estimate"] * DATA["w"], results.predict(), rtol=1e-9
     )
@@ -139,7 +139,7 @@ def test_a_band_is_at_offset_zero_and_says_so(name, keyword):
 def test_weighted_least_squares_is_exact_but_needs_new_weights(engine):
     with using(engine):
         results = smf.wls("y ~ x", DATA, weights=DATA["w"]).fit()
-    fit, points = sc.attach(results), LINE.iloc[:3]
+    fit, points = sc.attach(results, small_sample=False), LINE.iloc[:3]
     assert fit.sim_band().method.startswith("exact")
     assert_predicts(fit.sim_band(), results, LINE)
     for call in (

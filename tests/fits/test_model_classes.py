@@ -43,11 +43,16 @@ each_class = pytest.mark.parametrize("name", MODELS)
 
 @functools.cache
 def fitted(name):
-    """The fit, attached and not, with its coefficients and their covariance."""
+    """The fit, attached as it is and not at all, with its coefficients and their covariance."""
     with quietly():
         results = MODELS[name]().fit()
     params, cov = np.asarray(results.params)[:4], np.asarray(results.cov_params())[:4, :4]
-    return sc.attach(results), results, params, cov
+    return sc.attach(results, small_sample=False), results, params, cov
+
+
+@functools.cache
+def corrected(name):
+    return sc.attach(fitted(name)[1])
 
 
 def assert_rows(found, name, rows):
@@ -83,7 +88,7 @@ def test_sim_band(name):
 @each_class
 @pytest.mark.filterwarnings("ignore:.* the region:simconf.SimconfWarning")
 def test_members_of_a_band(name):
-    band = fitted(name)[0].sim_band({"d": 1})
+    band = corrected(name).sim_band({"d": 1})
     table = band.predict({"x": np.linspace(1, 9, 801)})
     value = table["estimate"].iloc[400]
     assert band.average_width == pytest.approx((table["upper"] - table["lower"]).mean(), rel=3e-3)
@@ -109,12 +114,44 @@ def test_plots(name):
 
 @each_class
 def test_coverage_is_simulated_or_refused(name):
-    band = fitted(name)[0].sim_band({"d": 1})
-    if name in (*NORMAL, "GLM", "Logit", "Probit", "Poisson", "NegativeBinomial"):
-        assert band.coverage(10) >= 0.7
-    else:
+    band = corrected(name).sim_band({"d": 1})
+    if name in ("GLS", "RLM", "QuantReg", "GeneralizedPoisson"):
         with refused("cannot be simulated"):
             band.coverage(10)
+    else:
+        assert band.coverage(10) >= 0.7
+
+
+@each_class
+def test_a_correction_is_named_and_keeps_the_estimates(name):
+    bands = [fit.sim_band({"d": 1}) for fit in (corrected(name), fitted(name)[0])]
+    new, old = (band.to_frame() for band in bands)
+    np.testing.assert_array_equal(new["estimate"], old["estimate"])
+    needs_none = name in (*NORMAL, "GLS", "Logit", "Probit", "Poisson")
+    assert new.equals(old) == needs_none
+    assert ("Small-sample correction" in bands[0].summary().as_text()) != needs_none
+    assert "Small-sample correction" not in bands[1].summary().as_text()
+
+
+@each_class
+@pytest.mark.parametrize("scale", ["link", "response"])
+def test_corrected_limits_and_p_values_agree(name, scale):
+    fit, options = corrected(name), {"scale": scale}
+    comparison = fit.compare_groups("d", **options)
+    band, limits = comparison["1 - 0"], comparison["1 - 0"].predict({"x": np.linspace(1, 9, 9)})
+    touching = band.test(lambda points: band.predict(points)["lower"])
+    assert touching.pvalue == pytest.approx(0.05, rel=1e-5)
+    assert (comparison.pvalue < 0.05) == (limits["lower"] * limits["upper"] > 0).any()
+    margin = fit.equivalence_test("d", margin=0.5, **options).smallest_margin
+    assert fit.equivalence_test("d", margin=margin, **options).pvalue == pytest.approx(0.05)
+    one = fit.sim_intervals(["d + 5 * x:d"])
+    at_a_point = fit.compare_groups("d", {"x": 5})
+    assert at_a_point.critical_value == pytest.approx(one.critical_value)
+    assert at_a_point.pvalue == pytest.approx(
+        fit.confidence_ellipsoid(["d + 5 * x:d"]).f_test.pvalue
+    )
+    assert one.critical_value <= fit.compare_groups("d").critical_value
+    assert_reports(comparison)
 
 
 @each_class
@@ -222,7 +259,7 @@ def test_the_fits_own_attributes_and_a_pickle(name):
 
 @pytest.mark.parametrize("name", ["OLS", "Logit", "GLM", "MixedLM", "GEE", "NegativeBinomial"])
 def test_array_fits_of_other_classes(name):
-    fit, results, _, _ = fitted(name)
+    fit, results = corrected(name), fitted(name)[1]
     options = {"groups": DATA["unit"]} if name in ("MixedLM", "GEE") else {}
     options |= {"family": results.model.family} if name in ("GLM", "GEE") else {}
     exog = pd.DataFrame(results.model.exog, columns=["const", "x", "d", "xd"])

@@ -40,7 +40,7 @@ MODELS = {
 def test_a_refit_is_the_fit_that_statsmodels_makes(name, cov_type):
     with quietly():
         results = MODELS[name]().fit(cov_type=cov_type)
-    model = sc.attach(results)._model
+    model = sc.attach(results, small_sample=False)._model
     ((sample, exog, params),) = fitted_parts(model)
     found = fit_sample(sample, model.link, exog, 0.8 * params, 147, None)
     cov = np.asarray(results.cov_params())[:3, :3]

@@ -44,7 +44,7 @@ def _sidak(rowset: Rowset, settings: Settings, df: float) -> Found:
     return Found(Critical.of(largest, settings.alpha), rowset.dimension, "Šidák (conservative)")
 
 
-SCHEFFE = Method(_scheffe, for_all_contrasts=True)
-POINTWISE = Method(_pointwise, for_all_contrasts=True)
-BONFERRONI = Method(_bonferroni, for_regions=False)
-SIDAK = Method(_sidak, for_regions=False)
+SCHEFFE = Method(_scheffe, for_all_contrasts=True, noise_of="span")
+POINTWISE = Method(_pointwise, for_all_contrasts=True, noise_of="one")
+BONFERRONI = Method(_bonferroni, for_regions=False, noise_of="each")
+SIDAK = Method(_sidak, for_regions=False, noise_of="each")

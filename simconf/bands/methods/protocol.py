@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from simconf.bands.settings import Settings
 from simconf.engine.arrays import Array
@@ -45,6 +45,15 @@ class Rowset(ABC):
     def pieces(self, method: str) -> tuple[list[Piece], int]:
         """The rows for the engine, and the dimension in which they are given."""
 
+    def nodes(self) -> list[Array]:
+        """For each member, rows spread over it, times the whole root of the covariance."""
+        return [self.listed("exact")]
+
+    @property
+    def fills_spans(self) -> bool:
+        """Whether the members have too many dimensions for nodes to come near every row."""
+        return False
+
     def geometry(self, method: str, accuracy: Accuracy) -> tuple[Geometry, int]:
         pieces, dimension = self.pieces(method)
         score = HYPERBOLIC if self.hyperbolic else LINEAR
@@ -70,3 +79,6 @@ class Method:
     for_regions: bool = True
     for_lists: bool = True
     for_all_contrasts: bool = False
+    #: Where the covariance is noisy, whose law the method needs: that of "one" point, of "each" of
+    #: finitely many, of the "family" or of its whole "span".
+    noise_of: Literal["one", "each", "family", "span"] = "family"

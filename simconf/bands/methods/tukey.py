@@ -43,4 +43,4 @@ def _groups_of_pairs(whitened: Array, rank: int) -> int:
     return rank + 1
 
 
-TUKEY = Method(_tukey, for_regions=False)
+TUKEY = Method(_tukey, for_regions=False, noise_of="each")

@@ -161,7 +161,7 @@ class Simulation:
         return np.concatenate([self.size * self._widths[:1], self._widths[1:]])
 
     def binning_errors(self, c: float) -> Array:
-        """For each coordinate, how far the tail moves if the draws lay between the grid's points."""
+        """For each coordinate, how far the tail moves if the draws lay between grid points."""
         draws, errors = self.mixture.draws, []
         for half in np.diag(self._steps / 2):
             shifted = [replace(self.mixture, draws=draws + k * half).sf(c) for k in range(-2, 3)]

@@ -10,6 +10,9 @@ FEWEST_EVENTS_PER_COEFFICIENT = 10
 FEWEST_EVENTS_FOR_DIFFERENCES = 50
 FEWEST_ROWS_PER_COEFFICIENT = 50
 FEWEST_CLUSTERS = 100
+#: Below these, even corrected limits fall short.
+FEWEST_CORRECTED_CLUSTERS, FEWEST_CORRECTED_ROWS = 10, 10
+UNCORRECTED = "These are large-sample limits: the fit lacks what a small-sample correction needs."
 
 
 def _events(sample: Sample) -> float | None:
@@ -42,6 +45,16 @@ def cautions_for(sample: Sample, clusters: int | None, coefficients: int, effect
     known_spread = events is not None and plain and sample.dispersion == 1
     if not known_spread and rows < FEWEST_ROWS_PER_COEFFICIENT * coefficients:
         return [_too_few(rows, "rows", coefficients, f"the true coverage may {effect} the level")]
+    return []
+
+
+def cautions_once_corrected(sample: Sample, clusters: int | None, coefficients: int) -> list[str]:
+    """Reasons to doubt limits that have had their small-sample correction."""
+    if clusters is not None and clusters < FEWEST_CORRECTED_CLUSTERS:
+        return [f"With only {clusters} clusters, the true coverage may be a few points short."]
+    if clusters is None and sample.size < FEWEST_CORRECTED_ROWS * coefficients:
+        effect = "the true coverage may be a few points short"
+        return [_too_few(sample.size, "rows", coefficients, effect)]
     return []
 
 

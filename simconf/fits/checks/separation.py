@@ -52,8 +52,8 @@ def check_separation(exog: Array, response: Array, mean: Array, binomial: bool) 
         raise SimconfError(
             "The data show complete or quasi-complete separation: the model fits "
             f"{perfect} or more rows perfectly, so a coefficient is infinite and the normal "
-            "approximation fails. Merge or drop the levels or terms in which the response does "
-            "not vary, or fit by a penalised likelihood and use simconf.from_estimates."
+            "approximation fails. Fit by simconf.logit or simconf.glm with firth=True, or merge or "
+            "drop the levels or terms in which the response does not vary."
         )
 
 

@@ -29,7 +29,8 @@ def checked_estimates(
     if not (used := sample.total_weights > 0).all():
         sample, exog = sample.take(used), exog[used]
     linear = exog @ params + (0 if sample.offset is None else sample.offset)
-    if sample.family not in ("Gaussian", "Gamma", "InverseGaussian") and np.isfinite(params).all():
+    may_separate = sample.family not in ("Gaussian", "Gamma", "InverseGaussian")
+    if may_separate and not sample.bias_reduced and np.isfinite(params).all():
         check_separation(exog, sample.response, link.mean(linear), sample.family == "Binomial")
     _check_covariance(cov, exog, constrained)
     if sample.family == "Gaussian" and link.is_identity:

@@ -4,7 +4,7 @@ To add a kind, subclass `protocol.Reader` in a file of its own, and list it here
 its model's class. It may import `checks` and `refitting`.
 """
 
-from simconf.fits.readers import discrete, glm, least_squares, mixed, protocol, robust
+from simconf.fits.readers import discrete, gee, glm, least_squares, mixed, protocol, robust
 
 READERS: dict[str, type[protocol.Reader]] = {
     "OLS": least_squares.OLSReader,
@@ -14,7 +14,7 @@ READERS: dict[str, type[protocol.Reader]] = {
     "QuantReg": robust.QuantileReader,
     "MixedLM": mixed.MixedReader,
     "GLM": glm.GLMReader,
-    "GEE": glm.GEEReader,
+    "GEE": gee.GEEReader,
     "Logit": discrete.LogitReader,
     "Probit": discrete.ProbitReader,
     "Poisson": discrete.PoissonReader,

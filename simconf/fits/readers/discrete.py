@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from simconf.fits.corrections.protocol import Correction
+from simconf.fits.estimates import Estimates
 from simconf.fits.readers.protocol import Reader
 from simconf.formulas.variables import floats
 
@@ -30,6 +32,9 @@ class PoissonReader(_CountReader):
 class GeneralizedPoissonReader(_CountReader):
     family_name, has_distribution = "GeneralizedPoisson", False
 
+    def sample_fields(self) -> dict[str, Any]:
+        return {"estimates_shape": True}
+
 
 class NegativeBinomialReader(_CountReader):
     family_name = "NegativeBinomial"
@@ -38,7 +43,16 @@ class NegativeBinomialReader(_CountReader):
         return {"shape": float(floats(self.results.params)[-1]), "estimates_shape": True}
 
     @property
+    def _usual(self) -> bool:
+        """Whether the variance is the mean plus alpha times its square."""
+        power = getattr(self.model, "parameterization", None)
+        return self.model.loglike_method == "nb2" if power is None else power == 2
+
+    @property
     def obstacle(self) -> str:
-        usual = getattr(self.model, "loglike_method", "") == "nb2"
-        has_power = hasattr(self.model, "parameterization")
-        return super().obstacle if usual and not has_power else "this form of the negative binomial"
+        return super().obstacle if self._usual else "this form of the negative binomial"
+
+    def correction(self, estimates: Estimates) -> Correction | None:
+        geometric = getattr(self.model, "loglike_method", "") == "geometric"
+        known = not geometric and (self._usual or self.cov_type == "nonrobust")
+        return super().correction(estimates) if known else None

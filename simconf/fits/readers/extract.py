@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from simconf.errors import SimconfError, warn
-from simconf.fits.checks.cautions import cautions_for
+from simconf.fits.checks.cautions import UNCORRECTED, cautions_for, cautions_once_corrected
 from simconf.fits.checks.soundness import check_sample
+from simconf.fits.corrections.protocol import Correction
 from simconf.fits.estimates import Estimates
 from simconf.fits.model import Model, check_size
 from simconf.fits.readers import READERS
@@ -67,9 +68,17 @@ def _check_df(reader: Reader) -> None:
         )
 
 
-def _cautions(reader: Reader, estimates: Estimates) -> tuple[str, ...]:
+def _cautions(
+    reader: Reader, estimates: Estimates, correction: Correction | None
+) -> tuple[str, ...]:
     size = len(estimates.params)
-    cautions = cautions_for(reader.sample, reader.clusters, size, reader.few_rows_effect)
+    if correction is None:
+        cautions = cautions_for(reader.sample, reader.clusters, size, reader.few_rows_effect)
+    else:
+        cautions = [
+            *cautions_once_corrected(reader.sample, reader.clusters, size),
+            *correction.cautions,
+        ]
     if estimates.degenerate and reader.cov_type != "nonrobust":
         cautions.append(
             "The covariance is singular, as with no more clusters than coefficients. Limits that "
@@ -82,11 +91,17 @@ def _cautions(reader: Reader, estimates: Estimates) -> tuple[str, ...]:
     return tuple(cautions)
 
 
-def read_model(reader: Reader, design: Design) -> Model:
+def read_model(reader: Reader, design: Design, small_sample: bool) -> Model:
     """The fit as a model, with the words that describe it."""
     check_sample(reader.sample, reader.counts_every_row)
     _check_df(reader)
     estimates, (response, predicts) = reader.estimates(), reader.response
+    correction, notes = reader.correction(estimates) if small_sample else None, reader.notes
+    if correction is not None:
+        notes.append(f"Small-sample correction: {correction.words}.")
+    elif small_sample and reader.covariance_is_estimated:
+        notes.append(UNCORRECTED)
+    estimates = estimates.corrected(correction)
     formula = getattr(reader.model, "formula", None)
     if not isinstance(formula, str):
         formula = f"{response} ~ {' + '.join(term.name for term in design.terms)}"
@@ -100,7 +115,8 @@ def read_model(reader: Reader, design: Design) -> Model:
         kind=reader.kind + covariance,
         accuracy="exact" if reader.exact else "asymptotic",
         samples=(reader.sample,),
-        notes=tuple(reader.notes),
-        cautions=_cautions(reader, estimates),
+        notes=tuple(notes),
+        cautions=_cautions(reader, estimates, correction),
+        small_sample=small_sample,
         predicts=predicts,
     )

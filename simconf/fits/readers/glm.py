@@ -1,13 +1,15 @@
-"""Generalised linear models, and their estimating equations for clustered data."""
+"""Generalised linear models."""
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from simconf.engine.arrays import Array
 from simconf.fits.readers.protocol import Reader, optional
+from simconf.fits.refitting.firth import FIRTH
 from simconf.fits.refitting.likelihood import Likelihood
 
 _SIMULATED_FAMILIES = (
@@ -17,7 +19,7 @@ _SIMULATED_FAMILIES = (
 _NEAR_ENOUGH = 3e-2
 
 
-class _FamilyReader(Reader):
+class FamilyReader(Reader):
     """A class that takes any of statsmodels' families."""
 
     offsets = ("offset", "exposure")
@@ -34,6 +36,12 @@ class _FamilyReader(Reader):
     def kind(self) -> str:
         return f"{self.name} ({self.family}, {self.link.label} link)"
 
+    @property
+    def obstacle(self) -> str:
+        if self.family not in _SIMULATED_FAMILIES:
+            return f"a fit by {self.name} of the {self.family} family"
+        return super().obstacle
+
     def _fields(self, weights: Any) -> dict[str, Any]:
         if self.family == "Binomial":
             weights = (1 if weights is None else weights) * getattr(self.model, "n_trials", 1)
@@ -41,15 +49,42 @@ class _FamilyReader(Reader):
         return {"weights": optional(weights, 1), "shape": shape}
 
 
-class GLMReader(_FamilyReader):
+class GLMReader(FamilyReader):
     def sample_fields(self) -> dict[str, Any]:
         frequencies = optional(self.model.freq_weights, 1)
-        return {**self._fields(self.model.var_weights), "frequencies": frequencies}
+        return {
+            **self._fields(self.model.var_weights),
+            "frequencies": frequencies,
+            "estimates_dispersion": self._estimates_dispersion(),
+            "bias_reduced": self._bias_reduced,
+        }
+
+    @property
+    def _bias_reduced(self) -> bool:
+        return getattr(self.results, "method", "") == FIRTH
+
+    @property
+    def kind(self) -> str:
+        return super().kind + " with Firth's bias reduction" * self._bias_reduced
+
+    @cached_property
+    def _pearson(self) -> float:
+        model = self.model
+        with np.errstate(all="ignore"):
+            mean = model.predict(self.params)
+            return float(model.iweights @ ((model.endog - mean) ** 2 / model.family.variance(mean)))
+
+    def _estimates_dispersion(self) -> bool:
+        """Whether the scale came from the residuals, and was not given."""
+        results = self.results
+        if results.scale == 1:
+            return False
+        squares = results.scale * np.array([[results.df_resid], [self.model.df_resid]])
+        with np.errstate(all="ignore"):
+            return bool(np.isclose(squares, [self._pearson, results.deviance], 1e-6, 0).any())
 
     @property
     def obstacle(self) -> str:
-        if self.family not in _SIMULATED_FAMILIES:
-            return f"a fit by GLM of the {self.family} family"
         return super().obstacle or ("a quasi-likelihood fit" if self._has_own_scale() else "")
 
     def _has_own_scale(self) -> bool:
@@ -57,11 +92,8 @@ class GLMReader(_FamilyReader):
         results, model = self.results, self.model
         if self.family in ("Binomial", "Poisson", "NegativeBinomial"):
             return bool(results.scale != 1)
-        with np.errstate(all="ignore"):
-            mean = model.predict(self.params)
-            pearson = model.iweights @ ((model.endog - mean) ** 2 / model.family.variance(mean))
         dfs = np.array([results.df_resid, model.df_resid])
-        return not np.isclose(results.scale * dfs, pearson, 1e-7, 0).any()
+        return not np.isclose(results.scale * dfs, self._pearson, 1e-7, 0).any()
 
     def _likelihood(self) -> Likelihood:
         used = self.sample.total_weights > 0
@@ -82,25 +114,3 @@ class GLMReader(_FamilyReader):
         if self.verdict is None and not self.sample.obstacle:
             return self._likelihood().shortfall(self.params) <= _NEAR_ENOUGH
         return super().converged
-
-
-class GEEReader(_FamilyReader):
-    has_distribution = False
-    counts_every_row = False
-
-    @property
-    def penalised(self) -> bool:
-        # A penalty leaves no mark, but its fit omits this.
-        return super().penalised or not hasattr(self.results, "cov_naive")
-
-    def sample_fields(self) -> dict[str, Any]:
-        return self._fields(self.model.weights)
-
-    @property
-    def clusters(self) -> int:
-        return len(self.model.group_labels)
-
-    @property
-    def converged(self) -> bool:
-        gave_up_at_once = getattr(self.results, "score_norm", 0) < 0
-        return super().converged and not gave_up_at_once

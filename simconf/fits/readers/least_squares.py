@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from simconf.fits.checks.soundness import checked_estimates
+from simconf.fits.corrections.protocol import Correction
 from simconf.fits.estimates import Estimates
 from simconf.fits.readers.protocol import Reader
+from simconf.fits.refitting.correct import correction_for
 from simconf.formulas.variables import floats
 
 
@@ -36,6 +39,10 @@ class WLSReader(OLSReader):
 
 class GLSReader(OLSReader):
     has_distribution = False
+
+    def correction(self, estimates: Estimates) -> Correction | None:
+        whitened = replace(self.sample, response=floats(self.model.wendog))
+        return correction_for(whitened, self.link, floats(self.model.wexog), estimates)
 
     @property
     def exact(self) -> bool:

@@ -15,8 +15,10 @@ import pandas as pd
 
 from simconf.engine.arrays import Array
 from simconf.fits.checks.soundness import checked_estimates
+from simconf.fits.corrections.protocol import Correction
 from simconf.fits.estimates import Estimates
 from simconf.fits.links import Link
+from simconf.fits.refitting.correct import correction_for
 from simconf.fits.sample import Sample
 from simconf.formulas.variables import floats
 
@@ -87,7 +89,7 @@ class Reader:
         """Why responses cannot be simulated from the fit, if they cannot."""
         if not self.has_distribution:
             return f"a fit by {self.name}"
-        if self.cov_type.upper() not in _SIMULATED_COVARIANCES:
+        if self.cov_type.upper() not in _SIMULATED_COVARIANCES and self.cluster is None:
             return f"a fit with a {self.cov_type} covariance"
         return "a constrained fit" if self.constrained else ""
 
@@ -108,6 +110,7 @@ class Reader:
             cov_type=self.cov_type,
             use_t=bool(self.results.use_t),
             obstacle=self.obstacle,
+            cluster=self.cluster,
             **self.sample_fields(),
         )
         if (sample.obstacle and not sample.least_squares) or (sample.counts and not sample.use_t):
@@ -156,6 +159,25 @@ class Reader:
         parts = (self.sample, self.link, self.exog, self.params, self.covariance, self.df)
         return checked_estimates(*parts, self.constrained)
 
+    def correction(self, estimates: Estimates) -> Correction | None:
+        """The small-sample correction; None if the fit needs none, or lacks what one needs."""
+        if self.constrained and self.cov_type != "nonrobust":
+            return None
+        return correction_for(self.sample, self.link, self.exog, estimates)
+
+    @property
+    def covariance_is_estimated(self) -> bool:
+        """Whether limits would need a correction, had the fit none."""
+        return self.cov_type not in ("nonrobust", "fixed scale", "fixed_scale")
+
+    @cached_property
+    def cluster(self) -> Array | None:
+        """Each row's cluster by number, under a covariance that is clustered one way."""
+        if self.cov_type.lower() != "cluster":
+            return None
+        labels = np.asarray(self.results.cov_kwds["groups"])
+        return pd.factorize(labels.ravel())[0] if labels.size == len(labels) else None
+
     @property
     def clusters(self) -> int | None:
         """Counted from the fit's own options: its ``n_groups`` may be another covariance's."""
@@ -163,6 +185,8 @@ class Reader:
         if kind == "hac-panel" and options.get("groups") is None:
             return int((np.diff(np.asarray(options["time"])) < 0).sum()) + 1
         # Driscoll and Kraay's covariance sums within periods.
+        if self.cluster is not None:
+            return int(self.cluster.max()) + 1
         labels = options.get("time" if kind == "hac-groupsum" else "groups")
         if labels is None:
             return None

@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 
 from simconf.engine.arrays import Array
+from simconf.fits.corrections.m_estimates import m_estimate, quantile_correction
+from simconf.fits.corrections.protocol import Correction
+from simconf.fits.estimates import Estimates
 from simconf.fits.readers.protocol import Reader
 from simconf.formulas.variables import floats
 
@@ -21,6 +24,10 @@ class RLMReader(Reader):
     def converged(self) -> bool:
         return _settled(self.results.fit_history["params"][1:], self.covariance)
 
+    def correction(self, estimates: Estimates) -> Correction:
+        residuals = self.sample.response - self.exog @ self.params
+        return m_estimate(self.exog, residuals, float(self.results.scale), self.model.M)
+
 
 class QuantileReader(Reader):
     has_distribution = False
@@ -29,6 +36,14 @@ class QuantileReader(Reader):
     @property
     def converged(self) -> bool:
         return _settled(self.results.history["params"], self.covariance)
+
+    @property
+    def covariance_is_estimated(self) -> bool:
+        return True
+
+    def correction(self, estimates: Estimates) -> Correction | None:
+        residuals = self.sample.response - self.exog @ self.params
+        return quantile_correction(self.exog, residuals, float(self.results.q))
 
     @property
     def response(self) -> tuple[str, str]:

@@ -56,6 +56,15 @@ class Likelihood:
         roots = np.sqrt(self._weights / self._family.variance(means)) / abs(slope)
         return roots, slope * (self.sample.response - means)
 
+    @np.errstate(all="ignore")
+    def linearised(self, params: Array) -> tuple[Array, Array]:
+        """The rows and the residuals of the weighted least squares fit that has the same scores."""
+        means = self.means(params)
+        if self._linear_model and self.sample.weights is None and self.sample.frequencies is None:
+            return self.exog, self.sample.response - means
+        roots, residuals = self._working(means)
+        return self.exog * np.nan_to_num(roots)[:, None], np.nan_to_num(roots * residuals)
+
     def _scored(self, linear: Array, means: Array) -> Array:
         """The coefficients after one step of Fisher scoring."""
         roots, residuals = self._working(means)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,11 @@ from simconf.fits.checks.soundness import checked_estimates
 from simconf.fits.estimates import Estimates, side_by_side
 from simconf.fits.links import Link
 from simconf.fits.model import Model
+from simconf.fits.refitting.clustered import fit_clustered
+from simconf.fits.refitting.correct import correction_for, written_out
+from simconf.fits.refitting.firth import fit_firth
 from simconf.fits.refitting.likelihood import Likelihood, fit_negative_binomial
+from simconf.fits.refitting.responses import copula_correlation, draw
 from simconf.fits.sample import Sample
 from simconf.formulas.design import columns_of, matrix
 
@@ -34,38 +39,79 @@ def fitted_parts(model: Model) -> list[tuple[Sample, Array, Array]]:
     return parts
 
 
-class Resimulator:
-    """Fits the model to responses drawn from itself, at the fitted rows."""
+class _Part(NamedTuple):
+    sample: Sample
+    exog: Array
+    params: Array
+    mean: Array
+    df: float
+    correlation: float
 
-    def __init__(self, model: Model) -> None:
+
+class Resimulator:
+    """Fits the model to responses drawn from itself at the fitted rows, or from other `params`."""
+
+    def __init__(self, model: Model, params: Array | None = None) -> None:
         obstacles = [_obstacle(sample) for sample in model.samples] or ["a fit by from_estimates"]
+        if model.joint:
+            obstacles.insert(0, "fits that were combined with independent=False")
         if obstacle := next(filter(None, obstacles), None):
             raise SimconfError(
                 f"Data cannot be simulated from {obstacle}, which does not give the responses' "
                 f"whole distribution. {_OWN_LOOP}"
             )
-        self._model, self._parts = model, []
-        for sample, rows, params in fitted_parts(model):
+        self.truth, self._parts = model, []
+        if params is not None:
+            self.truth = replace(model, estimates=replace(model.estimates, params=params))
+        for (sample, rows, fitted), (*_, true) in zip(*map(fitted_parts, (model, self.truth))):
             if model.has_one_variance:
                 sample = replace(sample, dispersion=model.estimates.sigma**2)
-            sample, rows = _expanded(sample, rows)
+            sample, rows = written_out(sample, rows)
             singular = np.linalg.svd(unit(rows.T), compute_uv=False)
             df = len(rows) - int((singular > 1e-12 * singular[0]).sum()) - sample.absorbed
-            self._parts.append((sample, rows, params, df))
+            correlation = copula_correlation(sample, model.link, rows, fitted)
+            mean = _checked_means(sample, model.link, rows @ true)
+            self._parts.append(_Part(sample, rows, true, mean, df, correlation))
+
+    @property
+    def correlations(self) -> list[float]:
+        """Those with which the rows of a cluster are drawn, for each clustered sample."""
+        return [part.correlation for part in self._parts if part.sample.cluster is not None]
 
     def refit(self, rng: np.random.Generator) -> Model | None:
         """One refitted model, or None if its fit failed or would be refused."""
-        model, estimates = self._model, []
-        for sample, exog, params, df in self._parts:
-            mean = model.link.mean(exog @ params + (0 if sample.offset is None else sample.offset))
-            try:
-                drawn = replace(sample, response=_draw(sample, mean, rng))
-                estimates.append(fit_sample(drawn, model.link, exog, params, df, rng))
-            except (ValueError, np.linalg.LinAlgError):
-                return None
+        model = self.truth
+        try:
+            estimates = [self._refit_part(part, rng) for part in self._parts]
+        except (ValueError, np.linalg.LinAlgError):
+            return None
         if model.combined_by is None:
             return replace(model, estimates=estimates[0])
-        return replace(model, estimates=side_by_side(estimates, model.has_one_variance))
+        joined = side_by_side(estimates, model.has_one_variance, model.small_sample)
+        return replace(model, estimates=joined)
+
+    def _refit_part(self, part: _Part, rng: np.random.Generator) -> Estimates:
+        (sample, exog, params, mean, df, correlation), link = part, self.truth.link
+        corrects = self.truth.small_sample
+        if mixed := sample.mixed:
+            errors, variances = mixed.refitted(rng)
+            root = mixed.plain_root(variances)
+            plain = checked_estimates(sample, link, exog, params + errors, root @ root.T, df)
+            return plain.corrected(mixed.correction(variances) if corrects else None)
+        sample = replace(sample, response=draw(sample, mean, correlation, rng))
+        if sample.cluster is not None:
+            return fit_clustered(sample, link, exog, params, corrects)
+        plain = fit_sample(sample, link, exog, params, df, rng)
+        return plain.corrected(correction_for(sample, link, exog, plain) if corrects else None)
+
+
+def _checked_means(sample: Sample, link: Link, linear: Array) -> Array:
+    mean = link.mean(linear + (0 if sample.offset is None else sample.offset))
+    if not (np.isfinite(mean) & (mean >= link.range[0]) & (mean <= link.range[1])).all():
+        raise SimconfError(
+            "These params give some rows a mean that the response cannot have. Choose others."
+        )
+    return mean
 
 
 def fit_sample(
@@ -75,6 +121,8 @@ def fit_sample(
     if sample.estimates_shape:
         params, cov = fit_negative_binomial(sample, link, exog, start)
         return checked_estimates(sample, link, exog, params, cov, df)
+    if sample.bias_reduced:
+        return checked_estimates(sample, link, exog, *fit_firth(sample, link, exog), df)
     likelihood, scale = Likelihood(sample, link, exog), 1.0
     params = likelihood.maximise(start)
     if not sample.counts:
@@ -102,44 +150,3 @@ def _obstacle(sample: Sample) -> str:
             # No proportion varies more than a single trial does.
             return "a binomial fit with weights below 1 and without cov_type='HC0'"
     return ""
-
-
-def _expanded(sample: Sample, exog: Array) -> tuple[Sample, Array]:
-    """Write out repeated rows, so that each gets a response of its own, and drop weightless ones.
-
-    A fraction of a row is shared among the row's copies, as precision.
-    """
-    weights = sample.total_weights
-    copies = (weights > 0).astype(int)
-    if sample.frequencies is not None:
-        copies *= np.floor(sample.frequencies + 1e-9).clip(1).astype(int)
-    which = np.repeat(np.arange(len(exog)), copies)
-    own = replace(sample.take(which), weights=weights[which] / copies[which], frequencies=None)
-    return own, exog[which]
-
-
-def _draw(sample: Sample, mean: Array, rng: np.random.Generator) -> Array:
-    weights = sample.total_weights
-    precision = weights / sample.dispersion
-    if sample.family == "Gaussian":
-        return rng.normal(mean, precision**-0.5)
-    if sample.family == "Binomial":
-        trials = _trials(weights, rng)
-        return rng.binomial(trials, mean) / trials
-    if sample.family == "Gamma":
-        return rng.gamma(precision, mean / precision)
-    if sample.family == "InverseGaussian":
-        return rng.wald(mean, precision)
-    if sample.shape is not None:
-        mean = rng.gamma(weights / sample.shape, mean * sample.shape / weights)
-    return rng.poisson(weights * mean) / weights
-
-
-def _trials(weights: Array, rng: np.random.Generator) -> Array:
-    """Whole numbers next to the weights, so chosen that a proportion has the weight's variance."""
-    weights = weights.clip(1)
-    fewer = np.floor(weights + 1e-9)
-    if (weights - fewer > 1e-9).any():
-        chance_of_fewer = fewer * (fewer + 1 - weights) / weights
-        fewer += rng.random(len(weights)) >= chance_of_fewer
-    return fewer.astype(int)

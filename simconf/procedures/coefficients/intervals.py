@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simconf.bands.constant import Constant, find_constant
+from simconf.bands.constant import Constant, corrected_constant, find_constant
 from simconf.bands.family import smallest_df
 from simconf.bands.limits import Values
 from simconf.bands.methods import FINITE_METHODS
@@ -34,10 +34,17 @@ PREDICTION_METHODS = ("exact", "bonferroni", "sidak", "scheffe", "pointwise")
 
 
 def _constant_for(
-    model: Model, whitened: Array, sd: Array | None, settings: Settings, df: float
+    model: Model,
+    whitened: Array,
+    sd: Array | None,
+    working: Array | None,
+    settings: Settings,
+    df: float,
 ) -> Constant:
     if sd is not None:
         return find_constant(FutureRows(whitened, sd), settings, model, df)
+    if working is not None:
+        return corrected_constant(ListedRows(whitened), ListedRows(working), settings, model)
     weakest = ListedRows(np.ones((1, 1))) if model.estimates.variances else None
     return find_constant(ListedRows(whitened), settings, model, df, weakest)
 
@@ -46,11 +53,21 @@ def sim_intervals(model: Model, contrasts: Any, settings: Settings) -> Intervals
     hypotheses, estimates = read_hypotheses(model, contrasts), model.estimates
     rows = hypotheses.rows
     whitened = rows @ estimates.root
+    working = None if estimates.variability is None else rows @ estimates.variability.root
     df = smallest_df(estimates, rows, np.arange(rows.shape[1]))
-    constant = _constant_for(model, whitened, None, settings, df)
+    constant = _constant_for(model, whitened, None, working, settings, df)
     estimate = rows @ estimates.params
     return Intervals(
-        model, constant, hypotheses.labels, (None,), estimate, whitened, None, hypotheses.nulls
+        model,
+        constant,
+        hypotheses.labels,
+        (None,),
+        estimate,
+        whitened,
+        None,
+        hypotheses.nulls,
+        (),
+        working,
     )
 
 
@@ -78,6 +95,8 @@ class Intervals(ResultWithConstant):
     _nulls: Array | None
     #: Where the first future responses are to be observed, in words.
     _places: tuple[str, ...] = ()
+    #: Where the covariance is noisy, the rows under its working model.
+    _working: Array | None = None
 
     def _shown_labels(self) -> list[str]:
         pairs = itertools.zip_longest(self._labels, self._places)
@@ -143,7 +162,9 @@ class Intervals(ResultWithConstant):
             with contextlib.suppress(SimconfError):  # a method that does not suit is left out
                 found = self._constant
                 if method != own.method:
-                    found = _constant_for(self._model, self._whitened, self._sd, settings, self.df)
+                    found = _constant_for(
+                        self._model, self._whitened, self._sd, self._working, settings, self.df
+                    )
                 constants[method] = found.critical.value
         c = pd.Series(constants)
         width = c * self._values().se.mean() * (1 + own.two_sided)

@@ -13,9 +13,11 @@ from simconf.bands.constant import Constant
 from simconf.bands.family import smallest_df
 from simconf.bands.limits import Values
 from simconf.bands.settings import Settings
+from simconf.bands.small_samples.noisy_covariance import TLaw
 from simconf.engine.arrays import Array, norms
 from simconf.engine.distributions.classical import scheffe
 from simconf.engine.distributions.protocol import Critical
+from simconf.engine.distributions.studentised import scaled
 from simconf.engine.span import represent
 from simconf.errors import SimconfError, listed, unknown
 from simconf.estimands.linear_functions import Hypotheses, read_hypotheses
@@ -23,7 +25,7 @@ from simconf.fits.model import Model
 from simconf.formulas.variables import floats
 from simconf.options import AxesLike, NamedValues
 from simconf.procedures.protocol import ResultWithConstant
-from simconf.procedures.tests.hypothesis_test import HypothesisTest, wald_test
+from simconf.procedures.tests.hypothesis_test import HypothesisTest, joint_law, wald_test
 from simconf.report.plots.figures import joint_heading
 from simconf.report.plots.forest import plot_forest
 from simconf.report.plots.maps import plot_ellipse
@@ -37,10 +39,11 @@ def confidence_ellipsoid(model: Model, contrasts: Any, settings: Settings) -> Co
     hypotheses, estimates = read_hypotheses(model, contrasts), model.estimates
     rows = hypotheses.rows
     rank = represent(rows @ estimates.root, np.zeros(len(rows)), 10 * estimates.noise)[1]
-    df = smallest_df(estimates, rows, np.arange(rows.shape[1]))
+    factor, df = joint_law(model, rows, smallest_df(estimates, rows, np.arange(rows.shape[1])))
     words = f"{model.accuracy}, from the {'F' if np.isfinite(df) else 'chi-squared'} distribution"
-    critical = Critical.of(scheffe(max(rank, 1), df), settings.alpha)
-    return ConfidenceEllipsoid(model, hypotheses, Constant(critical, settings, df, words, rank))
+    critical = scaled(Critical.of(scheffe(max(rank, 1), df), settings.alpha), factor)
+    constant = Constant(critical, settings, df, words, rank, factor, (factor, df))
+    return ConfidenceEllipsoid(model, hypotheses, constant)
 
 
 @stored("confidence-ellipsoid")
@@ -104,7 +107,8 @@ class ConfidenceEllipsoid(ResultWithConstant):
                 f"The values ({words}) contradict each other, since the functions are linearly "
                 "dependent. Correct them, or leave out the redundant functions."
             )
-        return wald_test(self._model, self._whitened, self._centre - point, self.df, words)
+        law = TLaw(self._constant.factor, self.df)
+        return wald_test(self._model, self._whitened, self._centre - point, law, words)
 
     def _attainable(self, point: Array) -> bool:
         return represent(self._hypotheses.rows, point, 1e-11)[2]

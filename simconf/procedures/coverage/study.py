@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -13,13 +13,16 @@ from simconf.bands.claims import Claim
 from simconf.bands.constant import Constant
 from simconf.bands.limits import Limits
 from simconf.bands.settings import check_flag, progress_bar, read_seed
-from simconf.errors import SimconfError, warn
+from simconf.engine.arrays import Array
+from simconf.errors import SimconfError, listed, unknown, warn
+from simconf.fits.model import Model
 from simconf.fits.refitting.resimulation import Resimulator
+from simconf.formulas.variables import floats
 from simconf.procedures.coverage.workers import run_tasks
 from simconf.procedures.protocol import Result
 from simconf.report.table import Report
 from simconf.report.wording.band import band_facts
-from simconf.report.wording.study import SIMULATED_AS_INDEPENDENT, study_report
+from simconf.report.wording.study import SIMULATED_AS_INDEPENDENT, study_report, truth_notes
 from simconf.storage.tags import stored
 from simconf.storage.tree import Immutable
 
@@ -96,16 +99,38 @@ class Study(Immutable):
     constant: Constant
     claim: Claim
     seed: int
+    params: Array | None
 
     def __call__(self, start: int, stop: int) -> list[int]:
         """Counts of the data sets that were fitted, covered, covered pointwise, and compared so."""
-        simulator, counts = Resimulator(self.limits.target.model), np.zeros(4, dtype=int)
+        target, counts = self.limits.target, np.zeros(4, dtype=int)
+        simulator = Resimulator(target.model, self.params)
+        limits = replace(self.limits, target=replace(target, model=simulator.truth))
         for i in range(start, stop):
             refit = simulator.refit(np.random.default_rng([self.seed, i]))
             if refit is not None:
-                covers, pointwise = self.claim.holds(self.limits, self.constant, refit)
+                covers, pointwise = self.claim.holds(limits, self.constant, refit)
                 counts += [1, covers, bool(pointwise), pointwise is not None]
         return counts.tolist()
+
+
+def _read_params(model: Model, given: Any) -> Array:
+    """All the coefficients in order, or by name those that are to differ from the fit's."""
+    names = list(model.design.column_names)
+    if hasattr(given, "items") and all(isinstance(name, str) for name, _ in given.items()):
+        named = dict(given.items())
+        for name in (name for name in named if name not in names):
+            raise unknown("coefficient", name, names)
+        given = [named.get(*pair) for pair in zip(names, model.estimates.params)]
+    try:
+        params = floats(given)
+    except (TypeError, ValueError):
+        params = np.array(np.nan)
+    if params.shape != (len(names),) or not np.isfinite(params).all():
+        raise SimconfError(
+            f"params must have a finite number for each of {listed(names)}, or be a dict of some."
+        )
+    return params
 
 
 def simulate_coverage(
@@ -116,6 +141,7 @@ def simulate_coverage(
     workers: Any,
     rng: Any,
     progress: Any,
+    params: Any = None,
 ) -> Coverage:
     if (
         not isinstance(n_sim, Integral)
@@ -126,13 +152,14 @@ def simulate_coverage(
             f"n_sim must be a whole number from 1 to {MOST_SIMULATIONS:,}, not {n_sim!r}."
         )
     model, n_sim = limits.target.model, int(n_sim)
-    Resimulator(model)  # refuses here, not in a worker
+    params = None if params is None else _read_params(model, params)
+    correlations = Resimulator(model, params).correlations  # it refuses here, not in a worker
     if model.dependent:
         warn(SIMULATED_AS_INDEPENDENT)
     progress = None if progress is None else check_flag("progress", progress)
     size = max(10, -(-n_sim // _MOST_TASKS))
     tasks = [(start, min(start + size, n_sim)) for start in range(0, n_sim, size)]
-    study, total = Study(limits, constant, claim, read_seed(rng)), np.zeros(4, dtype=int)
+    study, total = Study(limits, constant, claim, read_seed(rng), params), np.zeros(4, dtype=int)
     with (
         run_tasks(study, tasks, 1 if workers is None else workers) as results,
         progress_bar(progress, "refitting", total=n_sim) as bar,
@@ -153,5 +180,5 @@ def simulate_coverage(
         n_sim=n_sim,
         failed=n_sim - fitted,
         _facts=band_facts(limits, constant),
-        _notes=(f"Warning: {SIMULATED_AS_INDEPENDENT}",) if model.dependent else (),
+        _notes=truth_notes(model.dependent, params is not None, correlations),
     )

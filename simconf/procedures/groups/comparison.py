@@ -26,7 +26,7 @@ from simconf.procedures.curves.band import Band
 from simconf.procedures.curves.confidence import SCALES
 from simconf.procedures.groups.contrasts import Groups
 from simconf.procedures.protocol import ResultWithConstant
-from simconf.procedures.tests.hypothesis_test import HypothesisTest, wald_test
+from simconf.procedures.tests.hypothesis_test import HypothesisTest, family_law, wald_test
 from simconf.regions.checks import check_estimable
 from simconf.regions.domain import Domain
 from simconf.regions.parse import parse_region
@@ -189,7 +189,8 @@ class Comparison(ResultWithConstant):
         both = np.column_stack([basis[0].root, basis[0].params])
         rows = np.vstack([Rows([target], both).spanning_rows(domain) for target in basis])
         null = f"the compared levels of {self._groups.name} do not differ"
-        return wald_test(self._groups.model, rows[:, :-1], rows[:, -1], self.df, null)
+        law = family_law(basis, domain, self.df)
+        return wald_test(self._groups.model, rows[:, :-1], rows[:, -1], law, null)
 
     def contrast(self, weights: Mapping[Any, float] | Sequence[float]) -> Band:
         """Return the band for any contrast, even one that the data suggested.

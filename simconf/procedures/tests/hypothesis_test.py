@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from simconf.bands.small_samples.noisy_covariance import TLaw, over_subspace
 from simconf.engine.arrays import Array
 from simconf.engine.distributions.laws import radius_sf
 from simconf.engine.span import represent
+from simconf.estimands.target import Target
 from simconf.fits.model import Model
 from simconf.procedures.protocol import Result
+from simconf.regions.domain import Domain
+from simconf.regions.to_engine import Rows
 from simconf.report.table import Report
 from simconf.report.wording.hypothesis_test import statistic_words, verdict_words
 from simconf.report.wording.phrases import model_facts, model_notes
@@ -90,9 +95,24 @@ def variance_ratio_test(
     )
 
 
-def wald_test(model: Model, whitened: Array, values: Array, df: float, null: str) -> HypothesisTest:
+def joint_law(model: Model, rows: Array, df: float) -> TLaw:
+    """The law of the Wald statistic's root, for functions with these rows in all coefficients."""
+    variability = model.estimates.variability
+    return over_subspace(variability, rows @ variability.root) if variability else TLaw(1.0, df)
+
+
+def wald_test(model: Model, whitened: Array, values: Array, law: TLaw, null: str) -> HypothesisTest:
     """Test that functions with these whitened rows and these estimates are all zero."""
     solution, rank, _ = represent(whitened, values, 10 * model.estimates.noise)
-    return variance_ratio_test(
-        model, ("F test", "Wald test"), null, float(solution @ solution), rank, df
-    )
+    square = float(solution @ solution) / law.factor**2
+    return variance_ratio_test(model, ("F test", "Wald test"), null, square, rank, law.df)
+
+
+def family_law(basis: Sequence[Target], domain: Domain, df: float) -> TLaw:
+    """The same law, for all that some targets of the same terms span over a domain."""
+    model, first = basis[0].model, basis[0]
+    if not model.estimates.variability:
+        return TLaw(1.0, df)
+    whiten = model.estimates.variability.root[first.columns]
+    rows = np.vstack([Rows([target], whiten).spanning_rows(domain) for target in basis])
+    return over_subspace(model.estimates.variability, rows)

@@ -65,6 +65,9 @@ def _checked_sample(model: Model) -> Sample:
         or sample.obstacle
         or sample.cov_type != "nonrobust"
         or sample.estimates_shape
+        or sample.bias_reduced
+        or model.joint
+        or sample.mixed is not None
     ):
         raise SimconfError(
             f"A lack-of-fit test compares likelihoods of independent rows, which this fit "

@@ -7,6 +7,7 @@ import numpy as np
 from simconf.bands.constant import Constant
 from simconf.bands.limits import Limits, Values
 from simconf.bands.slices import Slice, free_variables, read_at
+from simconf.engine.distributions.studentised import Inflated
 from simconf.engine.search.crossings import Stretches
 from simconf.engine.simulation.pivot import DEFAULT_RTOL
 from simconf.fits.checks.cautions import delta_method_cautions
@@ -80,6 +81,8 @@ def price_words(constant: Constant, what: str, half_width: float | None = None) 
 
 def constant_notes(constant: Constant) -> list[str]:
     relative = constant.critical.error / max(abs(constant.critical.value), 1e-300)
+    if isinstance(constant.critical.distribution, Inflated):  # its own error is far larger
+        return []
     if constant.critical.draws and constant.settings.rtol is None and relative > 1.5 * DEFAULT_RTOL:
         return [f"The simulation stopped at a relative error of {relative:.1e}; set rtol for less."]
     return []

@@ -33,3 +33,18 @@ def study_report(
     )
     sentence = f"If the fitted model were true, the band would cover {verdict} it claims."
     return Report("Coverage by simulation", facts, [], [sentence, *notes])
+
+
+def truth_notes(
+    dependent: bool, other_params: bool, correlations: Sequence[float]
+) -> tuple[str, ...]:
+    """How the simulated truth differs from the fit, or goes beyond what the fit says."""
+    notes = [f"Warning: {SIMULATED_AS_INDEPENDENT}"] * dependent
+    notes += ["The data were simulated at the given params, not the fitted ones."] * other_params
+    if correlations:
+        notes.append(
+            "The rows of a cluster were simulated as exchangeable, from normal scores with a "
+            f"correlation of {' and '.join(f'{r:.2f}' for r in correlations)}, as the residuals "
+            "suggest."
+        )
+    return tuple(notes)

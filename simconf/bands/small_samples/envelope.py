@@ -1,0 +1,130 @@
+"""Limits for a difference of means that follow the link's curvature.
+
+The delta method takes the standard error at the estimate, where it is too small if a probability
+came out near 0 or 1. Here the means on each side of the difference are taken to the link scale, and
+the limits are the extremes of the difference over the ellipse of radius c for those two numbers.
+It is Newcombe's (1998) idea, with the two sides' correlation allowed for. No difference is ruled
+out just where the link scale would rule it out, and no limit is one that the means cannot have.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from simconf.engine.arrays import Array, norms, unit
+from simconf.engine.rowmaps import ROUNDING
+from simconf.estimands.quantity import weighted_sum
+from simconf.estimands.slope import Slope
+from simconf.estimands.sums import Contrast, Difference
+from simconf.estimands.target import Target
+from simconf.fits.links import Link
+from simconf.formulas.variables import Points, count
+
+#: Points on the ellipse's arc in each round of the search, and rounds that close in on the best.
+_ARC_POINTS, _ROUNDS = 17, 5
+_MOST_STEPS, _CONVERGED = 80, 1e-10
+#: A constant past which every p-value is zero.
+_LARGEST_CONSTANT = 1e6
+
+
+def has_envelope(target: Target) -> bool:
+    """Whether the target is a weighted sum of means, whose limits are to be corrected."""
+    model, (outer, *inner) = target.model, target.quantity.steps()
+    if not (model.small_sample and target.of_means and model.link.onto_its_range):
+        return False
+    sums = (Contrast, Difference)
+    return not any(isinstance(step, (*sums, Slope)) for step in inner) and not isinstance(
+        outer, Slope
+    )
+
+
+class Envelope(NamedTuple):
+    """Each side's total weight, its value on the link scale and that value's standard error.
+
+    Going `angle` round the ellipse leads from raising the first side to lowering the second.
+    """
+
+    link: Link
+    weights: Array
+    centres: Array
+    errors: Array
+    angle: Array
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, target: Target, points: Points) -> Envelope:
+        link, size = target.model.link, count(points)
+        weights, parts = target.quantity.summands(target.model, points, target.terms)
+        totals, centres, rows = (
+            np.zeros(2),
+            np.zeros((2, size)),
+            np.zeros((2, size, target.root.shape[1])),
+        )
+        for side, sign in enumerate((1, -1)):
+            own = [(sign * w, part) for w, part in zip(weights, parts) if sign * w > 0]
+            if not own:
+                continue
+            totals[side] = sum(w for w, _ in own)
+            mean = weighted_sum([w / totals[side] for w, _ in own], [part for _, part in own])
+            # The predictor itself, where it is the mean's, keeps its digits when that saturates.
+            first = mean.predictors[0] if mean.predictors else np.full(1, np.nan)
+            centres[side] = np.where(link.mean(first) == mean.value, first, link.linear(mean.value))
+            centres[side] = centres[side].clip(-_LARGEST_CONSTANT, _LARGEST_CONSTANT)
+            factor = np.exp(np.minimum(mean.log_factor - link.log_slope(centres[side]), 50))
+            rows[side] = sign * factor[:, None] * (mean.rows @ target.root)
+        first, second = unit(rows)
+        angle = 2 * np.arctan2(norms(first - second), norms(first + second))
+        return cls(link, totals, centres, norms(rows), angle)
+
+    def _moved(self, c: Array, turns: Array) -> tuple[Array, Array]:
+        """Each side's predictor at these turns along the arc, and its rate of change in c."""
+        sign = 1 if self.link.increasing else -1
+        cosines = np.cos([turns, self.angle[:, None] - turns])
+        rates = sign * np.array([1, -1])[:, None, None] * self.errors[:, :, None] * cosines
+        return self.centres[:, :, None] + c[:, None] * rates, rates
+
+    def _difference(self, each: Array) -> Array:
+        return self.weights[0] * each[0] - self.weights[1] * each[1]
+
+    @np.errstate(all="ignore")
+    def _reach(self, c: Array) -> tuple[Array, Array]:
+        """The upper limit at a positive c, or the lower one at minus that; and its slope in c."""
+        best, spacing, each = self.angle / 2, self.angle, np.arange(len(c))
+        for _ in range(_ROUNDS):
+            turns = best[:, None] + spacing[:, None] * np.linspace(-0.5, 0.5, _ARC_POINTS)
+            values = self._difference(self.link.mean(self._moved(c, turns)[0]))
+            best = turns[each, (np.sign(c)[:, None] * values).argmax(axis=1)]
+            spacing = 2 * spacing / (_ARC_POINTS - 1)
+        linear, rates = self._moved(c, best[:, None])
+        value, slope = self.link.mean(linear), self.link.slope(linear) * rates
+        return self._difference(value)[:, 0], self._difference(slope)[:, 0]
+
+    def limit(self, c: float) -> Array:
+        """The upper limit for the constant c; with -c, the lower one."""
+        return self._reach(np.full(len(self.angle), c))[0]
+
+    @np.errstate(all="ignore")
+    def touching(self, value: Array | float) -> Array:
+        """The c at which `limit` is the value: positive for one above the estimate."""
+        if np.ndim(value) == 0 and value == 0 and np.ptp(self.weights) < ROUNDING:
+            (one, other), gap = self.errors, self.centres[1] - self.centres[0]
+            se = np.sqrt((one - other) ** 2 + 4 * one * other * np.cos(self.angle / 2) ** 2)
+            # Sides that are one and the same differ by rounding alone.
+            se = np.maximum(se, ROUNDING * abs(self.centres).sum(axis=0) + 1e-150)
+            return gap / se * (1 if self.link.increasing else -1)
+        gap = value - self._difference(self.link.mean(self.centres))
+        sign, c = np.where(gap < 0, -1.0, 1.0), np.ones(len(gap))
+        low, high = np.zeros(len(gap)), np.full(len(gap), np.inf)
+        for _ in range(_MOST_STEPS):
+            reached, slope = self._reach(sign * c)
+            short = sign * (value - reached)
+            low, high = np.where(short > 0, c, low), np.where(short > 0, high, c)
+            newton, halved = c + short / slope, np.minimum((low + high) / 2, 4 * c)
+            inside = (newton >= low) & (newton <= np.minimum(high, 4 * c)) & (short != 0)
+            c, before = np.where(inside, newton, halved), c
+            c = np.where((short == 0) & (slope > 0), before, c).clip(max=_LARGEST_CONSTANT)
+            if not (abs(c - before) > _CONVERGED * (1 + c))[np.isfinite(gap)].any():
+                break
+        return np.where(np.isnan(gap), np.nan, sign * np.where(c < _LARGEST_CONSTANT, c, np.inf))

@@ -1,0 +1,236 @@
+"""What the noise of an estimated covariance does to a family's constant.
+
+At one point it gives Satterthwaite's t, and over a whole subspace a mixture of an F and Hotelling's
+distribution. In between, the whole studentised supremum is simulated, covariance and all, on nodes
+of the region, beside the same supremum with the covariance known. Only their ratio is taken from
+the nodes: the region itself stays with the engine. Rows are in the coordinates of a `Variability`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from simconf.bands.settings import Settings
+from simconf.engine.arrays import Array, in_batches, norms, unit
+from simconf.engine.distributions.laws import radius_sf
+from simconf.engine.distributions.protocol import Critical, Distribution
+from simconf.engine.distributions.studentised import Inflated, growth_at
+from simconf.engine.geometries.outline import thinned
+from simconf.engine.simulation.pivot import DEFAULT_RTOL
+from simconf.engine.span import frame
+from simconf.fits.corrections.protocol import Variability
+
+#: Nodes that are simulated on, the distance in radians within which one is enough, and the parts of
+#: a family whose spans are.
+_MOST_NODES, _SPACING, _MOST_SPANS = 256, 0.04, 6
+_MOST_CANDIDATES = 4096
+#: The level at which the worst point is chosen, so that no p-value depends on alpha.
+USUAL_ALPHA = 0.05
+#: The tails at which the two suprema are matched. Further out too few draws would reach.
+_LEVELS = np.array([0.8, 0.5, 0.25, 0.1, 0.05, 0.02, 0.005])
+#: Independent batches, Student's 99% point for them, and directions for each covariance drawn.
+_BATCHES, _ERROR_FACTOR, _DIRECTIONS = 16, 2.95, 8
+#: Counted work at the default accuracy, and the covariances that are drawn at least and at most.
+_WORK, _LEAST_DRAWS, _MOST_DRAWS = 2e8, 128, 8192
+#: How many times more or less an `rtol` may have drawn.
+_MOST_EFFORT = 16
+#: The step in the log of the supports' histogram, and the log of the largest that it holds.
+_STEP, _LARGEST = 0.02, 7.0
+#: The df that a subspace keeps where there are no more clusters than it has dimensions.
+_LEAST_DF = 0.5
+#: Rounding in a span, which finite differences may have raised; and how alike two covariances must
+#: be to have one shape, given how roughly a mixed model's optimiser ends.
+_SPAN_NOISE, _SAME_SHAPE = 1e-7, 1e-4
+#: Nodes are thinned no further than this; and a quantile below this is too near zero for a ratio.
+_WIDEST_SPACING, _LEAST_QUANTILE = 0.7, 0.2
+
+
+class TLaw(NamedTuple):
+    """A factor for the constant, and the degrees of freedom to find that on."""
+
+    factor: float
+    df: float
+
+
+def worst_candidates(rows: Array) -> Array:
+    """Unit rows among which the fewest df are sought: all of them, or a cover of them."""
+    rows = unit(rows[norms(rows) > 0])
+    if len(rows) <= _MOST_NODES:
+        return rows
+    kept = thinned(rows[:: len(rows) // _MOST_CANDIDATES + 1], 2 * _SPACING)
+    assert kept is not None
+    # Back to the rows themselves, since thinning rounds them out of their span.
+    nearest = in_batches(lambda own: (own @ rows.T).argmax(axis=1), kept[: 4 * _MOST_NODES], 64)
+    return rows[nearest]
+
+
+def at_worst_point(variability: Variability, rows: Array, tail: float) -> TLaw:
+    """The law of the row whose own t has the largest quantile at a `tail`."""
+    rows = unit(rows[norms(rows) > 0])
+    if not len(rows):
+        return TLaw(1.0, np.inf)
+    mean, variance = variability.moments(rows)
+    with np.errstate(divide="ignore"):
+        df = np.maximum(2 * mean**2 / np.maximum(variance, 0), 1)
+    factors = 1 / np.sqrt(np.maximum(mean, 1e-300))
+    worst = np.argmax(factors * stats.t.isf(min(tail, 0.25), np.minimum(df, 1e10)))
+    return TLaw(float(factors[worst]), float(df[worst].round(9)))
+
+
+def _basis(rows: Array) -> Array:
+    return frame(rows, _SPAN_NOISE).T
+
+
+def moves_as_one(variability: Variability, rows: Array) -> bool:
+    """Whether the covariance of the rows varies by one factor, as in one stratum of a design."""
+    if len(basis := _basis(rows)) <= 1:
+        return True
+    draws = variability.draws(basis, 3, np.random.default_rng(0))
+    shapes = draws / np.einsum("nii->n", draws)[:, None, None]
+    return bool(abs(shapes - np.eye(len(basis)) / len(basis)).max() < _SAME_SHAPE / len(basis))
+
+
+def over_subspace(variability: Variability, rows: Array) -> TLaw:
+    """The law of the supremum over the rows' span, from the moments of the covariance's noise.
+
+    The noise is matched by one factor times a Wishart matrix, for each of which the law is exact.
+    """
+    basis = _basis(rows)
+    size = len(basis)
+    if moves_as_one(variability, basis):
+        return at_worst_point(variability, basis[:1], USUAL_ALPHA / 2)
+    mean = variability.mean(basis)
+    whitened = np.linalg.inv(np.linalg.cholesky(mean + _SPAN_NOISE * np.eye(size))) @ basis
+    count = int(np.clip(_WORK / 4 / variability.cost(size), _LEAST_DRAWS / 4, _MOST_DRAWS))
+    noise = variability.draws(whitened, count, np.random.default_rng(0)) - np.eye(size)
+    of_trace, in_all = np.mean(np.einsum("nii->n", noise) ** 2), np.mean(noise**2) * size**2
+    wishart = max((in_all - of_trace / size) / ((size + 2) * (size - 1)), 1e-300)
+    common = max(of_trace / (2 * size**2) - wishart / size, 0)
+    hotelling = max(1 / wishart - size + 1, _LEAST_DF)
+    bias = np.trace(np.linalg.inv(mean + _SPAN_NOISE * np.eye(size))) / size
+    return TLaw(float(np.sqrt(bias / wishart / hotelling)), float(1 / (common + 1 / hotelling)))
+
+
+class _Nodes(NamedTuple):
+    """Unit rows in the coordinates of `basis`, and orthonormal rows for some parts' spans."""
+
+    basis: Array
+    rows: Array
+    spans: list[Array]
+
+
+def _nodes(parts: Sequence[Array], with_spans: bool) -> _Nodes:
+    rng = np.random.default_rng(0)
+    if with_spans and len(parts) > _MOST_SPANS:
+        parts = [parts[i] for i in rng.choice(len(parts), _MOST_SPANS, replace=False)]
+    rows = unit(np.vstack(parts))
+    rows = rng.permutation(rows[norms(rows) > 0])[: _MOST_NODES * 16]
+    spacing, kept = _SPACING, None
+    # Rows that stand apart, as those of many groups do, are sampled and not thinned.
+    while kept is None and spacing < _WIDEST_SPACING:
+        kept, spacing = thinned(rows, spacing, _MOST_NODES), spacing * 1.5
+    kept = unit((rows[:_MOST_NODES] if kept is None else kept).astype(float))
+    spans = [_basis(own) for own in parts if own.any()] if with_spans else []
+    basis = _basis(
+        np.vstack([rows if len(rows) <= _MOST_NODES or spacing < _WIDEST_SPACING else kept, *spans])
+    )
+    return _Nodes(basis, unit(kept @ basis.T), [span @ basis.T for span in spans])
+
+
+def _supports(nodes: _Nodes, covariances: Array, directions: Array, two_sided: bool) -> Array:
+    """The supports with the covariance known and estimated: on the nodes, then on the spans."""
+    errors = directions @ nodes.rows.T
+    errors = abs(errors) if two_sided else errors
+    if len(nodes.basis) < 12:
+        outer = (nodes.rows[:, :, None] * nodes.rows[:, None, :]).reshape(len(nodes.rows), -1)
+        variances = covariances.reshape(len(covariances), -1) @ outer.T
+    else:
+        variances = np.einsum("nmj,mj->nm", nodes.rows @ covariances, nodes.rows)
+    scales = np.maximum(variances, np.exp(-2 * _LARGEST))[:, None, :] ** -0.5
+    found = [errors.max(axis=2), (errors * scales).max(axis=2)]
+    if nodes.spans:
+        squares = []
+        for span in nodes.spans:
+            own = directions @ span.T
+            inner = span @ covariances @ span.T + np.exp(-2 * _LARGEST) * np.eye(len(span))
+            solved = np.linalg.solve(inner, own.transpose(0, 2, 1)).transpose(0, 2, 1)
+            squares.append([(own**2).sum(axis=2), abs((own * solved).sum(axis=2))])
+        found += list(np.sqrt(np.max(squares, axis=0)))
+    return np.array(found).reshape(len(found), -1)
+
+
+def _log_quantiles(supports: Array, dimension: int) -> Array:
+    """The pivot's log quantile at each of the levels: from all the batches, and without each."""
+    logs = np.log(supports.clip(np.exp(-_LARGEST), np.exp(_LARGEST))) / _STEP
+    first = int(np.floor(logs.min()))
+    below, size = np.floor(logs).astype(np.intp) - first, int(logs.max()) - first + 2
+    share, cell = logs - first - below, below + size * np.arange(_BATCHES)[:, None]
+    counts = np.bincount(cell.ravel(), 1 - share.ravel(), size * _BATCHES)
+    counts += np.bincount(cell.ravel() + 1, share.ravel(), size * _BATCHES)
+    counts = counts.reshape(_BATCHES, size)
+    weights = np.vstack([counts.sum(axis=0), counts.sum(axis=0) - counts])
+    # On a grid in the logs, averaging the radius' tail over the supports is a convolution.
+    radii = np.arange(-_LARGEST / _STEP / 2, np.log(np.sqrt(dimension) + 8) / _STEP + 1)
+    radial = np.concatenate(
+        [np.ones(size - 1), radius_sf(np.exp(_STEP * radii), dimension, np.inf)]
+    )
+    places = _STEP * (first + radii[0] + np.arange(len(radii) + size - 1))
+    tails = (np.convolve(own / own.sum(), radial)[size - 1 :] for own in weights)
+    wanted = special.ndtri(1 - _LEVELS)
+    return np.array(
+        [np.interp(wanted, -special.ndtri(own.clip(1e-12, 1 - 1e-12)), places) for own in tails]
+    )
+
+
+def inflated(
+    known: Critical,
+    variability: Variability,
+    parts: Sequence[Array],
+    settings: Settings,
+    two_sided: bool,
+    with_spans: bool,
+    pointwise: Distribution,
+) -> Critical:
+    """The critical value that allows for the noise, from the one for a known covariance.
+
+    `parts` are the nodes of each member of the family. In several dimensions no nodes come near
+    every point, so `with_spans` the ratio is interpolated between theirs and that of their spans.
+    """
+    nodes, rng = _nodes(parts, with_spans), np.random.default_rng([settings.seed, 3])
+    size = len(nodes.basis)
+    effort = np.clip(
+        (DEFAULT_RTOL / (settings.rtol or DEFAULT_RTOL)) ** 2, 1 / _MOST_EFFORT, _MOST_EFFORT
+    )
+    cost = variability.cost(size) + len(nodes.rows) * (size**2 / 8 + 4 * _DIRECTIONS)
+    cost += sum(500 + len(span) * size**2 for span in nodes.spans)
+    count = int(max(min(_WORK / cost, _MOST_DRAWS) * effort, _LEAST_DRAWS)) // _BATCHES
+    batches = []
+    for _ in range(_BATCHES):
+        covariances = variability.draws(nodes.basis, count, rng)
+        directions = unit(rng.standard_normal((count, _DIRECTIONS, size)))
+        batches.append(_supports(nodes, covariances, directions, two_sided))
+    logs = [_log_quantiles(own, size) for own in np.array(batches).swapaxes(0, 1)]
+    usable = logs[0][0] > np.log(_LEAST_QUANTILE)
+    squares, growth = np.exp(2 * logs[0][0]), logs[1] - logs[0]
+    if nodes.spans and logs[3][0, -1] < _LARGEST / 2 + logs[2][0, -1]:
+        wide, level = np.exp(2 * logs[2][0]), int(np.flatnonzero(_LEVELS == USUAL_ALPHA)[0])
+        exact = (
+            known.value if settings.alpha == USUAL_ALPHA else known.distribution.isf(USUAL_ALPHA)
+        )
+        share = np.clip((exact**2 - squares[level]) / max(wide[level] - squares[level], 1e-9), 0, 1)
+        squares = squares + share * (wide - squares)
+        growth = growth + share * (logs[3] - logs[2] - growth)
+    squares, growth = squares[usable], growth[:, usable]
+    # The quantiles of a pivot rise, so the growth may not fall faster than the log of z rises.
+    rising = np.maximum.accumulate(growth[0] + np.log(squares) / 4) - np.log(squares) / 4
+    distribution = Inflated(known.distribution, squares, rising, pointwise)
+    value = distribution.inflate(known.value)
+    each = [growth_at(known.value**2, squares, own) for own in growth[1:]]
+    noise = _ERROR_FACTOR * np.std(each) * np.sqrt(_BATCHES - 1) * abs(value)
+    error = noise + distribution.inflate(known.value + known.error) - value
+    value = max(value, pointwise.isf(settings.alpha))
+    return Critical(distribution, value, error, known.draws + count * _BATCHES * _DIRECTIONS)

@@ -1,0 +1,60 @@
+"""Distributions of pivots whose covariance was estimated, in terms of those where it is known."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simconf.engine.arrays import Array
+from simconf.engine.distributions.protocol import Critical, Distribution, solve_decreasing
+from simconf.engine.rowmaps import ROUNDING
+from simconf.storage.tags import stored
+
+
+@stored("scaled")
+@dataclass(frozen=True)
+class Scaled(Distribution):
+    """A pivot times a positive factor."""
+
+    inner: Distribution
+    factor: float
+
+    def sf(self, statistic: float) -> float:
+        return self.inner.sf(statistic / self.factor)
+
+
+def scaled(critical: Critical, factor: float) -> Critical:
+    if abs(factor - 1) < ROUNDING:
+        return critical
+    distribution = Scaled(critical.distribution, factor)
+    return Critical(distribution, factor * critical.value, factor * critical.error, critical.draws)
+
+
+@stored("inflated")
+@dataclass(frozen=True)
+class Inflated(Distribution):
+    """The pivot with a known covariance, each value z of which grows to ``z * exp(growth(z))``.
+
+    `growth` is given at `squares` of z. It is linear in them between and beyond, as it is far out
+    for Student's t. `at_least` is the distribution at the one point where the tail is heaviest.
+    """
+
+    known: Distribution
+    squares: Array
+    growth: Array
+    at_least: Distribution
+
+    def inflate(self, z: float) -> float:
+        return float(z * np.exp(min(growth_at(z**2, self.squares, self.growth), 300)))
+
+    def sf(self, statistic: float) -> float:
+        z = statistic
+        if 0 < abs(statistic) < np.inf:
+            z = solve_decreasing(lambda z: np.arcsinh(statistic) - np.arcsinh(self.inflate(z)), 2.0)
+        return max(self.known.sf(z), self.at_least.sf(statistic))
+
+
+def growth_at(square: float, squares: Array, growth: Array) -> float:
+    slope = max((growth[-1] - growth[-2]) / (squares[-1] - squares[-2]), 0)
+    return float(np.interp(square, squares, growth) + slope * max(square - squares[-1], 0))

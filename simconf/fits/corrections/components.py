@@ -1,0 +1,54 @@
+"""The variability of a covariance that is made from variance components."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from simconf.engine.arrays import Array, norms
+from simconf.fits.corrections.protocol import Variability, matrix_root
+from simconf.storage.tags import stored
+
+
+@stored("components")
+@dataclass(frozen=True, eq=False)
+class Components(Variability):
+    """A covariance that is linear in a few estimated variances.
+
+    Each of `slopes` is its change for one standard error of an independent combination of them.
+    """
+
+    root: Array
+    slopes: Array
+
+    @classmethod
+    def of(cls, root: Array, slopes: Array, covariance: Array) -> Components:
+        """From the slopes in some parameters, and those parameters' covariance."""
+        scale = np.sqrt(np.diag(covariance)).clip(1e-300)
+        mixing = scale[:, None] * matrix_root(covariance / np.outer(scale, scale))
+        return cls(root, np.einsum("ak,aij->kij", mixing, slopes))
+
+    def moments(self, rows: Array) -> tuple[Array, Array]:
+        changes = np.einsum("kmj,mj->km", rows @ self.slopes, rows)
+        return norms(rows) ** 2, (changes**2).sum(axis=0)
+
+    def mean(self, rows: Array) -> Array:
+        return rows @ rows.T
+
+    def draws(self, rows: Array, count: int, rng: np.random.Generator) -> Array:
+        left, singular, right = np.linalg.svd(rows, full_matrices=False)
+        slopes = right @ self.slopes @ right.T
+        noise = np.tensordot(rng.standard_normal((count, len(slopes))), slopes, 1)
+        # Normal noise could make a variance negative, so each eigenvalue becomes the chi-squared
+        # variable of the same spread and rank. In the strata of a balanced design that is exact.
+        values, vectors = np.linalg.eigh(noise)
+        spread = (vectors * ((slopes @ slopes).sum(axis=0) @ vectors)).sum(axis=1).clip(1e-12)
+        half_df = np.maximum(1 / spread, 0.5)
+        values = special.gammaincinv(half_df, special.ndtr(values / np.sqrt(spread))) / half_df
+        outer = (left * singular) @ vectors
+        return (outer * values[:, None, :]) @ outer.transpose(0, 2, 1)
+
+    def cost(self, rows: int) -> float:
+        return 2000 * rows + rows**2 * (150 + len(self.slopes) + rows)

@@ -1,0 +1,181 @@
+"""Kenward and Roger's (1997) covariance for a linear mixed model, and its variability.
+
+Each group is cut down to the span of its fixed and random effects, beyond which its responses are
+plain noise. The groups are padded to one size with more of that noise, and handled together.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from simconf.engine.arrays import Array
+from simconf.fits.corrections.components import Components
+from simconf.fits.corrections.protocol import Correction, matrix_root, whitening
+from simconf.storage.tags import stored
+
+_MOST_STEPS, _CONVERGED = 40, 1e-6
+#: Combinations of the variances with less information than this share are taken as known.
+_UNIDENTIFIED = 1e-10
+
+
+class _Terms(NamedTuple):
+    """At some variances: the coefficients' covariance, and the sums that its derivatives need."""
+
+    inverse: Array
+    weighted: Array
+    covariance: Array
+    pulled: Array
+    first: Array
+    information: Array
+    traces: Array
+
+
+@stored("mixed-design")
+@dataclass(frozen=True, eq=False)
+class MixedDesign:
+    """A model whose covariance is linear in `variances`: the random effects', then the errors'.
+
+    `fixed` (group, row, column) is in an orthonormal basis, from which `inverse` leads back.
+    `random` holds the correlated effects, and `components` the cross-products of each set of
+    independent ones. `pairs` lists the entries of the former's covariance that were estimated.
+    `spare` counts the rows that were cut off, less those that pad.
+    """
+
+    inverse: Array
+    fixed: Array
+    random: Array
+    components: Array
+    pairs: Array
+    spare: float
+    variances: Array
+    restricted: bool
+
+    @classmethod
+    def of(
+        cls,
+        exog: Array,
+        groups: Sequence[tuple[Array, Array, Sequence[Array]]],
+        pairs: Array,
+        variances: Array,
+        restricted: bool,
+    ) -> MixedDesign:
+        """A group is its rows' positions, its correlated effects, and its other sets of effects."""
+        inverse, cut = whitening(exog), []
+        for which, random, sets in groups:
+            parts = [exog[which] @ inverse, random, *sets]
+            both = np.hstack(parts)
+            both = np.asarray(np.linalg.qr(both, mode="r")) if len(both) > both.shape[1] else both
+            cut.append(np.hsplit(both, np.cumsum([part.shape[1] for part in parts])[:-1]))
+        size = max(len(own[0]) for own in cut)
+        padded = [[np.pad(part, ((0, size - len(part)), (0, 0))) for part in own] for own in cut]
+        fixed, random = (np.array([own[j] for own in padded]) for j in (0, 1))
+        components = np.array([[z @ z.T for z in own[2:]] for own in padded]).reshape(
+            len(cut), -1, size, size
+        )
+        spare = float(len(exog) - len(cut) * size)
+        return cls(
+            inverse, fixed, random, components.swapaxes(0, 1), pairs, spare, variances, restricted
+        )
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """The groups' covariances for a unit of each variance."""
+        one, other = (self.random[:, :, self.pairs[:, j]].transpose(2, 0, 1) for j in (0, 1))
+        products = one[:, :, :, None] * other[:, :, None, :]
+        apart = (self.pairs[:, 0] != self.pairs[:, 1])[:, None, None, None]
+        groups, size, _ = self.fixed.shape
+        noise = np.broadcast_to(np.eye(size), (1, groups, size, size))
+        return np.concatenate([products + apart * products.swapaxes(2, 3), self.components, noise])
+
+    def _terms(self, variances: Array, restricted: bool) -> _Terms:
+        inverse = np.linalg.inv(np.tensordot(variances, self._slopes, 1))
+        weighted, both = inverse @ self.fixed, ((0, 1), (0, 1))
+        covariance = np.linalg.inv(np.tensordot(self.fixed, weighted, both))
+        pulled, turned = self._slopes @ weighted, inverse @ self._slopes
+        first = np.array([np.tensordot(weighted, own, both) for own in pulled])
+        information = np.tensordot(turned, turned, ((1, 2, 3), (1, 3, 2)))
+        traces = np.einsum("agii->a", turned)
+        information[-1, -1] += self.spare / variances[-1] ** 2
+        traces[-1] += self.spare / variances[-1]
+        if restricted:
+            scaled = covariance @ first
+            information -= 2 * np.tensordot(pulled @ covariance, inverse @ pulled, ((1, 2, 3),) * 2)
+            information += np.einsum("aij,bji->ab", scaled, scaled)
+            traces -= np.einsum("aii->a", scaled)
+        return _Terms(inverse, weighted, covariance, pulled, first, information / 2, traces)
+
+    def _admissible(self, variances: Array) -> Array:
+        """The nearest variances that are a covariance."""
+        count, (i, j) = len(self.pairs), self.pairs.T
+        scale = np.sqrt((self.random**2).sum(axis=(0, 1))).clip(1e-300)
+        matrix = np.zeros((len(scale), len(scale)))
+        matrix[i, j] = matrix[j, i] = variances[:count]
+        root = matrix_root(matrix * np.outer(scale, scale)) / scale[:, None]
+        least = 1e-3 * min(self.variances[-1], abs(variances[-1]))
+        return np.concatenate(
+            [(root @ root.T)[i, j], variances[count:-1].clip(0), [max(variances[-1], least)]]
+        )
+
+    def plain_root(self, variances: Array) -> Array:
+        return self.inverse @ np.linalg.cholesky(self._terms(variances, False).covariance)
+
+    def correction(self, variances: Array) -> Correction:
+        terms = self._terms(variances, True)
+        if not self.restricted:  # one scoring step takes out the bias of maximum likelihood
+            bias = np.einsum("ij,aji->a", terms.covariance, terms.first) / 2
+            terms = self._terms(
+                self._admissible(variances + _inverted(terms.information) @ bias), True
+            )
+        noise, covariance = _inverted(terms.information), terms.covariance
+        mixed = terms.inverse @ np.tensordot(noise, terms.pulled, 1)
+        inner = np.tensordot(terms.pulled, mixed, ((0, 1, 2),) * 2)
+        inner -= (terms.first @ covariance @ np.tensordot(noise, terms.first, 1)).sum(axis=0)
+        root = np.linalg.cholesky(covariance)
+        adjusted = root @ matrix_root(np.eye(len(root)) + root.T @ (inner + inner.T) @ root)
+        variability = Components.of(self.inverse @ root, root.T @ terms.first @ root, noise)
+        words = "Kenward and Roger's covariance, and a constant that allows for its own noise"
+        return Correction(self.inverse @ adjusted, words, float(len(self.fixed)), variability)
+
+    def refitted(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The coefficients' errors and the variances that a simulated data set gives."""
+        variances = self.variances
+        noise = rng.standard_normal(self.fixed.shape[:2])
+        # Padding has nothing but noise, so it is left at zero and counted among the spare rows.
+        real = self._slopes[:-1].any(axis=(0, 3)) | self.fixed.any(axis=2)
+        y = (np.linalg.cholesky(np.tensordot(variances, self._slopes, 1)) @ noise[:, :, None])[
+            :, :, 0
+        ] * real
+        spare = self.spare + np.count_nonzero(~real)
+        squares = variances[-1] * rng.chisquare(spare) if spare > 0 else 0.0
+        for _ in range(_MOST_STEPS):
+            terms = self._terms(variances, self.restricted)
+            errors = terms.covariance @ np.tensordot(y, terms.weighted, 2)
+            scaled = (terms.inverse @ (y - self.fixed @ errors)[:, :, None])[:, :, 0]
+            score = np.einsum("gi,agij,gj->a", scaled, self._slopes, scaled) - terms.traces
+            score[-1] += squares / variances[-1] ** 2
+            step = self._scoring_step(variances, score / 2, terms.information)
+            if step @ terms.information @ step < _CONVERGED:
+                break
+            variances = variances + step
+        return self.inverse @ errors, variances
+
+    def _scoring_step(self, variances: Array, score: Array, information: Array) -> Array:
+        """Fisher's step; at a boundary, with the variances that it holds back fixed there."""
+        step = _inverted(information) @ score
+        allowed = self._admissible(variances + step) - variances
+        free = abs(allowed - step) <= 1e-9 * abs(variances + step).max()
+        if free.any() and not free.all():
+            rest = score[free] - information[np.ix_(free, ~free)] @ allowed[~free]
+            allowed[free] = _inverted(information[np.ix_(free, free)]) @ rest
+        return self._admissible(variances + allowed) - variances
+
+
+def _inverted(information: Array) -> Array:
+    scale = np.sqrt(abs(np.diag(information))).clip(1e-150)
+    scales = np.outer(scale, scale)
+    return np.linalg.pinv(information / scales, _UNIDENTIFIED, hermitian=True) / scales

@@ -1,0 +1,145 @@
+"""The joint covariance of several fits to the same subjects, some of whom a fit may lack."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from simconf.engine.arrays import Array, norms, unit
+from simconf.errors import SimconfError
+from simconf.fits.corrections.components import Components
+from simconf.fits.corrections.protocol import Correction, matrix_root, whitening
+from simconf.fits.corrections.sandwich import jackknife
+from simconf.fits.estimates import Estimates, side_by_side
+from simconf.fits.model import Model
+from simconf.fits.refitting.likelihood import Likelihood
+from simconf.fits.refitting.resimulation import fitted_parts
+
+#: Fits past which the residuals' covariance has too many entries to follow the noise of each.
+_MOST_WITH_ONE_CORRELATION = 20
+_STACK = (
+    "Fit one model to the stacked rows, with cov_type='cluster' and the subjects as its groups."
+)
+
+
+class _Linear(NamedTuple):
+    """A fit as least squares, in units of its residuals' size; and each row's subject."""
+
+    rows: Array
+    residuals: Array
+    subject: Array
+
+
+def joint_estimates(
+    models: Mapping[Any, Model], indexes: Mapping[Any, pd.Index], small_sample: bool
+) -> tuple[Estimates, str]:
+    """The estimates side by side with their joint covariance, and how that was found in words."""
+    for level, model in models.items():
+        _check(level, model, indexes.get(level))
+    first, *others = (indexes[level].to_flat_index() for level in models)
+    codes, labels = first.append(others).factorize(use_na_sentinel=False)
+    if len(labels) == len(codes):
+        raise SimconfError(
+            "The fits' data have no index label in common, so no subjects can be matched. Give "
+            "each subject one label in all the tables, or leave independent=True."
+        )
+    subjects = np.split(codes, np.cumsum([len(indexes[level]) for level in models])[:-1])
+    parts = list(models.values())
+    fits = [_linear(*pair) for pair in zip(parts, subjects)]
+    apart = side_by_side([part.estimates for part in parts], False, False)
+    plain = all(part.accuracy == "exact" for part in parts)
+    if not small_sample:
+        found = _rescaled_sandwich(fits, norms(apart.root), len(labels))
+    elif plain and len(parts) <= _MOST_WITH_ONE_CORRELATION:
+        found = _one_correlation(fits, [part.estimates.df for part in parts], len(labels))
+    else:
+        rows, residuals, subject = zip(*fits)
+        found = jackknife(linalg.block_diag(*rows), *map(np.concatenate, (residuals, subject)))
+    everywhere = int((np.bincount(codes) == len(parts)).sum())
+    words = (
+        f"The fits share subjects, matched by index: {everywhere:,} of {len(labels):,} are in all "
+        f"of them. Their joint covariance is {found.words}."
+    )
+    return replace(apart, variances=()).corrected(found), words
+
+
+def _check(level: Any, model: Model, index: pd.Index | None) -> None:
+    if index is None:
+        raise SimconfError(
+            f"The fit {level!r} has no rows of its own, so its subjects cannot be matched. Give "
+            "from_estimates all the coefficients with their joint covariance."
+        )
+    sample = model.samples[0]
+    if sample.cluster is not None or sample.mixed or sample.frequencies is not None:
+        raise SimconfError(f"In the fit {level!r}, a row is not one subject. {_STACK}")
+    if sample.obstacle and "quasi" not in sample.obstacle:
+        raise SimconfError(
+            f"independent=False cannot find the joint covariance of {sample.obstacle}. Use each "
+            "fit by itself, with alpha divided by the number of fits."
+        )
+    if not index.is_unique:
+        raise SimconfError(
+            f"The data of the fit {level!r} have the index label {index[index.duplicated()][0]!r} "
+            "twice, so its subjects cannot be matched. Set an index that names each subject once."
+        )
+
+
+def _linear(model: Model, subject: Array) -> _Linear:
+    ((sample, exog, params),) = fitted_parts(model)
+    used = sample.total_weights > 0
+    rows, residuals = Likelihood(sample.take(used), model.link, exog[used]).linearised(params)
+    size = np.sqrt(np.mean(residuals**2))
+    return _Linear(rows / size, residuals / size, subject[used])
+
+
+def _by_subject(fit: _Linear, values: Array, subjects: int) -> Array:
+    spread = np.zeros((subjects, *values.shape[1:]))
+    spread[fit.subject] = values
+    return spread
+
+
+def _rescaled_sandwich(fits: Sequence[_Linear], errors: Array, subjects: int) -> Correction:
+    """Pipper, Ritz and Bisgaard's (2012) multiple marginal models."""
+    influences = []
+    for fit in fits:
+        inverse = whitening(fit.rows)
+        own = (fit.rows @ inverse * fit.residuals[:, None]) @ inverse.T
+        influences.append(_by_subject(fit, own, subjects))
+    root = np.asarray(np.linalg.qr(np.hstack(influences), mode="r")).T
+    words = "the sandwich's correlations, with each fit's own standard errors"
+    return Correction(errors[:, None] * unit(root), words)
+
+
+def _one_correlation(fits: Sequence[_Linear], dfs: Sequence[float], subjects: int) -> Correction:
+    """For least squares, where every subject's errors have one covariance, as in a MANOVA."""
+    inverses, count = [whitening(fit.rows) for fit in fits], len(fits)
+    bases = [_by_subject(f, f.rows @ own, subjects) for f, own in zip(fits, inverses)]
+    residuals = np.array([_by_subject(fit, fit.residuals, subjects) for fit in fits])
+    present = np.array([_by_subject(fit, np.ones(len(fit.subject)), subjects) for fit in fits])
+    owner = np.repeat(np.arange(count), [own.shape[1] for own in bases])
+    member, overlap = np.eye(count)[owner], np.hstack(bases).T @ np.hstack(bases)
+    # Each pair's degrees of freedom: what the product of its residuals is a multiple of.
+    lost = np.array([norms(own) ** 2 for own in bases]) @ present.T
+    free = (present @ present.T - lost - lost.T + member.T @ overlap**2 @ member).clip(1)
+    np.fill_diagonal(free, dfs)
+    moments = residuals @ residuals.T / free
+    sd = np.sqrt(np.diag(moments))
+    # With subjects missing, the moments need not be a covariance.
+    factor = sd[:, None] * unit(matrix_root(moments / np.outer(sd, sd)))
+    sigma = factor @ factor.T
+    root = matrix_root(sigma[np.ix_(owner, owner)] * overlap)
+    j, k = np.triu_indices(count)
+    both, whiten = present[j] * present[k], np.linalg.pinv(root)
+    scale = np.sqrt(both.sum(axis=1).clip(1) * free[j, k])
+    noise = sigma[j][:, j] * sigma[k][:, k] + sigma[j][:, k] * sigma[k][:, j]
+    noise *= both @ both.T / np.outer(scale, scale)
+    blocks = (np.outer(owner == a, owner == b) for a, b in zip(j, k))
+    slopes = np.array([whiten @ ((own | own.T) * overlap) @ whiten.T for own in blocks])
+    root = linalg.block_diag(*inverses) @ root
+    words = "from the residuals' covariance, with a constant that allows for its own noise"
+    return Correction(root, words, min(dfs), Components.of(root, slopes, noise))

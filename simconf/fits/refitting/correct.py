@@ -1,0 +1,76 @@
+"""The small-sample correction that a sample calls for, whether it is the user's or simulated."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from statsmodels.genmod import families
+
+from simconf.engine.arrays import Array
+from simconf.fits.corrections.protocol import Correction
+from simconf.fits.corrections.sandwich import jackknife
+from simconf.fits.estimates import Estimates
+from simconf.fits.links import Link
+from simconf.fits.refitting.likelihood import Likelihood
+from simconf.fits.sample import Sample
+
+_HETEROSCEDASTIC = ("HC0", "HC1", "HC2", "HC3")
+#: Rows past which repeated ones are not written out, as the correction would make no difference.
+_MOST_WRITTEN_OUT = 2_000_000
+
+
+def correction_for(
+    sample: Sample, link: Link, exog: Array, estimates: Estimates
+) -> Correction | None:
+    """None where the sample needs no correction, or lacks what one needs."""
+    if sample.mixed is not None:
+        return sample.mixed.correction(sample.mixed.variances)
+    if sample.cluster is not None:
+        used = sample.total_weights > 0
+        if not used.all():
+            sample, exog = sample.take(used), exog[used]
+        return _sandwich(sample, link, exog, estimates.params)
+    if sample.cov_type.upper() in _HETEROSCEDASTIC:
+        if sample.absorbed or sample.size > max(_MOST_WRITTEN_OUT, len(exog)):
+            return None
+        sample, exog = written_out(sample, exog)
+        return _sandwich(sample, link, exog, estimates.params)
+    return for_dispersion(sample, estimates) if sample.cov_type == "nonrobust" else None
+
+
+def _sandwich(sample: Sample, link: Link, exog: Array, params: Array) -> Correction | None:
+    if not hasattr(families, sample.family) or sample.family == "Tweedie":
+        return None
+    rows, residuals = Likelihood(sample, link, exog).linearised(params)
+    return jackknife(rows, residuals, sample.cluster)
+
+
+def for_dispersion(sample: Sample, estimates: Estimates) -> Correction | None:
+    """Student's t in place of the normal distribution, where a dispersion was estimated."""
+    rank = estimates.root.shape[1]
+    df = sample.size - rank - sample.absorbed
+    if df <= 0 or not (sample.estimates_shape or sample.estimates_dispersion):
+        return None
+    if sample.estimates_shape:  # maximum likelihood makes no allowance for the coefficients
+        words = "the residual degrees of freedom, in the covariance and in Student's t"
+        return Correction(estimates.root * np.sqrt(sample.size / df), words, df)
+    if np.isfinite(estimates.df):
+        return None
+    return Correction(estimates.root, "Student's t on the dispersion's degrees of freedom", df)
+
+
+def written_out(sample: Sample, exog: Array) -> tuple[Sample, Array]:
+    """Write out repeated rows, so that each gets a response of its own, and drop weightless ones.
+
+    A fraction of a row is shared among the row's copies, as precision.
+    """
+    weights = sample.total_weights
+    if sample.frequencies is None and (weights > 0).all():
+        return sample, exog
+    copies = (weights > 0).astype(int)
+    if sample.frequencies is not None:
+        copies *= np.floor(sample.frequencies + 1e-9).clip(1).astype(int)
+    which = np.repeat(np.arange(len(exog)), copies)
+    own = replace(sample.take(which), weights=weights[which] / copies[which], frequencies=None)
+    return own, exog[which]

@@ -1,0 +1,81 @@
+"""Several fits to the same subjects."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from model_support import refused
+from scipy import stats
+
+import simconf as sc
+
+
+def endpoints(seed, n=12, missing=0):
+    rng = np.random.default_rng(seed)
+    own = rng.normal(size=(n, 3)) * [1, 2, 0.5] + 2 * rng.normal(size=(n, 1))
+    data = pd.DataFrame(own, columns=list("abc"), index=[f"p{i}" for i in range(n)])
+    data.iloc[:missing, 1] = np.nan
+    return data.assign(arm=np.arange(n) % 2, x=rng.lognormal(size=n))
+
+
+def joined(data, right, names="ab", **options):
+    shuffled = {y: data.sample(frac=1, random_state=i) for i, y in enumerate(names)}
+    fits = {y: sc.ols(f"{y} ~ {right}", rows, **options) for y, rows in shuffled.items()}
+    return sc.combine(fits, "endpoint", independent=False)
+
+
+def test_two_means_get_the_paired_t_test():
+    data = endpoints(0)
+    found = joined(data, "1").compare_groups("endpoint")
+    assert found.df == pytest.approx(11)
+    assert found.pvalue == pytest.approx(stats.ttest_rel(data["a"], data["b"]).pvalue)
+
+
+def test_two_curves_get_the_band_of_the_differences():
+    data = endpoints(1)
+    found = joined(data, "x").compare_groups("endpoint")["b - a"]
+    expected = sc.ols("I(b - a) ~ x", data).sim_band()
+    np.testing.assert_allclose(found.predict(data), expected.predict(data), rtol=1e-6)
+
+
+def test_each_endpoint_keeps_its_own_interval_where_subjects_are_missing():
+    data = endpoints(2, 20, missing=5)
+    fit = joined(data, "arm", "abc")
+    assert "15 of 20" in fit.sim_band().summary().as_text()
+    found = fit.compare_groups("arm", {"endpoint": "b"})
+    assert found.pvalue == pytest.approx(smf.ols("b ~ arm", data).fit().pvalues["arm"])
+
+
+@pytest.mark.parametrize("options", [{}, {"cov_type": "HC1"}])
+def test_the_error_rate_over_endpoints_is_alpha(options):
+    tests = [
+        joined(endpoints(seed, 20, 4), "arm", "abc", **options).compare_groups("arm", rtol=0.01)
+        for seed in range(80)
+    ]
+    assert stats.kstest([test.pvalue for test in tests], "uniform").pvalue > 0.01
+
+
+def test_fits_may_differ_in_their_variables_and_links():
+    data = endpoints(3, 60).assign(event=lambda d: 1 * (d["c"] > 0))
+    fits = {"level": sc.ols("a ~ arm + x", data), "event": sc.logit("event ~ arm", data)}
+    comparison = sc.combine(fits, "endpoint", independent=False).compare_groups("arm")
+    table = comparison["1 - 0"].predict({"endpoint": list(fits)})
+    np.testing.assert_allclose(table["estimate"], [fit.params["arm"] for fit in fits.values()])
+    assert "logit for event" in comparison.summary().as_text()
+
+
+def test_subjects_that_cannot_be_matched_are_refused():
+    data = endpoints(4)
+    first = sc.ols("a ~ x", data)
+    others = {
+        "no index label in common": sc.ols("b ~ x", data.reset_index()),
+        "twice": sc.ols("b ~ x", data.rename(index={"p1": "p0"})),
+        "not one subject": sc.ols("b ~ x", data, cov_type="cluster", cov_kwds={"groups": "arm"}),
+        "no rows of its own": sc.from_estimates([0, 1], np.eye(2), formula="b ~ x", data=data),
+        "a fit by RLM": smf.rlm("b ~ x", data).fit(),
+    }
+    for words, other in others.items():
+        with refused(words):
+            sc.combine({"a": first, "b": other}, independent=False)
+    with refused("independent=False"):
+        joined(data, "x").sim_band().coverage(10)
