@@ -25,6 +25,10 @@ def _docstring_names(doctest_namespace):
     men = sc.ols("sbp ~ age", sc.datasets.load("blood_pressure_men"))
     fit = sc.ols("sbp ~ age * C(sex)", sc.datasets.load("blood_pressure"))
     breath = sc.ols("breathalyzer ~ blood_alcohol", sc.datasets.load("han_breathalyzer"))
+    flies = sc.logit(
+        "killed + I(total - killed) ~ log_concentration", sc.datasets.load("fruit_fly_toxicity")
+    )
+    parallel = sc.ols("sbp ~ age + sex", sc.datasets.load("blood_pressure"))
     doctest_namespace.update(
         np=np,
         sc=sc,
@@ -35,4 +39,6 @@ def _docstring_names(doctest_namespace):
         intervals=men.sim_intervals(),
         ellipsoid=men.confidence_ellipsoid(),
         calibration=breath.calibrate([0.05, 0.1]),
+        doses=flies.effective_dose(0.5),
+        potency=parallel.relative_potency("sex"),
     )

@@ -18,7 +18,7 @@ GROUPS = {
     "Procedures": "SimResults",
     "Regions": "Ellipsoid Hull Region",
     "Results": "Band Comparison Equivalence Intervals ConfidenceEllipsoid Calibration "
-    "HypothesisTest Coverage Summary",
+    "EffectiveDose RelativePotency HypothesisTest Coverage Summary",
     "Errors and storage": "SimconfError SimconfWarning restore",
 }
 
@@ -69,7 +69,7 @@ def document(name):
         return [f"### {name}", f"`{name}{signature(item)}`", markdown(item)]
     parts, inherited = [f"### {name}", markdown(item)], []
     for member, value, own in members(item):
-        if own or name == "Band":
+        if own or name == "Band" or member in ("sets", "region"):
             call = [f"`{member}{signature(value)}`"] if inspect.isfunction(value) else []
             parts += [f"#### {name}.{member}", *call, markdown(value)]
         else:

@@ -15,6 +15,8 @@ from simconf.procedures.coefficients.intervals import Intervals
 from simconf.procedures.coefficients.joint_region import ConfidenceEllipsoid
 from simconf.procedures.coverage.study import Coverage
 from simconf.procedures.curves.band import Band
+from simconf.procedures.doses.effective_dose import EffectiveDose
+from simconf.procedures.doses.potency import RelativePotency
 from simconf.procedures.groups.comparison import Comparison
 from simconf.procedures.groups.equivalence import Equivalence
 from simconf.procedures.responses.calibration import Calibration
@@ -34,12 +36,14 @@ __all__ = [
     "Comparison",
     "ConfidenceEllipsoid",
     "Coverage",
+    "EffectiveDose",
     "Ellipsoid",
     "Equivalence",
     "Hull",
     "HypothesisTest",
     "Intervals",
     "Region",
+    "RelativePotency",
     "SimResults",
     "SimconfError",
     "SimconfWarning",

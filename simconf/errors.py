@@ -5,12 +5,59 @@ from __future__ import annotations
 import difflib
 import math
 import numbers
+import re
 import sys
 import warnings
 from collections.abc import Iterable
 from typing import Any
 
 _MOST_LISTED = 12
+_STEP_DOWN = "Comparison.step_down"
+#: By option: what R calls things, without case or punctuation, and what simconf calls them.
+_FROM_R = {
+    "contrasts": {
+        "tukey revpairwise allpairs": "contrasts='pairwise'",
+        "dunnett dunnet trtvsctrl trtvsctrl1 trtvsctrlk": "contrasts='control', with control=",
+        "sequen consec": "contrasts='successive'",
+        "grandmean eff": "contrasts='grand-mean'",
+        "meanchg": "contrasts='changepoint'",
+        "scheffe": "contrasts='all'",
+        "ave deleff poly marcus mcdermott umbrellawilliams helmert": (
+            "contrasts= with a DataFrame of weights, a column for each level"
+        ),
+    },
+    "side": {
+        "less smaller left <": "side='upper', which gives upper limits",
+        "greater larger right >": "side='lower', which gives lower limits",
+        "twosided both": "side='two-sided'",
+    },
+    "alternative": {
+        "greater larger noninferiority >": "alternative='non-inferiority'",
+        "less smaller nonsuperiority <": "alternative='non-superiority'",
+        "twosided tost": "alternative='equivalence'",
+    },
+    "method": {
+        "mvt singlestep": "method='exact'",
+        "none univariate unadjusted lsd fieller": "method='pointwise'",
+        "dunnett dunnettx": "compare_groups(control=...), with method='exact'",
+        "free stepdown": f"{_STEP_DOWN}()",
+        "westfall": f"{_STEP_DOWN}(logical=True)",
+        "holm": f"method='bonferroni' and then {_STEP_DOWN}(); method='exact' has more power",
+        "shaffer": f"method='bonferroni' and then {_STEP_DOWN}(logical=True); method='exact' "
+        "has more power",
+        "fdr bh by hochberg hommel": f"{_STEP_DOWN}(), which holds the familywise error",
+    },
+    "logical": {"free holm": "logical=False", "westfall shaffer": "logical=True"},
+    "scale": {
+        "lp linear linearpredictor": "scale='link'",
+        "unlink mu prob probability": "scale='response'",
+        "or oddsratio rr hr": "scale='ratio'",
+    },
+    "others": {
+        "equal emmeans lsmeans marginal mean": "others='average'",
+        "proportional counterfactual counterfactuals asobserved": "others='population'",
+    },
+}
 
 
 class SimconfError(ValueError):
@@ -55,12 +102,20 @@ def listed(items: Iterable[Any]) -> str:
     return ", ".join(names[:_MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")
 
 
+def spelling_hint(option: str, given: Any) -> str:
+    """A sentence with simconf's own spelling, if `given` is R's word for something."""
+    word = re.sub(r"[-._ ]", "", str(given).lower())
+    found = [own for words, own in _FROM_R.get(option, {}).items() if word in words.split()]
+    return f" In simconf, use {found[0]}." if found else ""
+
+
 def unknown(what: str, given: Any, valid: Iterable[Any]) -> SimconfError:
     """The error for a name that is not among the valid ones, with the nearest that is."""
     valid = list(valid)
     by_text = {str(item).lower(): item for item in valid}
     nearest = difflib.get_close_matches(str(given).lower(), by_text, n=1, cutoff=0.5)
     hint = f" Did you mean {by_text[nearest[0]]!r}?" if nearest else ""
+    hint = spelling_hint(what, given) or hint
     choices = f"Choose from {listed(valid)}." if valid else "There are none."
     return SimconfError(f"Unknown {what} {given!r}.{hint} {choices}")
 

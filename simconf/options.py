@@ -14,8 +14,11 @@ from simconf.regions.parts.ellipsoid import Ellipsoid
 from simconf.regions.parts.hull import Hull
 
 Side = Literal["two-sided", "lower", "upper"]
-Scale = Literal["response", "link"]
-Others = Literal["observed", "typical"]
+ResponseScale = Literal["response", "original"]
+CurveScale = Literal[ResponseScale, "link"]
+DifferenceScale = Literal["response", "link", "ratio"]
+Scale = Literal[CurveScale, DifferenceScale]
+Others = Literal["observed", "typical", "average", "population"]
 Alternative = Literal["equivalence", "non-inferiority", "non-superiority"]
 PercentileForm = Literal["UV", "TT", "V", "SB", "TBU", "TBE", "OM"]
 
@@ -69,7 +72,7 @@ class Axes(Protocol):
 TableLike: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, Any] | ConvertsToPandas
 #: A level of a factor, or a tuple of levels for the cell of several.
 Level: TypeAlias = Hashable
-#: For one variable: an interval, a value or a level, or several of those.
+#: For one variable: an interval, a value or a level, several of those, or None for as observed.
 Extent: TypeAlias = Level | Collection[Any]
 RegionLike: TypeAlias = Mapping[str, Extent] | TableLike | Ellipsoid | Hull | Literal["all"] | None
 #: From a table of points to a number for each.
@@ -78,9 +81,15 @@ ShapeName = Literal["hyperbolic", "constant", "three-segment", "two-segment"]
 ShapeLike: TypeAlias = ShapeName | PointFunction
 #: A number for each row of a table, or the name of such a column.
 RowValues: TypeAlias = ArrayLike | str
-ContrastFamily = Literal["pairwise", "control", "successive", "all"]
+ContrastFamily = Literal[
+    "pairwise", "control", "successive", "all", "grand-mean", "williams", "changepoint"
+]
 GroupContrasts: TypeAlias = (
-    ContrastFamily | Sequence[Sequence[Level]] | Mapping[Any, Mapping[Any, float] | Sequence[float]]
+    ContrastFamily
+    | Sequence[Sequence[Level]]
+    | Mapping[Any, Mapping[Any, float] | Sequence[float]]
+    | pd.DataFrame
+    | NDArray[Any]
 )
 #: Functions of the coefficients: rows of weights or strings, perhaps by label.
 LinearFunctions: TypeAlias = ArrayLike | pd.DataFrame | Sequence[str] | Mapping[Any, Any] | None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,8 @@ from simconf.options import (
     Alternative,
     BandMethod,
     ComparisonMethod,
+    CurveScale,
+    DifferenceScale,
     Fit,
     GroupContrasts,
     IntervalMethod,
@@ -31,6 +33,7 @@ from simconf.options import (
     PointFunction,
     PredictionMethod,
     RegionLike,
+    ResponseScale,
     RowValues,
     Scale,
     Seed,
@@ -41,8 +44,11 @@ from simconf.options import (
 )
 from simconf.procedures.coefficients import intervals, joint_region
 from simconf.procedures.curves.band import Band
-from simconf.procedures.curves.confidence import confidence_band, term_target
+from simconf.procedures.curves.confidence import confidence_band, sim_band, term_target
+from simconf.procedures.doses.effective_dose import EffectiveDose, effective_dose
+from simconf.procedures.doses.potency import RelativePotency, relative_potency
 from simconf.procedures.groups import comparison, equivalence
+from simconf.procedures.groups.strata import Question
 from simconf.procedures.responses import calibration, percentile, prediction, tolerance
 from simconf.procedures.responses.problem import Problem
 from simconf.procedures.tests import lack_of_fit
@@ -138,6 +144,7 @@ class SimResults(Immutable):
         self,
         region: RegionLike = None,
         *,
+        reference: Mapping[str, Level] | None = None,
         scale: Scale = "response",
         alpha: float = 0.05,
         side: Side = "two-sided",
@@ -155,9 +162,14 @@ class SimResults(Immutable):
         region : dict, DataFrame, Ellipsoid, Hull or "all", optional
             In the data's own columns. A dict gives each variable an interval ``(low, high)``, a
             value, or a list of levels; a DataFrame gives points. By default each numeric variable
-            has its observed range, and each factor all its levels.
-        scale : {"response", "link"}, default "response"
-            The limits are made on the link scale, and for "response" are then mapped.
+            has its observed range, and each factor all its levels; None in a dict asks for that.
+        reference : dict, optional
+            Values for some variables. The band is then for the curve less its value with those
+            variables moved there. They range as observed unless `region` names them.
+        scale : {"response", "link", "original", "ratio"}, default "response"
+            The limits are made on the link scale, and then mapped. "response" is the left of the
+            formula as written, and "original" undoes a transform there, such as ``np.log(y)``,
+            which turns the mean into the median. "ratio" goes with `reference`.
         alpha : float, default 0.05
             One minus the confidence level.
         side : {"two-sided", "lower", "upper"}, default "two-sided"
@@ -170,9 +182,10 @@ class SimResults(Immutable):
         method : {"exact", "scheffe", "tube", "pointwise"}, default "exact"
             "scheffe" is conservative; "tube" is Naiman's bound in one variable, and Sun and
             Loader's approximation in two; "pointwise" is not simultaneous.
-        others : {"observed", "typical"}, default "observed"
-            What variables left out of `region` do: range as observed, or stay at their mean or
-            commonest level.
+        others : {"observed", "typical", "average", "population"}, default "observed"
+            What variables left out of `region` do. They range as observed; or stay at their mean
+            or commonest level; or numbers stay at their mean, and factors are averaged with equal
+            weights on the link scale; or the prediction is averaged over the fitted rows.
         rtol : float, optional
             The relative error allowed in a simulated constant. By default it is 3e-4, but a very
             large problem stops early and reports the error reached; a given `rtol` is always met.
@@ -195,7 +208,7 @@ class SimResults(Immutable):
         <Band for sbp: 95%, sex = male; age in [20, 70], c = 2.4697>
         """
         settings = Settings.read(alpha, side, rtol, rng, progress, method, BAND_METHODS)
-        return confidence_band(Target.mean(self._model), region, others, shape, settings, scale)
+        return sim_band(self._model, region, reference, scale, others, shape, settings)
 
     def term_band(
         self,
@@ -260,7 +273,7 @@ class SimResults(Immutable):
         Parameters
         ----------
         variable : str
-            With ``others="typical"``, give it an interval in `region`, or it is held too.
+            Unless `region` names it, it follows `others` like any other, so it may be held.
         region, alpha, side, shape, method, others, rtol, rng, progress
             As for `sim_band`.
 
@@ -286,7 +299,9 @@ class SimResults(Immutable):
         *,
         contrasts: GroupContrasts = "pairwise",
         control: Level = None,
-        scale: Scale = "link",
+        by: str | Sequence[str] | None = None,
+        slope: str | None = None,
+        scale: DifferenceScale = "link",
         alpha: float = 0.05,
         side: Side = "two-sided",
         shape: ShapeLike = "hyperbolic",
@@ -305,13 +320,21 @@ class SimResults(Immutable):
             one factor.
         region : optional
             As for `sim_band`. Levels that it lists for `group` limit the comparison to those.
-        contrasts : str, list of pairs or dict, default "pairwise"
-            "pairwise"; "control"; "successive"; "all", which covers every contrast; pairs
-            ``(A, B)``, each for ``"B - A"``; or ``{label: {level: weight}}``.
+        contrasts : str, list of pairs, dict or DataFrame, default "pairwise"
+            "pairwise"; "control"; "successive"; "all", which covers every contrast;
+            "grand-mean", "williams" or "changepoint", whose means are weighted by group size;
+            pairs ``(A, B)``, each for ``"B - A"``; ``{label: {level: weight}}``; or a DataFrame
+            with a row for each contrast and a column for each level.
         control : optional
             The level that "control" subtracts; by default the first. Giving it implies "control".
-        scale : {"link", "response"}, default "link"
-            "response" compares means or probabilities, by the delta method.
+        by : str or list of str, optional
+            Other factors. The groups are compared within each of their levels, all in one family,
+            and each difference is indexed by ``(level, label)``.
+        slope : str, optional
+            Compare the slopes in this numeric variable.
+        scale : {"link", "response", "ratio"}, default "link"
+            "response" compares means or probabilities, by the delta method. "ratio" gives
+            ``"B / A"`` for a log or logit link, or a logged response.
         method : str, default "exact"
             As for `sim_band`; also "bonferroni", "sidak" or "tukey" if the differences depend on
             no free covariate.
@@ -333,9 +356,8 @@ class SimResults(Immutable):
         3.54
         """
         settings = Settings.read(alpha, side, rtol, rng, progress, method, tuple(METHODS))
-        return comparison.compare_groups(
-            self._model, group, region, contrasts, control, scale, others, shape, settings
-        )
+        asked = Question(group, region, contrasts, control, scale, others, slope, by)
+        return comparison.compare_groups(self._model, asked, shape, settings)
 
     def equivalence_test(
         self,
@@ -347,7 +369,8 @@ class SimResults(Immutable):
         alternative: Alternative = "equivalence",
         contrasts: GroupContrasts = "pairwise",
         control: Level = None,
-        scale: Scale | None = None,
+        slope: str | None = None,
+        scale: DifferenceScale | None = None,
         alpha: float = 0.05,
         others: Others = "observed",
     ) -> equivalence.Equivalence:
@@ -355,16 +378,17 @@ class SimResults(Immutable):
 
         Parameters
         ----------
-        group, region, contrasts, control
+        group, region, contrasts, control, slope
             As for `compare_groups`.
         margin : float or (float, float)
-            The largest difference that would not matter, or the lowest and the highest.
+            The largest difference that would not matter, or the lowest and the highest. Ratios
+            are given as ``(0.8, 1.25)``, or as 1.25 for the same.
         terms : str or list of str, optional
             In place of `group`: test that this part of the model is negligible.
         alternative : {"equivalence", "non-inferiority", "non-superiority"}
             What is to be shown: that each difference is within the margins, above the lower, or
             below the upper.
-        scale : {"link", "response"}, optional
+        scale : {"link", "response", "ratio"}, optional
             The margin's scale. It must be given unless the link is the identity.
         alpha : float, default 0.05
             The chance of a false claim.
@@ -385,19 +409,92 @@ class SimResults(Immutable):
         >>> round(fit.equivalence_test("batch", {"years": (0, 2)}, margin=2).smallest_margin, 4)
         2.0238
         """
-        return equivalence.equivalence_test(
-            self._model,
-            group,
-            region,
-            margin,
-            terms,
-            alternative,
-            contrasts,
-            control,
-            scale,
-            others,
-            alpha,
-        )
+        asked = Question(group, region, contrasts, control, scale, others, slope)
+        return equivalence.equivalence_test(self._model, asked, margin, terms, alternative, alpha)
+
+    def effective_dose(
+        self,
+        values: ArrayLike,
+        region: RegionLike = None,
+        *,
+        method: BandMethod = "exact",
+        scale: CurveScale = "response",
+        alpha: float = 0.05,
+        side: Side = "two-sided",
+        others: Others = "observed",
+        rtol: float | None = None,
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> EffectiveDose:
+        """Find where the curve reaches each value, with confidence sets that hold together.
+
+        Parameters
+        ----------
+        values : float or array
+            Values of the curve, such as 0.5 and 0.9 for the ED50 and the ED90.
+        region : optional
+            As for `sim_band`. The dose is the one numeric variable that is free, and each free
+            level of a factor has its own rows. By default the dose ranges as far as the formula
+            is defined; for an average of probabilities or rates, as observed.
+        method : {"exact", "scheffe", "tube", "pointwise"}, default "exact"
+            The band that is inverted. "pointwise" gives Fieller's sets, which hold one at a time.
+        scale : {"response", "link", "original"}, default "response"
+            The scale of `values`.
+        side : {"two-sided", "lower", "upper"}, default "two-sided"
+            Which limits of the dose are given. One alone needs a significant trend.
+        alpha, others, rtol, rng, progress
+            As for `sim_band`.
+
+        Returns
+        -------
+        EffectiveDose
+
+        Examples
+        --------
+        >>> fit = sc.ols("sbp ~ age * sex", sc.datasets.load("blood_pressure"))
+        >>> fit.effective_dose(150).to_frame()["estimate"].round(1).to_dict()
+        {('female', 150.0): 55.7, ('male', 150.0): 41.6}
+        """
+        settings = Settings.read(alpha, side, rtol, rng, progress, method, BAND_METHODS)
+        return effective_dose(self._model, values, region, scale, others, settings)
+
+    def relative_potency(
+        self,
+        group: str | Sequence[str] | None = None,
+        region: RegionLike = None,
+        *,
+        contrasts: GroupContrasts = "pairwise",
+        control: Level = None,
+        alpha: float = 0.05,
+        side: Side = "two-sided",
+        others: Others = "observed",
+    ) -> RelativePotency:
+        """Find how far apart parallel curves lie along the dose, with Fieller's limits.
+
+        The potency of B against A is the dose of A that does as much as a dose of B: as a ratio
+        if the formula logs the dose, and otherwise as a shift. The limits hold together.
+
+        Parameters
+        ----------
+        group, contrasts, control
+            As for `compare_groups`, with pairs only.
+        region : optional
+            As for `effective_dose`. An interval names the dose, and does not bound the potency.
+        alpha, side, others
+            As for `effective_dose`.
+
+        Returns
+        -------
+        RelativePotency
+
+        Examples
+        --------
+        >>> fit = sc.ols("sbp ~ np.log(age) + sex", sc.datasets.load("blood_pressure"))
+        >>> fit.relative_potency("sex").to_frame()["estimate"].round(2).to_dict()
+        {'male / female': 1.46}
+        """
+        settings = Settings.read(alpha, side)
+        return relative_potency(self._model, group, region, contrasts, control, others, settings)
 
     def sim_intervals(
         self,
@@ -489,6 +586,7 @@ class SimResults(Immutable):
         *,
         form: PercentileForm = "UV",
         symmetric: bool = False,
+        scale: ResponseScale = "response",
         alpha: float = 0.05,
         side: Side = "two-sided",
         weights: float | PointFunction | None = None,
@@ -512,6 +610,8 @@ class SimResults(Immutable):
         weights : float or callable, optional
             A new response's weight, or a function from a DataFrame of points to weights. A WLS
             fit needs it.
+        scale : {"response", "original"}, default "response"
+            "original" undoes a transform on the left of the formula, such as ``np.log(y)``.
         region, alpha, side, others, rtol, rng, progress
             As for `sim_band`.
 
@@ -531,7 +631,9 @@ class SimResults(Immutable):
         [[1.33, 1.59]]
         """
         settings = Settings.read(alpha, side, rtol, rng, progress)
-        problem = Problem.read(self._model, region, others, weights, settings, "A percentile band")
+        problem = Problem.read(
+            self._model, region, others, weights, settings, scale, "A percentile band"
+        )
         return percentile.percentile_band(problem, q, form, symmetric)
 
     def tolerance_band(
@@ -541,6 +643,7 @@ class SimResults(Immutable):
         *,
         method: ToleranceMethod = "exact",
         central: bool = False,
+        scale: ResponseScale = "response",
         alpha: float = 0.05,
         side: Side = "two-sided",
         kappa: float | None = None,
@@ -566,7 +669,7 @@ class SimResults(Immutable):
             Hold the middle `content` of the responses, so that neither tail alone is too large.
         kappa : float, optional
             The slope of Mee's shape; by default the root of the number of coefficients plus 2.
-        weights
+        scale, weights
             As for `percentile_band`.
         region, alpha, side, others, rtol, rng, progress
             As for `sim_band`.
@@ -589,7 +692,9 @@ class SimResults(Immutable):
         settings = Settings.read(
             alpha, side, rtol, rng, progress, method, tolerance.TOLERANCE_METHODS
         )
-        problem = Problem.read(self._model, region, others, weights, settings, "A tolerance band")
+        problem = Problem.read(
+            self._model, region, others, weights, settings, scale, "A tolerance band"
+        )
         return tolerance.tolerance_band(problem, content, central, kappa)
 
     def prediction_intervals(
@@ -597,6 +702,7 @@ class SimResults(Immutable):
         newdata: TableLike,
         *,
         method: PredictionMethod = "exact",
+        scale: ResponseScale = "response",
         alpha: float = 0.05,
         side: Side = "two-sided",
         weights: RowValues | PointFunction | None = None,
@@ -615,6 +721,8 @@ class SimResults(Immutable):
         method : {"exact", "bonferroni", "sidak", "scheffe", "pointwise"}, default "exact"
         weights : float, array, str or callable, optional
             The new responses' weights, or the name of their column. A WLS fit needs them.
+        scale
+            As for `percentile_band`.
         alpha, side, rtol, rng, progress
             As for `sim_band`.
 
@@ -632,7 +740,7 @@ class SimResults(Immutable):
         settings = Settings.read(
             alpha, side, rtol, rng, progress, method, intervals.PREDICTION_METHODS
         )
-        return prediction.prediction_intervals(self._model, newdata, weights, settings)
+        return prediction.prediction_intervals(self._model, newdata, weights, scale, settings)
 
     def calibrate(
         self,
@@ -640,6 +748,8 @@ class SimResults(Immutable):
         region: RegionLike = None,
         *,
         content: float | None = None,
+        replicates: bool = False,
+        scale: ResponseScale = "response",
         method: ToleranceMethod = "exact",
         alpha: float = 0.05,
         side: Side = "two-sided",
@@ -662,10 +772,15 @@ class SimResults(Immutable):
         content : float, optional
             Without it, the sets hold together for these readings. With it, they come from a
             tolerance band: at least this share of the sets for any number of readings hold.
+        replicates : bool, default False
+            The readings are all of one unknown. They give one set, and their scatter joins the
+            estimate of the error variance.
         method : str, default "exact"
             With `content`, as for `tolerance_band`.
         side : {"two-sided", "lower", "upper"}, default "two-sided"
             Which limits of the response are inverted.
+        scale : {"response", "original"}, default "response"
+            The scale of the readings: the left of the formula as written, or the data's own.
         weights
             As for `percentile_band`.
         alpha, others, rtol, rng, progress
@@ -684,5 +799,5 @@ class SimResults(Immutable):
         settings = Settings.read(
             alpha, side, rtol, rng, progress, method, tolerance.TOLERANCE_METHODS
         )
-        problem = Problem.read(self._model, region, others, weights, settings, "Calibration")
-        return calibration.calibrate(problem, y, content)
+        problem = Problem.read(self._model, region, others, weights, settings, scale, "Calibration")
+        return calibration.calibrate(problem, y, content, replicates)

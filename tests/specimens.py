@@ -30,6 +30,14 @@ def _batches():
     return _fit("content ~ years * C(batch)", "drug_stability")
 
 
+def _logged():
+    return _fit("np.log(sbp) ~ np.log(age) + sex", "blood_pressure")
+
+
+def _survey():
+    return sc.logit("agree + disagree ~ education * sex", sc.datasets.load("social_survey"))
+
+
 def _flies():
     return sc.logit(
         "killed + I(total - killed) ~ log_concentration", sc.datasets.load("fruit_fly_toxicity")
@@ -68,6 +76,18 @@ KINDS = {
     "prediction": lambda: _men().prediction_intervals({"age": [30, 60]}),
     "joint": lambda: _sexes().confidence_ellipsoid(),
     "calibration": lambda: _men().calibrate([120, 150, 175]),
+    "replicates": lambda: _logged().calibrate(
+        [150, 156], {"sex": "male"}, replicates=True, scale="original"
+    ),
+    "medians": lambda: _logged().sim_band({"age": None}, scale="original", others="average"),
+    "odds ratios": lambda: _flies().sim_band(reference={"log_concentration": -1.5}, scale="ratio"),
+    "standardised": lambda: _survey().compare_groups(scale="response", others="population"),
+    "by": lambda: sc.ols(
+        "sbp ~ sex * older", sc.datasets.load("blood_pressure").eval("older = age > 45")
+    ).compare_groups("sex", by="older"),
+    "bioequivalence": lambda: _logged().equivalence_test(margin=(0.8, 1.25), scale="ratio"),
+    "effective doses": lambda: _survey().effective_dose([0.25, 0.5]),
+    "potency": lambda: _logged().relative_potency(),
     "test": lambda: _men().lack_of_fit_test(),
     "coverage": lambda: _men().sim_band().coverage(20),
 }
@@ -93,4 +113,5 @@ def hostile_results():
         fit.sim_intervals(dict(zip(HOSTILE, np.eye(18))), method="bonferroni"),
         fit.confidence_ellipsoid(dict(zip(HOSTILE[:4], np.eye(18)))),
         fit.calibrate([0], {"g": "$x$"}),
+        fit.effective_dose(0, method="pointwise"),
     ]

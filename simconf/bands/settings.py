@@ -12,7 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 from simconf.engine.simulation.pivot import Accuracy
-from simconf.errors import SimconfError, check_choice, check_probability, is_number
+from simconf.errors import SimconfError, check_choice, check_probability, is_number, spelling_hint
 from simconf.storage.tags import stored
 
 SIDES = ("two-sided", "lower", "upper")
@@ -24,7 +24,9 @@ _PATIENCE = 2.0
 
 def check_flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise SimconfError(f"{name} must be True or False, not {value!r}.")
+        raise SimconfError(
+            f"{name} must be True or False, not {value!r}.{spelling_hint(name, value)}"
+        )
     return bool(value)
 
 

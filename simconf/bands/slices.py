@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from simconf.bands.limits import Limits
 from simconf.engine.arrays import Array
@@ -33,6 +34,14 @@ def free_variables(limits: Limits, held: Points) -> tuple[list[str], list[str]]:
     return numeric, factors
 
 
+def _check_not_averaged(limits: Limits, name: str) -> None:
+    if name in limits.target.averaged:
+        raise SimconfError(
+            f"The band is averaged over {name!r}, so it has no slice at or along it. Name it in "
+            f"the region, as in {{{name!r}: None}}."
+        )
+
+
 def read_at(limits: Limits, at: Any) -> Points:
     """The values that choose a slice, and those that the region itself fixes."""
     if at is not None and not isinstance(at, Mapping):
@@ -46,6 +55,7 @@ def read_at(limits: Limits, at: Any) -> Points:
         point = design.variable(name).encode([value]) if np.ndim(value) == 0 else np.array([np.nan])
         if not np.isfinite(point).all():
             raise SimconfError(f"at must give {name!r} one finite value, not {value!r}.")
+        _check_not_averaged(limits, name)
         if name in limits.target.variables:
             held[name] = point
     return held
@@ -91,6 +101,7 @@ class Slice:
     def through(cls, limits: Limits, name: str, held: Points) -> Slice:
         target, domain = limits.target, limits.domain
         variable = target.model.design.variable(name)
+        _check_not_averaged(limits, name)
         if variable.levels is not None or name in target.compared:
             raise SimconfError(f"{name!r} is a factor, and along= needs a numeric variable.")
         part, held = domain.part_of(name), {n: x for n, x in held.items() if n != name}
@@ -131,6 +142,16 @@ class Slice:
         if clock.form == "date":
             found = [(min(np.ceil(low - 1e-9), high), high) for low, high in found]
         return [(clock.value(low), clock.value(high)) for low, high in found]
+
+    def dated(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A table of sets, with its estimates and ends as dates if the variable has such."""
+        if (clock := self.variable.clock) is None:
+            return frame
+        if clock.form == "date":
+            frame["lower"] = np.minimum(np.ceil(frame["lower"] - 1e-9), frame["upper"])
+        for name in ("estimate", "lower", "upper"):
+            frame[name] = pd.Series(clock.column(frame[name].to_numpy())).set_axis(frame.index)
+        return frame
 
     def points(self, x: Array) -> Points:
         return {**self.held, self.name: x}

@@ -15,6 +15,10 @@ from simconf.formulas.design import Term, columns_of
 from simconf.formulas.variables import Points
 from simconf.storage.tags import stored
 
+#: A hair is a share of the reference's size, on which rounding depends; but it stays between two
+#: shares of the distance to the nearest tenth of the data, over which the curve may bend.
+_OF_SIZE, _OF_GAP, _NEIGHBOURS = 1e-6, (1e-5, 1e-4), 10
+
 
 def _moved(points: Points, values: dict[str, float]) -> Points:
     return {**points, **{name: np.array([x]) for name, x in values.items()}}
@@ -62,6 +66,38 @@ class Contrast(Step):
     def places(self, points: Points) -> Iterator[Points]:
         for cell, _ in self.cells:
             yield from self.inner.places(_moved(points, cell))
+
+
+@stored("reference")
+@dataclass(frozen=True, eq=False)
+class Reference(Contrast):
+    """A quantity less its own value with some variables moved to a point of reference."""
+
+    @classmethod
+    def at(cls, inner: Quantity, values: dict[str, float]) -> Reference:
+        return cls(inner, (({}, 1.0), (values, -1.0)))
+
+    @property
+    def values(self) -> dict[str, float]:
+        return self.cells[1][0]
+
+    def _snapped(self, model: Model, points: Points) -> Points:
+        """A hair from the reference the rows would be rounding alone, so such points join it."""
+        snapped = dict(points)
+        for name in self.values.keys() & points.keys():
+            at, distinct = self.values[name], model.design.variables[name].distinct
+            gaps = np.sort(abs(distinct[distinct != at] - at))
+            local = gaps[len(gaps) // _NEIGHBOURS] if len(gaps) else 0.0
+            hair = np.clip(_OF_SIZE * abs(at), *(share * local for share in _OF_GAP))
+            if (near := (abs(points[name] - at) < hair) & (points[name] != at)).any():
+                snapped[name] = np.where(near, at, points[name])
+        return snapped
+
+    def rows(self, model: Model, points: Points, terms: Sequence[Term]) -> Array:
+        return super().rows(model, self._snapped(model, points), terms)
+
+    def summands(self, model: Model, points: Points, terms: Sequence[Term]) -> Summands:
+        return super().summands(model, self._snapped(model, points), terms)
 
 
 @stored("difference")

@@ -11,6 +11,7 @@ import numpy as np
 
 from simconf.engine.arrays import BATCH, Array, norms
 from simconf.errors import SimconfError
+from simconf.estimands.average import Average
 from simconf.estimands.predictor import Mean, Predictor
 from simconf.estimands.quantity import Cell, Linearised, Quantity
 from simconf.estimands.slope import Slope
@@ -41,12 +42,15 @@ class Target:
         return cls(model, Predictor(model.design.terms), model.response)
 
     @classmethod
-    def derivative(cls, model: Model, name: str) -> Target:
+    def derivative(cls, model: Model, name: str, terms: Sequence[Term] | None = None) -> Target:
+        """The slope of the linear predictor, or of some of its terms."""
         design = model.design
         variable = design.variable(name)
         if variable.levels is not None:
             raise SimconfError(f"{name!r} is a factor, so it has no slope. Use compare_groups.")
-        slope = Slope(Predictor(tuple(t for t in design.terms if name in t.variables)), name)
+        slope = Slope(
+            Predictor(tuple(t for t in terms or design.terms if name in t.variables)), name
+        )
         linear = (
             model.response if model.link.is_identity else f"{model.link.label} {model.response}"
         )
@@ -70,8 +74,14 @@ class Target:
 
     @property
     def is_mean(self) -> bool:
-        """Whether this is the regression function itself."""
-        return isinstance(self.quantity, Predictor) and self.terms == self.model.design.terms
+        """Whether this is the regression function itself, or an average of it."""
+        plain = all(isinstance(step, Predictor | Average | Mean) for step in self.quantity.steps())
+        return plain and self.terms == self.model.design.terms
+
+    @property
+    def averaged(self) -> tuple[str, ...]:
+        """The variables over which it is averaged."""
+        return average.names if (average := self.step(Average)) else ()
 
     @property
     def linear(self) -> bool:

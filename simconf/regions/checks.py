@@ -84,6 +84,11 @@ def check_estimable(target: Target, domain: Domain) -> None:
 def _estimable_cure(target: Target) -> str:
     """What would help, from whether the target is estimable at the fitted rows."""
     design, groups = target.model.design, target.compared
+    if target.averaged:
+        return (
+            f"The average over {listed(target.averaged)} needs all their levels. Name those "
+            "variables in the region, at levels that have data, or drop the interaction."
+        )
     size = max(map(len, design.fitted.values()), default=1)
     fitted = take(design.fitted, slice(None, None, size // 2000 + 1))
     known = target.model.estimates.estimable(target.rows(fitted, strict=False), target.columns)

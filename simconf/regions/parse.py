@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +14,8 @@ from simconf.regions.domain import Domain
 from simconf.regions.kinds import KINDS
 from simconf.regions.kinds.by_variable import default_part
 from simconf.regions.kinds.protocol import Reading, numeric_variables
+from simconf.regions.others import OTHERS, as_written
 from simconf.regions.parts.protocol import Part
-from simconf.regions.public import Region
 from simconf.regions.resolution import resolved
 
 
@@ -28,11 +29,15 @@ def _read(region: Any, target: Target, others: str) -> Reading:
     raise SimconfError(f"region cannot be {region!r}. Give {ways}.")
 
 
-def parse_region(region: Any, others: str, target: Target) -> Domain:
-    check_choice("others", others, ("observed", "typical"))
+def parse_region(
+    region: Any, others: str, target: Target, defaults: Mapping[str, Any] | None = None
+) -> Domain:
+    """`defaults` are entries as in a dict, for variables that do not follow `others`."""
+    check_choice("others", others, OTHERS)
     design = target.model.design
-    region = region._domain.as_given() if isinstance(region, Region) else region
-    joint, named = _read(region, target, others)
+    joint, named = _read(as_written(region), target, others)
+    left = {name: own for name, own in (defaults or {}).items() if name not in named}
+    named = {**_read(left, target, others).named, **named}
     parts, idle = list(joint), list[Part]()
     covered = {name for part in parts for name in part.names} | set(target.compared)
     for name in (name for name in design.variables if name not in covered):

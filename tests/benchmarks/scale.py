@@ -35,6 +35,10 @@ def data(rows, covariates=6):
         education=rng.integers(0, 4, rows),
         row=np.arange(rows),
         y=rng.normal(size=rows),
+        **{f"f{i}": rng.integers(0, 10, rows) for i in range(4)},
+        event=lambda own: (
+            (own.age / 30 + own.bmi / 8 - np.log(own.income) / 2 > rng.logistic(size=rows)) * 1
+        ),
     )
 
 
@@ -104,6 +108,34 @@ PROBLEMS = {
     "numeric fit on 1,000,000 rows": ("the fit's", "age + bmi", 1_000_000, 1, band),
     "predict on 100,000 rows": ("", "age + I(age**2)", 2000, 1, predicting(100_000)),
     "predict on 1,000,000 rows": ("linear", "age + I(age**2)", 2000, 1, predicting(1_000_000)),
+    "average over 10,000 combinations of levels": (
+        "a few s",
+        "bs(age, df=4) * C(f0) + C(f1) * C(f2) + C(f3)",
+        20_000,
+        1,
+        lambda f: f.sim_band({"age": None}, others="average"),
+    ),
+    "average over 1,000,000 rows": (
+        "a few s",
+        "bs(age, df=4) * bmi + sex + np.log(income)",
+        1_000_000,
+        1,
+        lambda f: f.sim_band({"age": None}, others="population"),
+    ),
+    "average of risks over 1,000,000 rows, two groups": (
+        "a few s",
+        "event ~ sex * age + bmi + np.log(income) + region",
+        1_000_000,
+        1,
+        lambda f: f.compare_groups("sex", scale="response", others="population"),
+    ),
+    "average of risks over 1,000,000 rows, a curve": (
+        "a few s",
+        "event ~ bs(age, df=4) + age:bmi + sex + np.log(income) + region",
+        1_000_000,
+        1,
+        lambda f: f.sim_band({"age": None}, others="population"),
+    ),
     "percentile band, line": ("1 s", "age", 20, 1, lambda f: f.percentile_band(0.95)),
     "percentile band, two covariates": (
         "5 s",
@@ -132,7 +164,14 @@ def timed(call):
 def measure(name):
     target, terms, rows, groups, call = PROBLEMS[name]
     frame = data(rows, 50 if "x19" in terms else 6).assign(g=np.arange(rows) % groups)
-    results, fit_seconds = timed(lambda: smf.ols("y ~ " + terms, frame).fit())
+    logistic = terms.startswith("event ~")
+    results, fit_seconds = timed(
+        lambda: (
+            smf.logit(terms, frame).fit(disp=0)
+            if logistic
+            else smf.ols("y ~ " + terms, frame).fit()
+        )
+    )
     result, seconds = timed(lambda: call(sc.attach(results)))
     tracemalloc.start()
     call(sc.attach(results))

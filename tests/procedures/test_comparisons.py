@@ -143,7 +143,7 @@ def test_the_cells_of_two_factors():
     single = sc.ols("y ~ x * g", data).compare_groups()
     assert next(iter(cells)) == "False:v - False:u"
     np.testing.assert_allclose(
-        cells.to_frame().astype(float), single.to_frame().astype(float), atol=2e-3
+        *(own.to_frame().iloc[:, :7].astype(float) for own in (cells, single)), atol=2e-3
     )
 
 

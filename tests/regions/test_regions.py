@@ -112,7 +112,7 @@ def test_a_list_is_levels_and_a_tuple_is_an_interval():
         ({"g": ["a", "cc"]}, "Did you mean 'c'"),
         ({"g": [["a"]]}, "Unknown level"),
         ({"g": []}, "No level"),
-        ({"g": None}, "No level"),
+        ({"g": [None]}, "No level"),
         ({"g": (0, 1)}, "treats it as a factor"),
         ({"x": (5, 2)}, r"reversed: \(5, 2\). Write \(2, 5\)"),
         ({"x": (INF, -INF)}, "reversed"),

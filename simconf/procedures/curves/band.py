@@ -18,6 +18,7 @@ from simconf.bands.shapes import call_users
 from simconf.bands.slices import Slice
 from simconf.engine.arrays import Array
 from simconf.errors import SimconfError, is_number, warn
+from simconf.estimands.scales import is_ratio, no_effect
 from simconf.formulas.variables import Points, show
 from simconf.options import AxesLike, Level, PointFunction, Seed, TableLike, Workers
 from simconf.procedures.coverage.study import Coverage, simulate_coverage
@@ -163,15 +164,16 @@ class Band(ResultWithConstant):
             )
         return pd.DataFrame(table.T, index=index, columns=list(Values._fields), copy=False)
 
-    def test(self, null: float | PointFunction = 0) -> HypothesisTest:
+    def test(self, null: float | PointFunction | None = None) -> HypothesisTest:
         """Test that the function equals `null` over the whole region.
 
         The p-value is below `alpha` exactly when the band excludes `null` somewhere.
 
         Parameters
         ----------
-        null : float or callable, default 0
+        null : float or callable, optional
             A constant, or a function from a DataFrame of points to values, on the band's scale.
+            The default is 0, or 1 for a ratio.
 
         Returns
         -------
@@ -185,6 +187,7 @@ class Band(ResultWithConstant):
         0.379
         """
         limits, target = self._limits, self._limits.target
+        null = no_effect(limits.link) if null is None else null
         self._check_has_distribution("test")
         self._constant.warn_unless_simultaneous()
         if callable(null):
@@ -232,6 +235,11 @@ class Band(ResultWithConstant):
 
     def _read_value(self, name: str, value: Any) -> float:
         value = _check_value(name, value)
+        if is_ratio(self._limits.link) and value <= 0:
+            raise SimconfError(
+                f"The band is for a ratio, so {name} must be positive, not {value:g}. No "
+                "difference is a ratio of 1."
+            )
         if self._limits.link.range == (0, 1) and not 0 <= value <= 1:
             raise SimconfError(
                 f"The band is for a probability, so {name} must lie between 0 and 1, not "
@@ -247,14 +255,18 @@ class Band(ResultWithConstant):
             )
 
     def significant_region(
-        self, value: float = 0, *, along: str | None = None, at: Mapping[str, Level] | None = None
+        self,
+        value: float | None = None,
+        *,
+        along: str | None = None,
+        at: Mapping[str, Level] | None = None,
     ) -> list[tuple[Any, Any]]:
         """Find where the band excludes a value.
 
         Parameters
         ----------
-        value : float, default 0
-            On the band's scale.
+        value : float, optional
+            On the band's scale. The default is 0, or 1 for a ratio.
         along : str, optional
             The numeric variable to go along; needed only if several vary.
         at : dict, optional
@@ -270,7 +282,7 @@ class Band(ResultWithConstant):
         >>> np.round(band.significant_region(150), 1).tolist()
         [[18.0, 37.4], [45.1, 70.0]]
         """
-        value = self._read_value("value", value)
+        value = self._read_value("value", no_effect(self._limits.link) if value is None else value)
         along_line = Slice.choose(self._limits, along, at, _CHOOSE_A_SLICE)
         return along_line.shown(along_line.excluding(value))
 
@@ -427,6 +439,6 @@ class Band(ResultWithConstant):
         return band_report(self._limits, self._constant, self._claim, self.critical_values)
 
     def __repr__(self) -> str:
-        subject, region = claim_words(self._claim, self._limits.target).subject, self._limits.domain
+        subject, region = claim_words(self._claim, self._limits).subject, self._limits.domain
         level = level_words(self._constant)
         return f"<Band for {subject}: {level}, {region}, c = {self.critical_value:.5g}>"

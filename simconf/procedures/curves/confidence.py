@@ -2,41 +2,115 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from simconf.bands.claims import MeanClaim
 from simconf.bands.family import Family
 from simconf.bands.limits import Limits
 from simconf.bands.settings import Settings
-from simconf.bands.shapes import read_shape
-from simconf.errors import SimconfError, check_choice, unknown, warn
+from simconf.bands.shapes import check_bounded, read_shape
+from simconf.errors import SimconfError, listed, unknown, warn
 from simconf.estimands.predictor import Mean, Predictor
-from simconf.estimands.sums import Difference
+from simconf.estimands.quantity import Quantity
+from simconf.estimands.scales import Rescaling, curve_scale, difference_scale
+from simconf.estimands.sums import Difference, Reference
 from simconf.estimands.target import Target
 from simconf.fits.links import Link
 from simconf.fits.model import Model
 from simconf.formulas.design import Design, Term
 from simconf.procedures.curves.band import Band
+from simconf.regions.others import with_others_averaged
 from simconf.regions.parse import parse_region
-
-SCALES = ("response", "link")
 
 
 def confidence_band(
-    target: Target, region: Any, others: str, shape: Any, settings: Settings, scale: str = "link"
+    target: Target,
+    region: Any,
+    others: str,
+    shape: Any,
+    settings: Settings,
+    link: Link | None = None,
+    defaults: Mapping[str, Any] | None = None,
 ) -> Band:
-    check_choice("scale", scale, SCALES)
-    link = target.model.link if scale == "response" else Link()
-    domain = parse_region(region, others, target)
+    """The band, mapped by `link`. `defaults` are as for `parse_region`."""
+    link, target = link or Link(), with_others_averaged(target, region, others, defaults or ())
+    domain = parse_region(region, others, target, defaults)
+    if target.of_means:
+        check_bounded(domain, "A difference or an average on the response scale")
     family = Family.of_one(target, domain, read_shape(shape), settings)
     constant = family.constant()
     shares = Limits.shares_for(settings.side, link)
     limits = Limits(target, domain, family.shape, constant.critical.value, shares, link)
     _warn_past_the_link(limits)
     return Band(limits, constant, MeanClaim(family))
+
+
+def curve_target(
+    model: Model, region: Any, others: str, scale: str, kept: Collection[str] = ()
+) -> tuple[Target, Link]:
+    """The regression function with any averaging, and the map to the scale that is asked for."""
+    link, whole = curve_scale(model, scale), Target.mean(model)
+    target = with_others_averaged(whole, region, others, kept)
+    if others != "population" or not target.averaged or scale == "link" or model.link.is_identity:
+        return target, link
+    if link is not model.link:
+        raise SimconfError(
+            f"An average of means of {model.response} has no counterpart on the original scale. "
+            "Use scale='response', or others='average'."
+        )
+    means = replace(whole, quantity=Mean(whole.quantity))
+    return with_others_averaged(means, region, others, kept), Link()
+
+
+def sim_band(
+    model: Model,
+    region: Any,
+    reference: Any,
+    scale: str,
+    others: str,
+    shape: Any,
+    settings: Settings,
+) -> Band:
+    if reference is None:
+        target, link = curve_target(model, region, others, scale)
+        return confidence_band(target, region, others, shape, settings, link)
+    link, values = difference_scale(model, scale), _read_reference(model.design, reference)
+    relative = Reference.at(varying_with(model, values, scale), values)
+    place = model.design.describe({name: np.array([x]) for name, x in values.items()}, 0)
+    label = f"{model.response} less its value at {place}"
+    if isinstance(link, Rescaling):
+        label = f"{link.subject} against {place}"
+    target = Target(model, relative, label)
+    return confidence_band(target, region, others, shape, settings, link, dict.fromkeys(values))
+
+
+def varying_with(model: Model, names: Collection[str], scale: str) -> Quantity:
+    """What a contrast in some variables is taken of. On the link scale, other terms cancel."""
+    if scale == "response" and not model.link.is_identity:
+        return Mean(Predictor(model.design.terms))
+    return Predictor(tuple(term for term in model.design.terms if term.variables & set(names)))
+
+
+def _read_reference(design: Design, reference: Any) -> dict[str, float]:
+    if isinstance(reference, pd.DataFrame) and len(reference) == 1:
+        reference = {name: column.iloc[0] for name, column in reference.items()}
+    if not isinstance(reference, Mapping) or not reference:
+        raise SimconfError(
+            f"reference must be a dict with one value for some of {listed(design.variables)}, not "
+            f"{reference!r}."
+        )
+    values = {}
+    for name, value in reference.items():
+        variable = design.variable(name)
+        values[name] = float(variable.encode([value])[0]) if np.ndim(value) == 0 else np.nan
+        if not np.isfinite(values[name]):
+            raise SimconfError(f"reference must give {name!r} one finite value, not {value!r}.")
+    return values
 
 
 def _warn_past_the_link(limits: Limits) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,17 +14,24 @@ from simconf.bands.claims import MeanClaim, largest_contrast
 from simconf.bands.constant import Constant
 from simconf.bands.family import Family
 from simconf.bands.limits import Limits
+from simconf.bands.peaks import estimate_at, peak
 from simconf.bands.settings import Settings, check_flag
 from simconf.bands.shapes import Hyperbolic, read_shape
-from simconf.errors import SimconfError, check_choice, unknown
-from simconf.estimands.sums import Contrast
+from simconf.engine.rowmaps import combinations
+from simconf.errors import SimconfError, unknown
+from simconf.estimands.scales import difference_scale, warn_of_transformed_units
+from simconf.estimands.slope import Slope
 from simconf.estimands.target import Target
+from simconf.fits.links import Link
 from simconf.fits.model import Model
+from simconf.formulas.variables import Points
 from simconf.options import AxesLike, Level, Seed, Workers
 from simconf.procedures.coverage.study import Coverage
 from simconf.procedures.curves.band import Band
-from simconf.procedures.curves.confidence import SCALES
 from simconf.procedures.groups.contrasts import Groups
+from simconf.procedures.groups.letters import compact_letters
+from simconf.procedures.groups.step_down import step_down
+from simconf.procedures.groups.strata import Question, is_pair, keyed_index, make_plan, pair_columns
 from simconf.procedures.protocol import ResultWithConstant
 from simconf.procedures.tests.hypothesis_test import HypothesisTest, wald_test
 from simconf.regions.checks import check_estimable
@@ -34,34 +41,31 @@ from simconf.regions.public import Region
 from simconf.regions.to_engine import Rows
 from simconf.report.plots.figures import comparison_figure
 from simconf.report.table import Report
-from simconf.report.wording.comparison import Overall, comparison_report
+from simconf.report.wording.comparison import Cell, Details, Overall, comparison_report
 from simconf.storage.tags import stored
 
+#: The most rows for which a summary shows each point of a finite region.
+_MOST_CELLS_SHOWN = 200
 
-def compare_groups(
-    model: Model,
-    group: Any,
-    region: Any,
-    contrasts: Any,
-    control: Any,
-    scale: str,
-    others: str,
-    shape: Any,
-    settings: Settings,
-) -> Comparison:
-    check_choice("scale", scale, SCALES)
-    groups = Groups.read(model, group, region, scale).comparable(contrasts, region, others)
-    weights = groups.contrasts(contrasts, control)
-    pairs = all(sorted(own.values()) == [-1, 1] for own in weights.values())
+
+def compare_groups(model: Model, asked: Question, shape: Any, settings: Settings) -> Comparison:
+    link = difference_scale(model, asked.scale)
+    plan = make_plan(model, asked)
+    if asked.scale == "response":
+        warn_of_transformed_units(model)
+    targets = [target for target, _ in plan.members]
+    cells = {(*cell.values(),) for target in targets for cell, _ in target.cells}
     family = Family(
-        members=tuple(groups.members(weights, region, others)),
-        basis=tuple(groups.basis(weights)),
+        members=plan.members,
+        basis=plan.basis,
         shape=read_shape(shape),
         settings=settings,
-        all_contrasts=isinstance(contrasts, str) and contrasts == "all",
-        groups=len(set().union(*weights.values())) if pairs else 0,
+        all_contrasts=isinstance(asked.contrasts, str) and asked.contrasts == "all",
+        # Pairs in several strata are among those of all their cells.
+        groups=len(cells) if all(map(is_pair, targets)) else 0,
     )
-    return Comparison(groups, family, family.constant())
+    first, *rest = plan.strata
+    return Comparison(first, family, family.constant(), link, plan.keys, tuple(rest))
 
 
 @stored("comparison")
@@ -69,7 +73,8 @@ def compare_groups(
 class Comparison(ResultWithConstant):
     """Bands for differences between groups, which all hold at once.
 
-    ``result[label]`` is one difference's `Band`, and iterating gives the labels.
+    ``result[label]`` is one difference's `Band`, and iterating gives the labels. Under
+    ``by=``, each is ``(level, label)``.
 
     Examples
     --------
@@ -84,34 +89,59 @@ class Comparison(ResultWithConstant):
     _groups: Groups
     _family: Family
     _constant: Constant
+    _link: Link = field(default_factory=Link)
+    #: What each member is looked up by, and the groups within the further levels of ``by=``.
+    _keys: tuple[Any, ...] = ()
+    _later_strata: tuple[Groups, ...] = ()
 
     @cached_property
-    def _members(self) -> dict[str, tuple[Target, Domain]]:
-        return {target.label: (target, domain) for target, domain in self._family.members}
+    def _members(self) -> dict[Any, tuple[Target, Domain]]:
+        members = self._family.members
+        return dict(zip(self._keys or [target.label for target, _ in members], members))
+
+    @property
+    def _strata(self) -> tuple[Groups, ...]:
+        return self._groups, *self._later_strata
+
+    @property
+    def _index(self) -> pd.Index:
+        return keyed_index(list(self), list(self._groups.within), "contrast")
 
     def _band(self, target: Target, domain: Domain, share: float = 1.0) -> Band:
         lower, upper = (k and k * share for k in Limits.shares_for(self._constant.settings.side))
-        limits = Limits(target, domain, self._family.shape, self.critical_value, (lower, upper))
+        shape, c = self._family.shape, self.critical_value
+        limits = Limits(target, domain, shape, c, (lower, upper), self._link)
         return Band(limits, self._constant, MeanClaim(self._family))
 
-    def __getitem__(self, label: str) -> Band:
-        if isinstance(label, str) and label in self._members:
-            return self._band(*self._members[label])
-        # Two-sided bands cover each difference the other way round too.
-        reversible = isinstance(label, str) and self._constant.settings.two_sided
-        pairs = self._family.members if reversible and self._family.groups else ()
-        found = [pair for pair in pairs if label in self._groups.reversed_labels(pair[0])]
-        # A label that could be read as another pair too stands for neither.
-        rivals = (pair for pair in pairs if pair not in found)
-        if len(found) != 1 or any(label in self._groups.labels_of(own) for own, _ in rivals):
-            raise unknown("difference", label, self._members)
-        ((target, domain),) = found
-        cells = tuple((cell, -weight) for cell, weight in target.cells)
-        return self._band(
-            Target(target.model, Contrast(self._groups.compared, cells), label), domain
-        )
+    def _within(self, groups: Groups) -> dict[str, tuple[Target, Domain]]:
+        """One stratum's members, by their own labels."""
+        if not groups.within:
+            return self._members
+        stratum = groups.stratum
+        return {key[-1]: own for key, own in self._members.items() if key[:-1] == stratum}
 
-    def __iter__(self) -> Iterator[str]:
+    def __getitem__(self, label: str | tuple[Any, ...]) -> Band:
+        stratum, own = (
+            (label[:-1], label[-1]) if isinstance(label, tuple) and label else ((), label)
+        )
+        groups = next((groups for groups in self._strata if groups.stratum == stratum), None)
+        if groups is None or not isinstance(own, str):
+            raise unknown("difference", label, self._members)
+        members = self._within(groups)
+        if own in members:
+            return self._band(*members[own])
+        # Two-sided bands cover each difference the other way round too.
+        pairs = members if self._constant.settings.two_sided and self._family.groups else {}
+        found = [key for key, pair in pairs.items() if own in groups.reversed_labels(pair[0], key)]
+        # A label that could be read as another pair too stands for neither.
+        rivals = (target for key, (target, _) in pairs.items() if key not in found)
+        if len(found) != 1 or any(own in groups.labels_of(target) for target in rivals):
+            raise unknown("difference", label, self._members)
+        target, domain = pairs[found[0]]
+        weights = {groups.place_of(cell): -weight for cell, weight in target.cells}
+        return self._band(groups.target(weights, own), domain)
+
+    def __iter__(self) -> Iterator[Any]:
         return iter(self._members)
 
     def __len__(self) -> int:
@@ -128,6 +158,10 @@ class Comparison(ResultWithConstant):
     @cached_property
     def _extremes(self) -> list[tuple[float, float]]:
         return [limits.extremes() for limits in self._limits]
+
+    @cached_property
+    def _peaks(self) -> list[Points]:
+        return [peak(limits) for limits in self._limits]
 
     @property
     def region(self) -> Region:
@@ -172,7 +206,8 @@ class Comparison(ResultWithConstant):
         """The partial F test, or the Wald test, that the compared groups share one curve.
 
         It concerns the coefficients, so it ignores the region, and says nothing of where or by
-        how much the groups differ.
+        how much the groups differ. It ignores any averaging too. With ``slope=`` on the link
+        scale, it tests that they share their slope.
 
         Examples
         --------
@@ -185,10 +220,12 @@ class Comparison(ResultWithConstant):
             for target in basis:
                 check_estimable(target, domain)
         except SimconfError:
+            basis = [self._groups.on_link_scale(target, True) for target in self._family.basis]
             domain = self._family.members[0][1]
         both = np.column_stack([basis[0].root, basis[0].params])
         rows = np.vstack([Rows([target], both).spanning_rows(domain) for target in basis])
         null = f"the compared levels of {self._groups.name} do not differ"
+        null += f" in their slope in {slope.name}" if (slope := basis[0].step(Slope)) else ""
         return wald_test(self._groups.model, rows[:, :-1], rows[:, -1], self.df, null)
 
     def contrast(self, weights: Mapping[Any, float] | Sequence[float]) -> Band:
@@ -248,25 +285,98 @@ class Comparison(ResultWithConstant):
         DataFrame
             ``statistic``; ``pvalue``, adjusted for the region and the other differences;
             ``reject``, whether the band excludes zero somewhere; and ``lower`` and ``upper``,
-            the band's extreme limits over the region.
+            the band's extreme limits over the region. Then ``estimate`` and ``se``, where the
+            statistic is most extreme (NaN if that is at infinity); and ``level`` and
+            ``baseline``, the groups of a pair, or None for another contrast.
 
         Examples
         --------
-        >>> comparison.to_frame().round(2)
-                       statistic  pvalue  reject  lower  upper
+        >>> comparison.to_frame().iloc[:, :7].round(2)
+                       statistic  pvalue  reject  lower  upper  estimate    se
         contrast
-        male - female       6.18     0.0    True   1.47  24.86
+        male - female       6.18     0.0    True   1.47  24.86     13.52  2.19
         """
         statistics = np.array(self._statistics)
         lower, upper = np.array(self._extremes).T
+        estimate, se = np.array(list(map(estimate_at, self._limits, self._peaks))).T
         columns = {
             "statistic": statistics,
             "pvalue": [self._constant.pvalue(statistic) for statistic in statistics],
             "reject": statistics > self.critical_value,
             "lower": lower,
             "upper": upper,
+            "estimate": estimate,
+            "se": se,
+            **pair_columns([own.target for own in self._limits], list(self._groups.within)),
         }
-        return pd.DataFrame(columns, index=pd.Index(list(self), name="contrast"))
+        return pd.DataFrame(columns, index=self._index)
+
+    def step_down(self, logical: bool = False) -> pd.DataFrame:
+        """Test the differences by the max-t step-down, which finds more than the bands do.
+
+        The familywise error is held whichever differences are real, for curves too. The tests
+        have no limits to go with them: a band may include zero where they reject.
+
+        Parameters
+        ----------
+        logical : bool, default False
+            Use the constraints among the contrasts too, such as that A = B and B = C imply A = C
+            (Westfall 1997). It is for two-sided families up to all pairs of 7 groups.
+
+        Returns
+        -------
+        DataFrame
+            ``pvalue`` and ``reject``, on the index of `to_frame`, for up to 300 differences.
+            With ``method="bonferroni"`` they are Holm's, or if `logical` Shaffer's.
+
+        Examples
+        --------
+        >>> fit = sc.ols("sales ~ advertising + region", sc.datasets.load("meddicorp_sales"))
+        >>> fit.compare_groups("region").step_down().round(3)
+                         pvalue  reject
+        contrast
+        south - midwest     0.0    True
+        west - midwest      0.0    True
+        west - south        0.1   False
+        """
+        logical = check_flag("logical", logical)
+        pvalues = step_down(self._family, self._constant, self._statistics, logical)
+        reject = (pvalues < self.alpha) | (np.array(self._statistics) > self.critical_value)
+        return pd.DataFrame({"pvalue": pvalues, "reject": reject}, index=self._index)
+
+    def letters(self) -> pd.Series:
+        """Give each level letters, so that two share one exactly when they are not shown to differ.
+
+        Sharing a letter does not show that levels are alike. This needs two-sided limits on all
+        pairs. Under ``by=``, letters are comparable within one of its levels only.
+
+        Returns
+        -------
+        Series
+            From level to letters, which start at "a" with the first level.
+
+        Examples
+        --------
+        >>> comparison.letters().to_dict()
+        {'female': 'a', 'male': 'b'}
+        """
+        by_target = {own.target: found for own, found in zip(self._limits, self._statistics)}
+        keys, letters = [], []
+        for groups in self._strata:
+            statistics = np.where(np.eye(len(groups.cells)), 0, np.nan)
+            for target, _ in self._within(groups).values():
+                if is_pair(target):
+                    i, j = (groups.place_of(cell) for cell, _ in target.cells)
+                    statistics[i, j] = statistics[j, i] = by_target[target]
+            if np.isnan(statistics).any() or not self._constant.settings.two_sided:
+                raise SimconfError(
+                    "Letters need a two-sided verdict on every pair. Compare again with "
+                    "contrasts='pairwise' and side='two-sided'."
+                )
+            letters += compact_letters(statistics <= self.critical_value)
+            keys += [(*groups.stratum, own) if groups.within else own for own in groups.levels]
+        index = keyed_index(keys, list(self._groups.within), self._groups.name)
+        return pd.Series(letters, index, name="letters")
 
     def plot(
         self,
@@ -290,10 +400,23 @@ class Comparison(ResultWithConstant):
         figure = comparison_figure(self._limits, self._constant, self._groups.name, pointwise)
         return figure.plot(ax, along, at)
 
+    def _cells(self) -> list[list[Cell]]:
+        """For each difference, the points of a small finite region, each with its own test."""
+        domain = self._family.members[0][1]
+        size = len(self) * combinations(domain.axes)
+        if domain.moving or not domain.axes or size > _MOST_CELLS_SHOWN:
+            return []
+
+        def tested(limits: Limits, own: Domain) -> Cell:
+            statistic = replace(limits, domain=own).statistic(0.0)
+            return Cell(own.fixed, statistic, self._constant.pvalue(statistic))
+
+        return [[tested(limits, own) for own in domain.cells()] for limits in self._limits]
+
     def _report(self) -> Report:
-        overall = self.pvalue if self._constant.simultaneous else None
+        overall, f_test = self.pvalue if self._constant.simultaneous else None, self.f_test
         tests = Overall(
-            overall, self.f_test.name, self.f_test._in_brief(), self._family.all_contrasts
+            overall, f_test.name, f_test._in_brief(), f_test.pvalue, self._family.all_contrasts
         )
         return comparison_report(
             self._groups.name,
@@ -301,7 +424,8 @@ class Comparison(ResultWithConstant):
             self._limits,
             self._constant,
             tests,
-            self._groups.notes(),
+            Details(self._peaks, self._cells()),
+            [note for groups in self._strata for note in groups.notes()],
         )
 
     def __repr__(self) -> str:

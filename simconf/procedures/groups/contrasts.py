@@ -5,42 +5,46 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
-from simconf.bands.shapes import check_bounded
 from simconf.engine.arrays import Array
 from simconf.errors import SimconfError, check_choice, is_number, listed, unknown
-from simconf.estimands.predictor import Mean, Predictor
+from simconf.estimands.average import Average, with_average
+from simconf.estimands.population import row_counts
+from simconf.estimands.predictor import Predictor
 from simconf.estimands.quantity import Quantity
-from simconf.estimands.sums import Contrast
+from simconf.estimands.slope import Slope
+from simconf.estimands.sums import Contrast, Held
 from simconf.estimands.target import Target
 from simconf.fits.model import Model
 from simconf.formulas.design import Design
 from simconf.formulas.labels import distinct_labels
 from simconf.formulas.variables import Variable, show
+from simconf.procedures.curves.confidence import varying_with
 from simconf.procedures.groups.cells import Cell, comparable_cells, listed_cells
+from simconf.procedures.groups.families import POOLED_FAMILIES, pooled_contrasts
 from simconf.regions.checks import probes
-from simconf.regions.domain import Domain
 from simconf.regions.kinds.by_variable import read_levels
+from simconf.regions.others import with_others_averaged
 from simconf.regions.parse import parse_region
 from simconf.regions.parts.ellipsoid import Ellipsoid
-from simconf.regions.resolution import resolved
 from simconf.report.wording.comparison import left_out_words
 from simconf.storage.tags import stored
 
 MOST_CONTRASTS = 50_000
-_NAMED = ("pairwise", "control", "successive", "all")
+_NAMED = ("pairwise", "control", "successive", "all", *POOLED_FAMILIES)
 
 #: Weights by the position of the group.
 Weights = dict[int, float]
 
 
-def _group_variable(design: Design, name: Any) -> Variable:
+def _group_variable(design: Design, name: Any, role: str) -> Variable:
     wrapped = [
         f.variables[0].name
         for t in design.terms
@@ -51,7 +55,7 @@ def _group_variable(design: Design, name: Any) -> Variable:
     if not (isinstance(name, str) and name in design.variables):
         factors = [v.name for v in design.variables.values() if v.choices is not None]
         raise SimconfError(
-            f"{unknown('group', name, factors)} A group must be a factor in the model: add it to "
+            f"{unknown(role, name, factors)} A group must be a factor in the model: add it to "
             "the formula, as in y ~ x * C(group), or join separate fits with simconf.combine."
         )
     variable = design.variables[name]
@@ -71,8 +75,21 @@ def _values(variable: Variable) -> Array:
     return np.unique(variable.range) if two else np.empty(0)
 
 
-def _only_factor(design: Design) -> str:
-    variables = design.variables.values()
+def factor_values(
+    design: Design, given: Any, region: Any, role: str
+) -> tuple[tuple[Variable, ...], list[Array]]:
+    """One factor or several, and the levels of each that the region does not leave out."""
+    names = list(given) if isinstance(given, list | tuple) and given else [given]
+    variables = tuple(dict.fromkeys(_group_variable(design, name, role) for name in names))
+    entries = region if isinstance(region, Mapping) else {}
+    return variables, [
+        _values(v) if entries.get(v.name) is None else read_levels(v, entries[v.name]).table[:, 0]
+        for v in variables
+    ]
+
+
+def _only_factor(design: Design, by: Sequence[str]) -> str:
+    variables = [variable for variable in design.variables.values() if variable.name not in by]
     factors = [v.name for v in variables if v.levels] or [
         v.name for v in variables if v.choices is not None
     ]
@@ -87,12 +104,30 @@ def _only_factor(design: Design) -> str:
     return factors[0]
 
 
-def _compared(model: Model, variables: Sequence[Variable], scale: str) -> Quantity:
-    """On the link scale, the terms that the groups share cancel from a contrast."""
-    if scale == "response" and not model.link.is_identity:
-        return Mean(Predictor(model.design.terms))
-    names = {variable.name for variable in variables}
-    return Predictor(tuple(term for term in model.design.terms if term.variables & names))
+def _compared(model: Model, names: Sequence[str], scale: str, slope: Any) -> Quantity:
+    """The curve or its slope. On the link scale, the terms that the groups share cancel."""
+    curve = varying_with(model, names, scale)
+    if slope is None:
+        return curve
+    if model.design.variable(slope).name in names or model.design.variables[slope].levels:
+        raise SimconfError(
+            f"{slope!r} is a factor here, so it has no slope. Name a numeric variable."
+        )
+    if not curve.linear:
+        return Slope(curve, slope)
+    if not any(slope in term.variables for term in curve.terms):
+        raise SimconfError(
+            f"The model gives every level of {listed(names)} the same slope in {slope}, so there "
+            f"is nothing to compare. Add the interaction, as in y ~ {slope} * {names[0]}."
+        )
+    return Target.derivative(model, slope, curve.terms).quantity
+
+
+def _matrix_rows(matrix: Any) -> list[tuple[Any, Any]]:
+    """The label and the weights of each row of a table with a column for each level."""
+    if isinstance(matrix, pd.DataFrame):
+        return list(matrix.astype(object).iterrows())
+    return list(enumerate(matrix.tolist()))
 
 
 @stored("groups")
@@ -100,7 +135,8 @@ def _compared(model: Model, variables: Sequence[Variable], scale: str) -> Quanti
 class Groups:
     """The cells of one factor or of several, as values of `variables`, and what is `compared`.
 
-    Cells are left out if they are `not_estimable`, or `not_listed` in a table of points.
+    Cells are left out if they are `not_estimable`, or `not_listed` in a table of points. Under
+    ``by=``, the cells lie `within` one level of those factors.
     """
 
     model: Model
@@ -109,21 +145,30 @@ class Groups:
     compared: Quantity
     not_estimable: tuple[Cell, ...] = ()
     not_listed: tuple[Cell, ...] = ()
+    within: dict[str, float] = field(default_factory=dict)
+    scale: str = "link"
 
     @classmethod
-    def read(cls, model: Model, group: Any, region: Any, scale: str) -> Groups:
+    def read(
+        cls,
+        model: Model,
+        group: Any,
+        region: Any,
+        scale: str,
+        others: str,
+        slope: Any = None,
+        by: Sequence[str] = (),
+    ) -> Groups:
         """The groups, less any levels that the region leaves out."""
-        group = _only_factor(model.design) if group is None else group
-        names = list(group) if isinstance(group, list | tuple) and group else [group]
-        variables = tuple(dict.fromkeys(_group_variable(model.design, name) for name in names))
-        values = [_values(variable) for variable in variables]
-        for i, variable in enumerate(variables):
-            if isinstance(region, Mapping) and variable.name in region:
-                values[i] = read_levels(variable, region[variable.name]).table[:, 0]
+        group = _only_factor(model.design, by) if group is None else group
+        variables, values = factor_values(model.design, group, region, "group")
+        names = [variable.name for variable in variables]
+        curve = Target(model, _compared(model, names, scale, slope), model.response)
+        compared = with_others_averaged(curve, region, others, [*names, *by]).quantity
         if (total := math.prod(map(len, values))) > MOST_CONTRASTS:
             raise SimconfError(f"The factors have {total:,} cells, which is too many. Use fewer.")
         cells = tuple(itertools.product(*(own.tolist() for own in values)))
-        groups = cls(model, variables, cells, _compared(model, variables, scale))
+        groups = cls(model, variables, cells, compared, scale=scale)
         if len(cells) < 2:
             raise SimconfError(
                 f"{groups.name!r} has a single level here, {groups.labels[0]!r}, so there is "
@@ -142,7 +187,7 @@ class Groups:
             cells = tuple(cell for cell in self.cells if cell in named)
             rest = tuple(cell for cell in self.cells if cell not in named)
             groups = replace(self, cells=cells, not_listed=rest)
-        if len(names) == 1 or estimates.null is None:
+        if len(names) + len(self.within) == 1 or estimates.null is None:
             return groups
         first = groups.target({1: 1.0, 0: -1.0}, "")
         box = None if isinstance(region, Ellipsoid) else region
@@ -154,12 +199,37 @@ class Groups:
 
         kept = dict.fromkeys(comparable_cells(self.variables, groups.cells, estimable))
         rest = tuple(cell for cell in groups.cells if cell not in kept)
-        return replace(groups, cells=tuple(kept), not_estimable=rest) if len(kept) > 1 else groups
+        enough = len(kept) > 1 or self.within
+        return replace(groups, cells=tuple(kept), not_estimable=rest) if enough else groups
 
     def notes(self) -> list[str]:
         """What was left out, in words."""
         left_out = (self.not_estimable, self.not_listed)
-        return left_out_words(*(replace(self, cells=cells).labels for cells in left_out))
+        labels = (replace(self, cells=cells).labels for cells in left_out)
+        return left_out_words(*([self.placed(label) for label in own] for own in labels))
+
+    def placed(self, label: str) -> str:
+        """A label, with the level of ``by=`` if there is one."""
+        at = {name: np.array([x]) for name, x in self.within.items()}
+        return f"{label} | {self.model.design.describe(at, 0)}" if at else label
+
+    @property
+    def stratum(self) -> tuple[Any, ...]:
+        return tuple(self.model.design.variables[name].value(x) for name, x in self.within.items())
+
+    @property
+    def sign(self) -> str:
+        return " / " if self.scale == "ratio" else " - "
+
+    @property
+    def sizes(self) -> Array:
+        """The number of subjects in each cell."""
+        counts, variables = row_counts(self.model), self.model.design.variables
+        for name, x in self.within.items():
+            counts = counts * (variables[name].values == x)
+        totals = pd.Series(counts).groupby([v.values.astype(float) for v in self.variables]).sum()
+        by_cell = dict(zip(map(tuple, totals.index.to_frame().to_numpy().tolist()), totals))
+        return np.array([by_cell.get(cell, 0.0) for cell in self.cells])
 
     @property
     def name(self) -> str:
@@ -182,7 +252,8 @@ class Groups:
     def pair_labels(self, later: int, earlier: int) -> tuple[str, str]:
         """A difference's label, and one that shows where each level's own label ends."""
         own = self.labels[later], self.labels[earlier]
-        return " - ".join(own), " - ".join(f"({label})" if "-" in label else label for label in own)
+        bracketed = (f"({label})" if self.sign.strip() in label else label for label in own)
+        return self.sign.join(own), self.sign.join(bracketed)
 
     def position(self, level: Any, role: str = "level") -> int:
         level = tuple(level) if isinstance(level, list) else level
@@ -230,14 +301,19 @@ class Groups:
             contrasts = "control"
         if control is not None and not (isinstance(contrasts, str) and contrasts == "control"):
             raise SimconfError("control= goes with contrasts='control'. Leave one of them out.")
-        if isinstance(contrasts, Mapping) and contrasts:
-            labels = distinct_labels([*map(str, contrasts)], [*map(repr, contrasts)])
+        rows = list(contrasts.items()) if isinstance(contrasts, Mapping) else []
+        if isinstance(contrasts, pd.DataFrame | np.ndarray) and contrasts.ndim == 2:
+            rows = _matrix_rows(contrasts)
+        if rows:
+            labels = distinct_labels(*([write(key) for key, _ in rows] for write in (str, repr)))
             return {
                 label: self.weights(given, f"contrast {key!r}")
-                for label, (key, given) in zip(labels, contrasts.items())
+                for label, (key, given) in zip(labels, rows)
             }
         if isinstance(contrasts, str):
             check_choice("contrasts", contrasts, _NAMED)
+            if contrasts in POOLED_FAMILIES:
+                return pooled_contrasts(contrasts, self.labels, self.sizes, self.sign)
         if not isinstance(contrasts, str):
             pairs = self._listed_pairs(contrasts)
         elif contrasts == "control":
@@ -259,14 +335,17 @@ class Groups:
     def labels_of(self, target: Target, sign: int = 1) -> set[str]:
         """The labels that a pair's levels make; with a negative `sign`, the other way round."""
         ordered = sorted(target.cells, key=lambda cell: -sign * cell[1])
-        return set(self.pair_labels(*(self._places[(*cell.values(),)] for cell, _ in ordered)))
+        return set(self.pair_labels(*(self.place_of(cell) for cell, _ in ordered)))
 
-    def reversed_labels(self, target: Target) -> set[str]:
-        """The labels that would stand for minus a pair's difference."""
+    def reversed_labels(self, target: Target, label: str) -> set[str]:
+        """The labels that would stand for minus the difference of a pair, whose own is `label`."""
         labels = self.labels_of(target, -1)
-        if target.label.count(" - ") == 1:
-            labels.add(" - ".join(reversed(target.label.split(" - "))))
+        if label.count(self.sign) == 1:
+            labels.add(self.sign.join(reversed(label.split(self.sign))))
         return labels
+
+    def place_of(self, cell: dict[str, float]) -> int:
+        return self._places[tuple(cell[variable.name] for variable in self.variables)]
 
     @cached_property
     def _places(self) -> dict[Cell, int]:
@@ -277,8 +356,9 @@ class Groups:
         listed_pairs = isinstance(pairs, list | tuple) and len(pairs) > 0
         if not listed_pairs or not all(isinstance(p, list | tuple) and len(p) == 2 for p in pairs):
             raise SimconfError(
-                f"contrasts must be one of {listed(_NAMED)}, a list of pairs of levels, or a dict "
-                f"{{label: {{level: weight}}}}, not {pairs!r}."
+                f"contrasts must be one of {listed(_NAMED)}, a list of pairs of levels, a dict "
+                f"{{label: {{level: weight}}}}, or a DataFrame with a column for each level, not "
+                f"{pairs!r}."
             )
         found = [(self.position(b), self.position(a)) for a, b in pairs]
         if any(a == b for a, b in found):
@@ -287,25 +367,25 @@ class Groups:
 
     def target(self, weights: Weights, label: str) -> Target:
         names = [variable.name for variable in self.variables]
-        cells = tuple((dict(zip(names, self.cells[i])), weight) for i, weight in weights.items())
-        return Target(self.model, Contrast(self.compared, cells), label)
+        cells = tuple(
+            ({**dict(zip(names, self.cells[i])), **self.within}, weight)
+            for i, weight in weights.items()
+        )
+        return Target(self.model, Contrast(self.compared, cells), self.placed(label))
 
-    def on_link_scale(self, target: Target) -> Target:
-        """The same contrast of the linear predictors."""
-        compared = _compared(self.model, self.variables, "link")
+    def on_link_scale(self, target: Target, averaged: bool = False) -> Target:
+        """The same contrast on the link scale, `averaged` alike or not."""
+        slope, average = target.step(Slope), target.step(Average)
+        names = [variable.name for variable in self.variables]
+        compared = varying_with(self.model, names, "link")
+        # Slopes of means differ under a link even where the predictor's slopes do not.
+        if slope and target.linear:
+            compared = Slope(Predictor(target.terms), slope.name)
+        if held := target.step(Held):
+            compared = Held(compared, held.values)
+        if averaged and average:
+            compared = with_average(compared, average.names, average.fitted)
         return replace(target, quantity=Contrast(compared, target.cells))
-
-    def members(
-        self, contrasts: dict[str, Weights], region: Any, others: str
-    ) -> list[tuple[Target, Domain]]:
-        targets = [self.target(weights, label) for label, weights in contrasts.items()]
-        shared = parse_region(region, others, targets[0])
-        if targets[0].of_means:
-            check_bounded(shared, "A difference on the response scale")
-        if isinstance(region, Ellipsoid):
-            return [(target, parse_region(region, others, target)) for target in targets]
-        shared = resolved(targets[1:], shared) if len(targets) > 1 else shared
-        return [(target, shared) for target in targets]
 
     def basis(self, contrasts: dict[str, Weights]) -> list[Target]:
         """As few of the contrasts as span them all."""

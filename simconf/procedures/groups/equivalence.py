@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,18 +13,22 @@ import pandas as pd
 from simconf.bands.constant import Constant
 from simconf.bands.family import intersection_union_constant
 from simconf.bands.limits import Limits, largest
+from simconf.bands.peaks import estimate_at
 from simconf.bands.rowsets import Member
 from simconf.bands.settings import Settings
 from simconf.bands.shapes import Hyperbolic
 from simconf.engine.arrays import Array
 from simconf.errors import SimconfError, check_choice, is_number
+from simconf.estimands.scales import difference_scale, is_ratio, warn_of_transformed_units
 from simconf.estimands.target import Target
 from simconf.fits.model import Model
+from simconf.formulas.variables import Points
 from simconf.options import AxesLike, Level
-from simconf.procedures.curves.confidence import SCALES, change_of_mean, term_target
-from simconf.procedures.groups.contrasts import Groups
+from simconf.procedures.curves.confidence import change_of_mean, term_target
+from simconf.procedures.groups.strata import Question, make_plan, pair_columns
 from simconf.procedures.protocol import ResultWithConstant
 from simconf.regions.checks import check_estimable
+from simconf.regions.others import with_others_averaged
 from simconf.regions.parse import parse_region
 from simconf.regions.public import Region
 from simconf.report.plots.figures import equivalence_figure
@@ -54,6 +58,19 @@ def _read_margin(margin: Any, side: str) -> tuple[float, float]:
     return -np.inf if side == "upper" else low, np.inf if side == "lower" else high
 
 
+def _read_ratio_margin(margin: Any, side: str) -> tuple[float, float]:
+    """One ratio m stands for (1/m, m). Below 1 it could be a share, unless it is a lower end."""
+    if is_number(margin) and (1 < margin < np.inf or (side == "lower" and 0 < margin < 1)):
+        margin = sorted((1 / margin, margin))
+    low, high = _read_margin(margin, side) if np.ndim(margin) else (-1.0, -1.0)
+    if high <= 0 or (low <= 0 and side != "upper"):
+        raise SimconfError(
+            f"With scale='ratio', margin must be two positive ratios such as (0.8, 1.25), or one "
+            f"above 1 such as 1.25, not {margin!r}."
+        )
+    return max(low, 0.0), high
+
+
 def _check_probability_margin(target: Target, margins: tuple[float, float]) -> None:
     reach = max(map(abs, target.quantity.bounds(target.model)))
     finite = [abs(margin) for margin in margins if np.isfinite(margin)]
@@ -64,53 +81,28 @@ def _check_probability_margin(target: Target, margins: tuple[float, float]) -> N
         )
 
 
-def _read_members(
-    model: Model,
-    group: Any,
-    region: Any,
-    terms: Any,
-    contrasts: Any,
-    control: Any,
-    scale: Any,
-    others: str,
-) -> tuple[list[Member], list[str]]:
+def _read_members(model: Model, asked: Question, terms: Any) -> tuple[Sequence[Member], list[str]]:
     """The differences to test, and notes on the cells that were left out."""
-    if scale is None and not model.link.is_identity:
-        raise SimconfError(
-            f"The model has a {model.link.label} link, so the margin needs a scale: "
-            "scale='response' for a difference of means or probabilities, or scale='link'."
-        )
-    check_choice("scale", "link" if scale is None else scale, SCALES)
     if terms is None:
-        if isinstance(contrasts, str) and contrasts == "all":
+        if isinstance(asked.contrasts, str) and asked.contrasts == "all":
             raise SimconfError(
                 "No margin bounds all contrasts, which have any size. Use 'pairwise'."
             )
-        groups = Groups.read(model, group, region, scale).comparable(contrasts, region, others)
-        return groups.members(groups.contrasts(contrasts, control), region, others), groups.notes()
-    if group is not None or control is not None:
+        plan = make_plan(model, asked)
+        return plan.members, plan.strata[0].notes()
+    if asked.group is not None or asked.control is not None or asked.slope is not None:
         raise SimconfError(
             "Give either a group to compare or terms to test against zero, not both."
         )
-    if scale == "response" and not model.link.is_identity:
-        target = change_of_mean(term_target(model, terms))
-    else:
-        target = term_target(model, terms)
-    return [(target, parse_region(region, others, target))], []
+    target = term_target(model, terms)
+    if asked.scale == "response" and not model.link.is_identity:
+        target = change_of_mean(target)
+    target = with_others_averaged(target, asked.region, asked.others)
+    return [(target, parse_region(asked.region, asked.others, target))], []
 
 
 def equivalence_test(
-    model: Model,
-    group: Any,
-    region: Any,
-    margin: Any,
-    terms: Any,
-    alternative: str,
-    contrasts: Any,
-    control: Any,
-    scale: Any,
-    others: str,
-    alpha: Any,
+    model: Model, asked: Question, margin: Any, terms: Any, alternative: str, alpha: Any
 ) -> Equivalence:
     check_choice("alternative", alternative, _SIDES)
     settings = Settings.read(alpha, _SIDES[alternative])
@@ -118,16 +110,25 @@ def equivalence_test(
         raise SimconfError(
             f"alpha={alpha} would claim equivalence on no evidence. Use one below 0.5."
         )
-    margins = _read_margin(margin, settings.side)
-    members, notes = _read_members(model, group, region, terms, contrasts, control, scale, others)
+    if asked.scale is None and not model.link.is_identity:
+        raise SimconfError(
+            f"The model has a {model.link.label} link, so the margin needs a scale: "
+            "scale='response' for a difference of means or probabilities, scale='ratio' under a "
+            "log or logit link, or scale='link'."
+        )
+    asked = asked._replace(scale="link") if asked.scale is None else asked
+    link = difference_scale(model, asked.scale)
+    margins = (_read_ratio_margin if is_ratio(link) else _read_margin)(margin, settings.side)
+    members, notes = _read_members(model, asked, terms)
     _check_probability_margin(members[0][0], margins)
+    if asked.scale == "response":
+        warn_of_transformed_units(model)
     constant = intersection_union_constant(members, settings)
     pairs = []
     for target, domain in members:
         check_estimable(target, domain)
-        limits = Limits(
-            target, domain, Hyperbolic(), constant.critical.value, Limits.shares_for(settings.side)
-        )
+        shares = Limits.shares_for(settings.side)
+        limits = Limits(target, domain, Hyperbolic(), constant.critical.value, shares, link)
         pairs.append(_test_pair(limits, margins, constant))
     return Equivalence(tuple(pairs), margins, alternative, constant, tuple(notes))
 
@@ -135,6 +136,8 @@ def equivalence_test(
 @stored("equivalence-pair")
 @dataclass(frozen=True)
 class _Pair:
+    """One difference, with its extreme limits on the link scale."""
+
     limits: Limits
     lower: float
     upper: float
@@ -145,13 +148,20 @@ class _Pair:
     @property
     def smallest_margin(self) -> float:
         sides = zip((-self.lower, self.upper), self.limits.shares)
-        return max(0.0, *(reach for reach, share in sides if share))
+        return self.shown(max(0.0, *(reach for reach, share in sides if share)))
+
+    def shown(self, linear: float) -> float:
+        return float(self.limits.link.mean(np.array(linear)))
+
+
+def _shortfall(limits: Limits, margins: tuple[float, float]) -> Callable[[Points], Array]:
+    low, high = limits.link.linear(np.array(margins)).tolist()
+    return partial(limits.shortfall, (low, high))
 
 
 def _test_pair(limits: Limits, margins: tuple[float, float], constant: Constant) -> _Pair:
     ends = [limits.extreme(False), limits.extreme(True)]
-
-    shortfall = partial(limits.shortfall, margins)
+    shortfall = _shortfall(limits, margins)
     weakest, weakest_at = largest(shortfall, limits.domain)
     # Each search tries what the others found, so the verdict and the p-value cannot disagree.
     if limits.domain.bounded:
@@ -182,7 +192,7 @@ class Equivalence(ResultWithConstant):
     Attributes
     ----------
     margin : (float, float)
-        The margins; the one that a one-sided alternative lacks is infinite.
+        The margins; the one that a one-sided alternative lacks is infinite, or for a ratio 0.
     alternative : str
 
     Examples
@@ -208,9 +218,8 @@ class Equivalence(ResultWithConstant):
         >>> equivalence.equivalent
         True
         """
-        return bool(self.margin[0] < self.lower or np.isinf(self.margin[0])) and bool(
-            self.upper < self.margin[1] or np.isinf(self.margin[1])
-        )
+        (low, high), (below, above) = self.margin, self._pairs[0].limits.shares
+        return bool((not below or low < self.lower) and (not above or self.upper < high))
 
     @property
     def pvalue(self) -> float:
@@ -232,7 +241,7 @@ class Equivalence(ResultWithConstant):
         >>> round(equivalence.lower, 2)
         5.27
         """
-        return min(pair.lower for pair in self._pairs)
+        return min(pair.shown(pair.lower) for pair in self._pairs)
 
     @property
     def upper(self) -> float:
@@ -243,11 +252,11 @@ class Equivalence(ResultWithConstant):
         >>> round(equivalence.upper, 2)
         21.06
         """
-        return max(pair.upper for pair in self._pairs)
+        return max(pair.shown(pair.upper) for pair in self._pairs)
 
     @property
     def smallest_margin(self) -> float:
-        """The symmetric margin above which the test would succeed.
+        """The symmetric margin above which the test would succeed; a ratio m stands for (1/m, m).
 
         Examples
         --------
@@ -285,6 +294,12 @@ class Equivalence(ResultWithConstant):
         """
         return Region(self._pairs[0].limits.domain)
 
+    @cached_property
+    def _weakest(self) -> list[tuple[float, float]]:
+        bands = [pair.limits for pair in self._pairs]
+        places = (largest(_shortfall(own, self.margin), own.domain)[1] for own in bands)
+        return list(map(estimate_at, bands, places))
+
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each pair, indexed by its label.
 
@@ -294,6 +309,8 @@ class Equivalence(ResultWithConstant):
             ``lower``, ``upper`` and ``smallest_margin``; ``pvalue``, adjusted by Holm's method,
             and ``equivalent``, which picks out pairs with the familywise error held;
             ``pvalue_unadjusted``; and ``lower_at`` and ``upper_at``, where the extremes lie.
+            Then ``estimate`` and ``se``, where the evidence is weakest; and ``level`` and
+            ``baseline``, the groups of a pair, or None for another contrast.
 
         Examples
         --------
@@ -303,15 +320,18 @@ class Equivalence(ResultWithConstant):
         male - female   5.27  21.06        True
         """
         pairs, raw = self._pairs, np.array([pair.pvalue for pair in self._pairs])
+        estimate, se = np.array(self._weakest).T
         columns = {
-            **{
-                name: [getattr(p, name) for p in pairs]
-                for name in ("lower", "upper", "smallest_margin")
-            },
+            "lower": [pair.shown(pair.lower) for pair in pairs],
+            "upper": [pair.shown(pair.upper) for pair in pairs],
+            "smallest_margin": [pair.smallest_margin for pair in pairs],
             "pvalue": _holm(raw),
             "equivalent": _holm(raw) < self.alpha,
             "pvalue_unadjusted": raw,
             **{name: [dict(getattr(p, name)) for p in pairs] for name in ("lower_at", "upper_at")},
+            "estimate": estimate,
+            "se": se,
+            **pair_columns([pair.limits.target for pair in pairs]),
         }
         return pd.DataFrame(
             columns, index=pd.Index([p.limits.target.label for p in pairs], name="contrast")

@@ -10,7 +10,8 @@ import pandas as pd
 
 from simconf.bands.constant import Constant
 from simconf.bands.limits import Limits, Shifts
-from simconf.bands.scatter import Spread
+from simconf.bands.scatter import Scatter, Spread
+from simconf.bands.settings import check_flag
 from simconf.bands.slices import Slice
 from simconf.engine.arrays import Array
 from simconf.engine.distributions.classical import Student
@@ -38,7 +39,7 @@ _HOLD_THE_REST = (
 )
 
 
-def calibrate(problem: Problem, y: Any, content: Any) -> Calibration:
+def calibrate(problem: Problem, y: Any, content: Any, replicates: Any) -> Calibration:
     try:
         readings = np.atleast_1d(floats(y))
     except (TypeError, ValueError):
@@ -52,6 +53,16 @@ def calibrate(problem: Problem, y: Any, content: Any) -> Calibration:
             f"y must be a number or a list of up to {MOST_READINGS:,} numbers, none missing or "
             "infinite."
         )
+    written, link = problem.link.linear(readings), problem.link
+    if not np.isfinite(written).all():
+        raise SimconfError(
+            f"{problem.target.model.response} is undefined for the reading "
+            f"{readings[~np.isfinite(written)][0]:g}. Leave it out."
+        )
+    repeats = len(readings) * check_flag("replicates", replicates)
+    if repeats:
+        problem = _for_mean_of(problem, written, content)
+        readings = link.mean(written.mean(keepdims=True))
     settings = problem.settings
     shape = Spread(problem.scatter, 0.0, 1.0, 1.0)
     limits = Limits(
@@ -59,8 +70,9 @@ def calibrate(problem: Problem, y: Any, content: Any) -> Calibration:
         problem.domain,
         shape,
         0.0,
-        Limits.shares_for(settings.side),
-        shifts=Shifts(problem.scatter),
+        Limits.shares_for(settings.side, link),
+        link,
+        Shifts(problem.scatter),
     )
     line = Slice.choose(limits, None, None, _HOLD_THE_REST)
     if content is not None:
@@ -84,10 +96,26 @@ def calibrate(problem: Problem, y: Any, content: Any) -> Calibration:
     ends = np.array([stretch for own in sets for stretch in own], dtype=float).reshape(-1, 2)
     counts = np.array([len(own) for own in sets])
     share = None if content is None else float(content)
-    labels = tuple(y.index.tolist()) if isinstance(y, pd.Series) else None
-    estimates = _estimates(line, readings)
+    labels = tuple(y.index.tolist()) if isinstance(y, pd.Series) and not repeats else None
+    estimates = _estimates(line, link.linear(readings))
     _warn_of_hidden_sets(Surroundings.of(line, constant, False), readings, counts == 0)
-    return Calibration(limits, constant, share, readings, labels, estimates, ends, counts)
+    return Calibration(limits, constant, share, readings, labels, estimates, ends, counts, repeats)
+
+
+def _for_mean_of(problem: Problem, readings: Array, content: Any) -> Problem:
+    """The problem for the mean of replicates, whose scatter joins the fit's own."""
+    weight, model = problem.scatter.weights, problem.target.model
+    if content is not None or callable(weight):
+        raise SimconfError(
+            "replicates=True is for one unknown with one weight, so it takes neither content= nor "
+            "a function for weights=. Leave content out, and give the weight as a number."
+        )
+    own, df = model.estimates, problem.df + len(readings) - 1
+    squares = weight * np.sum((readings - readings.mean()) ** 2)
+    sigma = float(np.sqrt((own.df * own.sigma**2 + squares) / df))
+    pooled = replace(own, root=own.root * (sigma / own.sigma), sigma=sigma, df=df)
+    target = replace(problem.target, model=replace(model, estimates=pooled))
+    return replace(problem, target=target, scatter=Scatter(weight * len(readings)))
 
 
 def _outermost(readings: Array) -> Array:
@@ -145,6 +173,8 @@ class Calibration(ResultWithConstant):
     #: The ends of all the sets' pieces, and how many pieces each reading has.
     _ends: Array
     _counts: Array
+    #: How many readings of one unknown were averaged; 0 if each has an unknown of its own.
+    _replicates: int = 0
 
     @property
     def sets(self) -> list[list[tuple[Any, Any]]]:
@@ -196,14 +226,7 @@ class Calibration(ResultWithConstant):
         0  0.05     0.051  0.008  0.088       1    False
         1  0.10     0.103  0.064  0.141       1    False
         """
-        frame, clock = self._frame(), self._line.variable.clock
-        if clock is None:
-            return frame
-        if clock.form == "date":
-            frame["lower"] = np.minimum(np.ceil(frame["lower"] - 1e-9), frame["upper"])
-        for name in ("estimate", "lower", "upper"):
-            frame[name] = pd.Series(clock.column(frame[name].to_numpy())).set_axis(frame.index)
-        return frame
+        return self._line.dated(self._frame())
 
     def _frame(self) -> pd.DataFrame:
         """The table, with dates as days."""
@@ -241,7 +264,7 @@ class Calibration(ResultWithConstant):
         )
         cure = around.cure(_outermost(self._readings)) if any(map(around.cut_ends, shown)) else ""
         return calibration_report(
-            self._frame(), shown, self._line, self._constant, self._content, cure
+            self._frame(), shown, self._line, self._constant, self._content, cure, self._replicates
         )
 
     def __repr__(self) -> str:

@@ -51,6 +51,9 @@ _SPLIT_WORK = 2e8
 
 def percentile_band(problem: Problem, q: Any, form: Any, symmetric: Any) -> Band:
     q = check_probability("q", q, 0.9)
+    if not problem.link.is_identity:
+        written = q if problem.link.increasing else 1 - q
+        return problem.on_its_scale(lambda own: percentile_band(own, written, form, symmetric))
     check_choice("form", form, [*FORMS, ODEH_MEE])
     symmetric, z = check_flag("symmetric", symmetric), float(special.ndtri(q))
     df, side = problem.df, problem.settings.side

@@ -12,6 +12,7 @@ from simconf.bands.scatter import check_weights, default_weights
 from simconf.bands.settings import Settings
 from simconf.bands.shapes import call_users
 from simconf.errors import SimconfError, unknown
+from simconf.estimands.scales import curve_scale
 from simconf.estimands.target import Target
 from simconf.fits.model import Model
 from simconf.formulas.variables import as_frame, floats
@@ -21,9 +22,11 @@ from simconf.regions.kinds.points import read_points
 from simconf.report.wording.intervals import MOST_INTERVALS_SHOWN
 
 
-def prediction_intervals(model: Model, newdata: Any, weights: Any, settings: Settings) -> Intervals:
+def prediction_intervals(
+    model: Model, newdata: Any, weights: Any, scale: str, settings: Settings
+) -> Intervals:
     weights = default_weights(model, weights, "A prediction interval")
-    target = Target.mean(model)
+    target, link = Target.mean(model), curve_scale(model, scale, ("response",))
     points, index = read_points(target, newdata, "newdata", Domain(()))
     if not len(index) or not all(np.isfinite(values).all() for values in points.values()):
         raise SimconfError(
@@ -47,4 +50,4 @@ def prediction_intervals(model: Model, newdata: Any, weights: Any, settings: Set
     places = tuple(
         model.design.describe(points, i) for i in range(min(len(index), MOST_INTERVALS_SHOWN))
     )
-    return Intervals(model, constant, labels, names, estimates, whitened, sd, None, places)
+    return Intervals(model, constant, labels, names, estimates, whitened, sd, None, places, link)

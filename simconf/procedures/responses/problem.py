@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,15 @@ from simconf.engine.rowmaps import Piece
 from simconf.engine.score import HYPERBOLIC, Score
 from simconf.engine.simulation.pivot import Accuracy
 from simconf.engine.span import reduced
-from simconf.errors import SimconfError
+from simconf.errors import SimconfError, listed
+from simconf.estimands.scales import curve_scale
 from simconf.estimands.target import Target
+from simconf.fits.links import Link
 from simconf.fits.model import Model
+from simconf.procedures.curves.band import Band
 from simconf.regions.checks import check_estimable
 from simconf.regions.domain import Domain
+from simconf.regions.others import with_others_averaged
 from simconf.regions.parse import parse_region
 
 
@@ -35,15 +40,39 @@ class Problem:
     domain: Domain
     scatter: Scatter
     settings: Settings
+    #: The map to the scale on which limits are shown and readings are given.
+    link: Link = field(default_factory=Link)
 
     @classmethod
     def read(
-        cls, model: Model, region: Any, others: str, weights: Any, settings: Settings, what: str
+        cls,
+        model: Model,
+        region: Any,
+        others: str,
+        weights: Any,
+        settings: Settings,
+        scale: str,
+        what: str,
     ) -> Problem:
         scatter, target = Scatter.read(model, weights, what), Target.mean(model)
+        link = curve_scale(model, scale, ("response",))
+        if names := with_others_averaged(target, region, others).averaged:
+            raise SimconfError(
+                f"{what} is for single responses, and none is an average over {listed(names)}. "
+                "Name those in the region, or use others='typical'."
+            )
         domain = parse_region(region, others, target)
         check_estimable(target, domain)
-        return cls(target, domain, scatter, settings)
+        return cls(target, domain, scatter, settings, link)
+
+    def on_its_scale(self, make: Callable[[Problem], Band]) -> Band:
+        """A band that `make` gives for the response as written, mapped by `link`."""
+        sides = {} if self.link.increasing else {"lower": "upper", "upper": "lower"}
+        side = sides.get(self.settings.side, self.settings.side)
+        band = make(replace(self, settings=replace(self.settings, side=side), link=Link()))
+        constant = band._constant
+        constant = replace(constant, settings=replace(constant.settings, side=self.settings.side))
+        return Band(replace(band._limits, link=self.link), constant, band._claim)
 
     @property
     def df(self) -> float:

@@ -181,6 +181,8 @@ TOLERANCE_METHODS = tuple({**_TWO_SIDED, **_ONE_SIDED})
 
 
 def tolerance_band(problem: Problem, content: Any, central: Any, kappa: Any = None) -> Band:
+    if not problem.link.is_identity:
+        return problem.on_its_scale(lambda own: tolerance_band(own, content, central, kappa))
     content, central = check_probability("content", content, 0.9), check_flag("central", central)
     method, df = problem.settings.method, problem.df
     if kappa is not None and not (

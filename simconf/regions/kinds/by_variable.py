@@ -54,7 +54,8 @@ def interval_part(target: Target, name: str, low: float, high: float) -> Part:
 def default_part(target: Target, name: str, others: str) -> Part:
     design = target.model.design
     variable = design.variables[name]
-    if others == "typical":
+    # What is averaged over makes no difference to the target, so any one value stands for it.
+    if others != "observed":
         return _listed(variable, variable.typical)
     if variable.choices is not None:
         return _listed(variable, variable.choices)
@@ -144,6 +145,8 @@ def _read_values(variable: Variable, given: Any) -> Array:
 
 def _given(target: Target, name: str, value: Any) -> Part:
     variable = target.model.design.variables[name]
+    if value is None:
+        return default_part(target, name, "observed")
     if variable.levels is not None:
         return read_levels(variable, value)
     values = _read_values(variable, value)

@@ -15,6 +15,7 @@ from simconf.bands.shapes import Hyperbolic
 from simconf.bands.slices import Slice, free_variables, read_at
 from simconf.engine.arrays import Array, product
 from simconf.errors import SimconfError
+from simconf.estimands.scales import is_ratio, no_effect
 from simconf.formulas.variables import Points, count, show, take
 from simconf.regions.grids import spread_points
 from simconf.regions.parts.ellipsoid import EllipsoidPart
@@ -216,7 +217,9 @@ class Figure:
                     y,
                     lower,
                     upper,
-                    0.0 if limits.link.range[0] < 0 else None,
+                    no_effect(limits.link)
+                    if limits.link.range[0] < 0 or is_ratio(limits.link)
+                    else None,
                     (_ruler(limits, names[0]), _ruler(limits, names[1])),
                 )
             )

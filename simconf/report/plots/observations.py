@@ -8,6 +8,9 @@ import numpy as np
 
 from simconf.bands.limits import Limits
 from simconf.engine.arrays import Array
+from simconf.estimands.scales import Rescaling
+from simconf.estimands.target import Target
+from simconf.estimands.transforms import undone
 from simconf.formulas.variables import Points, take
 
 _MOST_SHOWN = 3000
@@ -22,9 +25,11 @@ def observations(
     Where other variables are held, each response is moved to them by the fit. That needs an
     identity link.
     """
-    model = limits.target.model
-    if not model.samples or (limits.link.is_identity and not model.link.is_identity):
+    model, link = limits.target.model, limits.link
+    on_link = link.is_identity and not model.link.is_identity and not limits.target.of_means
+    if not model.samples or on_link:
         return None
+    operations = link.operations if isinstance(link, Rescaling) else ()
     fitted = model.design.fitted
     y = np.concatenate([sample.response for sample in model.samples])
     weights = np.concatenate([sample.total_weights for sample in model.samples])
@@ -32,7 +37,7 @@ def observations(
         [0 * s.response + (0 if s.offset is None else s.offset) for s in model.samples]
     )
     matched = [n for n in held if n in coloured or model.design.variables[n].choices is not None]
-    moved = [n for n in held if n not in matched]
+    moved = [n for n in held if n not in matched] + list(limits.target.averaged)
     if (moved and not model.link.is_identity) or (
         offset.any() and model.link.name not in ("identity", "log")
     ):
@@ -45,12 +50,12 @@ def observations(
         return _proportions(x, y[own], weights[own]), "observed proportion"
     own, x = (values[:: len(own) // _MOST_SHOWN + 1] for values in (own, x))
     y = y[own] * np.exp(-offset[own]) if model.link.name == "log" else y[own] - offset[own]
-    if not moved:
-        return (x, y, np.ones(len(x))), "data"
-    shift = (
-        limits.target.evaluate({**held, name: x})[0] - limits.target.evaluate(take(fitted, own))[0]
-    )
-    return (x, y + shift, np.ones(len(x))), "data, adjusted to the held values"
+    label = "data"
+    if moved:
+        at_rows = Target.mean(model).evaluate(take(fitted, own))[0]
+        y = y + (limits.target.evaluate({**held, name: x})[0] - at_rows)
+        label += f", adjusted to the {'average' if limits.target.averaged else 'held values'}"
+    return (x, undone(operations, y)[0], np.ones(len(x))), label
 
 
 def _proportions(x: Array, y: Array, trials: Array) -> tuple[Array, Array, Array]:

@@ -52,6 +52,7 @@ class Panel:
     margins: Sequence[float] = ()
     readings: Sequence[tuple[float, Spans]] = field(default_factory=tuple)
     data_label: str = "data"
+    reading_label: str = "reading"
     ruler: Ruler = field(default_factory=Ruler)
 
     def placed(self) -> Panel:
@@ -80,7 +81,8 @@ def plot_panels(panels: Sequence[Panel], heading: str, ax: Any) -> Any:
             replace(r, label=f"{p.title} {r.label}".strip()) for p in panels for r in p.ribbons
         ]
         if len({panel.xlabel for panel in panels}) == 1:
-            panels = [replace(panels[0], title="", ribbons=ribbons)]
+            readings = [reading for panel in panels for reading in panel.readings]
+            panels = [replace(panels[0], title="", ribbons=ribbons, readings=readings)]
         else:
             panels = panels[:1]
     axes = get_axes(ax, len(panels), share=True)
@@ -150,7 +152,9 @@ def _draw(axes: Any, panel: Panel) -> list[tuple[Any, str]]:
     for margin in panel.margins:
         shared["margin"] = axes.axhline(margin, color=ACCENT, linestyle="--", linewidth=1.3)
     for reading, stretches in panel.readings:
-        shared["reading"] = axes.axhline(reading, color=GREY, linestyle=":", linewidth=0.9)
+        shared[panel.reading_label] = axes.axhline(
+            reading, color=GREY, linestyle=":", linewidth=0.9
+        )
         for stretch in stretches:
             (shared["set"],) = axes.plot(
                 stretch, [reading] * 2, color=ACCENT, linewidth=3, marker="|", ms=9, zorder=4

@@ -10,8 +10,7 @@ from simconf.bands.claims import Claim, ContentClaim, MeanClaim, PercentileClaim
 from simconf.bands.constant import Constant
 from simconf.bands.limits import Limits
 from simconf.bands.widths import against_pointwise_percentiles, half_width_in_se
-from simconf.estimands.slope import Slope
-from simconf.estimands.target import Target
+from simconf.estimands.scales import Rescaling, is_ratio, no_effect
 from simconf.formulas.variables import count, show
 from simconf.regions.grids import is_a_box, spread_points
 from simconf.regions.parts.listed import Listed
@@ -27,9 +26,15 @@ from simconf.report.wording.phrases import (
     model_notes,
     percent,
     price_words,
-    scale_facts,
-    scale_words,
+    setting_facts,
+    shape_facts,
     where_excluded,
+)
+from simconf.report.wording.scales import (
+    average_facts,
+    estimand_notes,
+    scale_words,
+    subject_words,
 )
 
 
@@ -41,8 +46,8 @@ class ClaimWords(NamedTuple):
     lies: str
 
 
-def claim_words(claim: Claim, target: Target) -> ClaimWords:
-    label = target.label
+def claim_words(claim: Claim, limits: Limits) -> ClaimWords:
+    target, label = limits.target, subject_words(limits)
     if isinstance(claim, ContentClaim):
         share = percent(claim.content)
         lie = (
@@ -52,10 +57,12 @@ def claim_words(claim: Claim, target: Target) -> ClaimWords:
             "tolerance band", f"{'the central ' * claim.central}{share} of {label}", lie
         )
     if isinstance(claim, PercentileClaim):
-        subject = f"the {claim.q:g} quantile of {label}"
+        subject = f"the {claim.q if limits.link.increasing else 1 - claim.q:g} quantile of {label}"
         return ClaimWords("confidence band", subject, f"{subject} lies")
     plain = target.is_mean and target.model.predicts == "mean"
-    kind = "mean of " if plain else "true difference " if target.compared else "true "
+    centre = "median of " if isinstance(limits.link, Rescaling) else "mean of "
+    compared = "true ratio " if is_ratio(limits.link) else "true difference "
+    kind = centre if plain else compared if target.compared else "true "
     return ClaimWords("confidence band", label, f"the {kind}{label} lies")
 
 
@@ -63,12 +70,16 @@ def band_null(limits: Limits, constant: Constant, claim: Claim, value: float | N
     """The null hypothesis of a band's test: a value, or else a function."""
     relation = {"lower": "is at most", "upper": "is at least"}.get(constant.settings.side, "equals")
     null = "the given function" if value is None else show(value)
-    return f"{claim_words(claim, limits.target).subject} {relation} {null} over the whole region"
+    return f"{claim_words(claim, limits).subject} {relation} {null} over the whole region"
 
 
 def band_facts(limits: Limits, constant: Constant) -> tuple[tuple[str, str], ...]:
     """What a test or a study says of the band behind it."""
-    own = (("Region", str(limits.domain)), ("Method", constant.method))
+    own = (
+        ("Region", str(limits.domain)),
+        *average_facts(limits.target),
+        ("Method", constant.method),
+    )
     return (*model_facts(limits.target.model), *own)
 
 
@@ -98,12 +109,10 @@ def band_report(
     limits: Limits, constant: Constant, claim: Claim, constants: tuple[float, float]
 ) -> Report:
     model, together = limits.target.model, constant.simultaneous
-    words = claim_words(claim, limits.target)
+    words = claim_words(claim, limits)
     unequal = np.isfinite(constants).all() and constants[0] != constants[1]
     value = f"{number(constants[0])} lower, {number(constants[1])} upper" if unequal else None
-    facts = [*model_facts(model), ("Region", str(limits.domain)), *scale_facts(limits)]
-    if (slope := limits.target.step(Slope)) and model.design.variables[slope.name].clock:
-        facts.append(("Slope", "per day"))
+    facts = [*model_facts(model), *setting_facts(limits)]
     where = WHERE[constant.settings.side] + scale_words(limits, " ({})")
     where += (
         " at every point of the region at once"
@@ -114,19 +123,23 @@ def band_report(
     least = "at least " if "conservative" in constant.method and not about else about
     paragraphs = [f"With {least}{level_words(constant)} confidence, {words.lies} {where}."]
     if isinstance(claim, MeanClaim):
-        facts.append(("Shape", limits.shape.name))
+        facts += shape_facts(limits)
         ratio = half_width_in_se(limits)
-        opening = "The band is" if limits.link.is_identity else "On the link scale the band is"
+        mapped = (
+            "Before it is mapped," if isinstance(limits.link, Rescaling) else "On the link scale"
+        )
+        opening = "The band is" if limits.link.is_identity else f"{mapped} the band is"
         paragraphs += price_words(constant, opening + " on average" * (ratio is not None), ratio)
         if len(claim.family.members) > 1 and together:
             paragraphs.append("That confidence holds jointly with the comparison's other bands.")
         if not limits.target.is_mean and (found := where_excluded(limits)):
-            facts.append(("Excludes 0 at", f"{found[0]}: {found[1]}"))
+            facts.append((f"Excludes {no_effect(limits.link):g} at", f"{found[0]}: {found[1]}"))
     else:
         facts.append(("Average width", number(limits.average_width())))
     if isinstance(claim, PercentileClaim) and limits.domain.axes:
         change = change_words(against_pointwise_percentiles(limits, constant, claim.q))
         paragraphs.append(f"The band is on average {change} pointwise limits.")
     title = f"{'Simultaneous' if together else 'Pointwise'} {words.title} for {words.subject}"
+    paragraphs += estimand_notes(limits, isinstance(claim, MeanClaim))
     paragraphs += [*constant_notes(constant), *model_notes(model, limits.target.of_means)]
     return Report(title, [*facts, *constant_facts(constant, value)], [_table(limits)], paragraphs)

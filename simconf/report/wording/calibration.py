@@ -18,10 +18,38 @@ from simconf.report.wording.phrases import (
     model_facts,
     model_notes,
     percent,
+    setting_facts,
     stretch_words,
 )
+from simconf.report.wording.scales import subject_words
 
 MOST_READINGS_SHOWN = 40
+
+
+def estimates_column(line: Slice, estimates: pd.Series, resolution: float | None) -> Column:
+    if line.variable.clock is None:
+        return Column.of_numbers("estimate", estimates, resolution)
+    within = 10 * (resolution or 0.0)
+    dates = ("" if np.isnan(x) else line.variable.words(x, within) for x in estimates)
+    return Column.of_text("estimate", dates)
+
+
+def set_notes(frame: pd.DataFrame, empty: str) -> list[str]:
+    """A sentence for each way in which some sets are not plain intervals."""
+    notes = []
+    for flags, words in (
+        (frame["cut_off"], "cut off by the region: values beyond it were not looked at"),
+        (frame["pieces"] == 0, empty),
+        (frame["pieces"] > 1, "in several pieces: the curve turns, or its slope is uncertain"),
+        (np.isinf(frame["upper"] - frame["lower"]), "unbounded"),
+    ):
+        if count := int(flags.sum()):
+            notes.append(
+                f"{count:,} of {len(frame):,} sets {'is' if count == 1 else 'are'} {words}."
+                if len(frame) > 1
+                else f"The set is {words}."
+            )
+    return notes
 
 
 def calibration_report(
@@ -31,20 +59,17 @@ def calibration_report(
     constant: Constant,
     content: float | None,
     cure: str,
+    replicates: int,
 ) -> Report:
     """`found` has the sets of the readings shown, and `cure` a region that holds them whole."""
     name, model = line.name, line.limits.target.model
     shown, level = frame.head(MOST_READINGS_SHOWN), level_words(constant)
     resolution = resolution_for((frame["upper"] - frame["lower"]) / 4)
     sets = [stretch_words(line, own, resolution) if own else "empty" for own in found]
-    estimates = Column.of_numbers("estimate", shown["estimate"], resolution)
-    if line.variable.clock is not None:
-        within = 10 * (resolution or 0.0)
-        dates = ("" if np.isnan(x) else line.variable.words(x, within) for x in shown["estimate"])
-        estimates = Column.of_text("estimate", dates)
+    response = subject_words(line.limits)
     columns = [
-        Column.of_numbers(model.response, shown["y"]),
-        estimates,
+        Column.of_numbers(response, shown["y"]),
+        estimates_column(line, shown["estimate"], resolution),
         Column.of_text(f"set for {name}", sets),
         Column.of_flags("cut off", shown["cut_off"]),
     ]
@@ -57,23 +82,18 @@ def calibration_report(
     if content is not None:
         claim = f"at least {percent(content)} of the sets for any number of readings contain"
     paragraphs = [f"With {level} confidence, {claim} the true {name}, if that lies in the region."]
-    for flags, words in (
-        (frame["cut_off"], "cut off by the region: values beyond it were not looked at"),
-        (frame["pieces"] == 0, "empty: no value in the region explains the reading"),
-        (frame["pieces"] > 1, "in several pieces: the curve turns, or its slope is uncertain"),
-        (np.isinf(frame["upper"] - frame["lower"]), "unbounded"),
-    ):
-        if count := int(flags.sum()):
-            paragraphs.append(
-                f"{count:,} of {len(frame):,} sets {'is' if count == 1 else 'are'} {words}."
-                if len(frame) > 1
-                else f"The set is {words}."
-            )
+    if replicates > 1:
+        paragraphs.append(
+            f"The {replicates:,} readings are of one unknown. The table has their mean in units of "
+            f"{model.response}{', transformed back' * (response != model.response)}, and their "
+            "scatter is pooled with the fit's error variance."
+        )
+    paragraphs += set_notes(frame, "empty: no value in the region explains the reading")
     paragraphs += [cure] * bool(cure)
-    facts = [*model_facts(model), ("Region", str(line.limits.domain)), *constant_facts(constant)]
+    facts = [*model_facts(model), *setting_facts(line.limits), *constant_facts(constant)]
     notes = [*constant_notes(constant), *model_notes(model)]
     return Report(
-        f"Calibration of {name} from {model.response}",
+        f"Calibration of {name} from {response}",
         facts,
         [Table(caption, columns)],
         paragraphs + notes,

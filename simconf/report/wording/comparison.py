@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,68 +11,152 @@ import pandas as pd
 from simconf.bands.constant import Constant
 from simconf.bands.limits import Limits
 from simconf.bands.widths import half_width_in_se
-from simconf.report.table import Column, Report, Table, pvalue, resolution_for
+from simconf.engine.arrays import Array
+from simconf.estimands.scales import is_ratio, no_effect
+from simconf.formulas.variables import Points, show
+from simconf.regions.parts.listed import Listed
+from simconf.report.table import Column, Report, Table, number, pvalue, resolution_for
 from simconf.report.wording.phrases import (
+    brief,
     constant_facts,
     constant_notes,
     model_facts,
     model_notes,
     price_words,
-    scale_facts,
-    scale_words,
+    setting_facts,
+    shape_facts,
     where_excluded,
+)
+from simconf.report.wording.scales import (
+    compared_words,
+    difference_noun,
+    estimand_notes,
+    scale_words,
 )
 
 _MOST_NAMED = 40
-_FINDING = {"two-sided": "differs", "lower": "above 0", "upper": "below 0"}
+_FINDING = {"two-sided": "differs", "lower": "above {}", "upper": "below {}"}
 _SIGNIFICANT = {
     "two-sided": "significant",
-    "lower": "significantly above zero",
-    "upper": "significantly below zero",
+    "lower": "significantly above {}",
+    "upper": "significantly below {}",
 }
 
 
-def _table(frame: pd.DataFrame, bands: Sequence[Limits], constant: Constant) -> Table:
-    domain, finding = bands[0].domain, _FINDING[constant.settings.side]
-    limits = frame[["lower", "upper"]].to_numpy()
-    resolution = resolution_for(np.diff(limits).ravel() / 4) or resolution_for(limits.ravel() / 4)
-    columns = [Column.of_text("difference", frame.index)]
-    if not domain.axes:
-        estimates = [band.values(domain.fixed).estimate[0] for band in bands]
-        columns.append(Column.of_numbers("estimate", estimates, resolution))
-    columns += [
-        *(Column.of_numbers(name, frame[name], resolution) for name in ("lower", "upper")),
-        Column.of_numbers("statistic", frame["statistic"], 1e-3),
-        Column.of_pvalues("p-value", frame["pvalue"], bool(constant.critical.draws)),
+class Cell(NamedTuple):
+    """The test of one difference at one point of a finite region."""
+
+    point: Points
+    statistic: float
+    pvalue: float
+
+
+class Details(NamedTuple):
+    """For each difference: where it is most significant, and its cells if they are few."""
+
+    peaks: Sequence[Points]
+    cells: Sequence[Sequence[Cell]]
+
+
+def _resolution(lower: Array, upper: Array) -> float | None:
+    return resolution_for((upper - lower) / 4) or resolution_for(np.append(lower, upper) / 4)
+
+
+def _finding(first: Limits, constant: Constant) -> str:
+    return _FINDING[constant.settings.side].format(f"{no_effect(first.link):g}")
+
+
+def _key_columns(index: pd.Index, first: Limits) -> list[Column]:
+    """The levels of ``by=``, and the labels."""
+    names = [*index.names[:-1], difference_noun(first)]
+    each = (index.get_level_values(i).tolist() for i in range(index.nlevels))
+    return [Column.of_text(str(name), map(show, own)) for name, own in zip(names, each)]
+
+
+def _point_columns(bands: Sequence[Limits], points: Sequence[Points]) -> list[Column]:
+    """For each band a point, and the estimate and the limits there."""
+    first, variables = bands[0], bands[0].target.model.design.variables
+
+    def written(name: str, x: float) -> str:
+        listed = isinstance(first.domain.part_of(name), Listed)
+        if listed or not np.isfinite(x) or variables[name].choices is not None:
+            return variables[name].words(x)
+        return brief(first, name, x) if variables[name].clock else number(x)
+
+    names = [name for part in first.domain.parts if part.axes for name in part.names]
+    estimate, _, lower, upper = np.hstack([own.values(at) for own, at in zip(bands, points)])
+    shown = {"estimate": estimate, "lower": lower, "upper": upper}
+    return [
+        *(Column.of_text(name, (written(name, at[name][0]) for at in points)) for name in names),
+        *(Column.of_numbers(name, own, _resolution(lower, upper)) for name, own in shown.items()),
     ]
-    if first := where_excluded(bands[0]):
+
+
+def _test_columns(statistics: Any, pvalues: Any, constant: Constant) -> list[Column]:
+    return [
+        Column.of_numbers("statistic", statistics, 1e-3),
+        Column.of_pvalues("p-value", pvalues, bool(constant.critical.draws)),
+    ]
+
+
+def _tables(
+    frame: pd.DataFrame, bands: Sequence[Limits], constant: Constant, details: Details
+) -> list[Table]:
+    first, finding = bands[0], _finding(bands[0], constant)
+    adjusted = f"with {'un' * (not constant.simultaneous)}adjusted p-values"
+    if details.cells:
+        each = len(details.cells[0])
+        points, statistics, pvalues = zip(*(cell for own in details.cells for cell in own))
+        columns = [
+            *_key_columns(frame.index.repeat(each), first),
+            *_point_columns([band for band in bands for _ in range(each)], points),
+            *_test_columns(statistics, pvalues, constant),
+            Column.of_flags(finding, np.array(statistics) > constant.critical.value),
+        ]
+        return [Table(f"Limits at each point of the region, {adjusted}", columns)]
+    resolution = _resolution(frame["lower"].to_numpy(), frame["upper"].to_numpy())
+    shown = ["estimate"] * (not first.domain.axes) + ["lower", "upper"]
+    keys = _key_columns(frame.index, first)
+    columns = [
+        *keys,
+        *(Column.of_numbers(name, frame[name], resolution) for name in shown),
+        *_test_columns(frame["statistic"], frame["pvalue"], constant),
+    ]
+    extreme = "Each band's extreme limits over the region" if first.domain.axes else "Limits"
+    tables = [Table(f"{extreme}, {adjusted}", columns)]
+    if along := where_excluded(first):
         found = [
             where_excluded(band) if reject else None for band, reject in zip(bands, frame["reject"])
         ]
-        columns.append(
-            Column.of_text(f"{finding} at {first[0]}", (f[1] if f else "nowhere" for f in found))
-        )
-    else:
+        where = (own[1] if own else "nowhere" for own in found)
+        columns.append(Column.of_text(f"{finding} at {along[0]}", where))
+    elif not first.domain.axes:
         columns.append(Column.of_flags(finding, frame["reject"]))
-    extreme = "Each band's extreme limits over the region" if domain.axes else "Limits"
-    return Table(f"{extreme}, with {'un' * (not constant.simultaneous)}adjusted p-values", columns)
+    else:
+        columns.append(Column.of_flags(f"{finding} somewhere", frame["reject"]))
+        caption = f"Where each {difference_noun(first)} is most significant"
+        tables.append(Table(caption, [*keys, *_point_columns(bands, details.peaks)]))
+    return tables
 
 
 def _conclusions(rejected: pd.Series, first: Limits, constant: Constant) -> list[str]:
-    found, size = int(rejected.sum()), len(rejected)
-    significant, scale = _SIGNIFICANT[constant.settings.side], scale_words(first, " on the {}")
+    found, size, noun = int(rejected.sum()), len(rejected), difference_noun(first)
+    significant = _SIGNIFICANT[constant.settings.side].format(
+        "1" if is_ratio(first.link) else "zero"
+    )
+    scale = "" if is_ratio(first.link) else scale_words(first, " on the {}")
     where = " somewhere in the region" if first.domain.axes else ""
-    which = "The difference" if size == 1 else f"{found} of the {size} differences"
+    which = f"The {noun}" if size == 1 else f"{found} of the {size} {noun}s"
     verdict = f"{which}{scale} {'is' if found == 1 else 'are'} {significant}{where}"
     if not found:
-        verdict = f"No difference{scale} is {significant}{where.replace('some', 'any')}"
+        verdict = f"No {noun}{scale} is {significant}{where.replace('some', 'any')}"
     elif constant.simultaneous:
         bound = "at most" if first.target.model.accuracy == "exact" else "about"
         verdict += f"; the chance of any false claim is {bound} {constant.settings.alpha:.6g}"
     paragraphs = [f"{verdict}."]
     if found < size:
         paragraphs.append(
-            "A difference that is not significant may still be as large as its limits; to show "
+            f"A {noun} that is not significant may still be as large as its limits; to show "
             "that groups are alike, use equivalence_test."
         )
     ratio = half_width_in_se(first)
@@ -87,7 +171,29 @@ class Overall(NamedTuple):
     pvalue: float | None
     test_name: str
     test: str
+    test_pvalue: float
     all_contrasts: bool
+
+
+def _disagreement(overall: Overall, rejects: bool, first: Limits, alpha: float) -> list[str]:
+    """Why the test of the coefficients and the limits reach different verdicts, if they do."""
+    if (overall.test_pvalue < alpha) == rejects:
+        return []
+    finds = (
+        "finds no difference, though the limits do"
+        if rejects
+        else "finds a difference, though the limits do not"
+    )
+    ignored = ["the region"] * bool(first.domain.stated) + ["the averaging"] * bool(
+        first.target.averaged
+    )
+    ignored += ["the side"] * (None in first.shares)
+    ignores = f"ignores {' and '.join(ignored)}, and " * bool(ignored)
+    return [
+        f"The {overall.test_name} {finds}. It {ignores}tests all the coefficients in which the "
+        "groups could differ at once, so it answers another question. The limits and their "
+        "p-values hold without it."
+    ]
 
 
 def comparison_report(
@@ -96,28 +202,35 @@ def comparison_report(
     bands: Sequence[Limits],
     constant: Constant,
     overall: Overall,
+    details: Details,
     notes: Sequence[str],
 ) -> Report:
     first, model = bands[0], bands[0].target.model
     facts = [
         *model_facts(model),
         ("Contrasts", "all; the pairs are shown" if overall.all_contrasts else str(len(bands))),
-        ("Region", str(first.domain)),
-        *scale_facts(first),
-        ("Shape", first.shape.name),
+        *setting_facts(first),
+        *shape_facts(first),
         *constant_facts(constant),
     ]
     if overall.pvalue is not None:
         facts.append(("Overall p-value", pvalue(overall.pvalue, bool(constant.critical.draws))))
     facts.append((overall.test_name, overall.test))
+    alpha = constant.settings.alpha
+    rejects = bool(frame["reject"].any() if overall.pvalue is None else overall.pvalue < alpha)
     paragraphs = [
         *_conclusions(frame["reject"], first, constant),
+        *_disagreement(overall, rejects, first, alpha),
         *notes,
+        *estimand_notes(first),
         *constant_notes(constant),
     ]
     paragraphs += model_notes(model, first.target.of_means)
-    title = f"Comparison of {model.response} by {name}"
-    return Report(title, facts, [_table(frame, bands, constant)], paragraphs)
+    title = f"Comparison of {compared_words(first)} by {name}"
+    title += f", within {' and '.join(map(str, frame.index.names[:-1]))}" * (
+        frame.index.nlevels > 1
+    )
+    return Report(title, facts, _tables(frame, bands, constant, details), paragraphs)
 
 
 def left_out_words(not_estimable: Sequence[str], not_listed: Sequence[str]) -> list[str]:

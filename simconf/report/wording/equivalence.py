@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from simconf.bands.constant import Constant
 from simconf.bands.limits import Limits
+from simconf.estimands.scales import is_ratio, no_effect
+from simconf.estimands.transforms import is_transformed
 from simconf.formulas.variables import show
 from simconf.report.table import Column, Report, Table, number, pvalue, resolution_for
 from simconf.report.wording.phrases import (
@@ -18,7 +20,12 @@ from simconf.report.wording.phrases import (
     level_words,
     model_facts,
     model_notes,
-    scale_facts,
+    setting_facts,
+)
+from simconf.report.wording.scales import (
+    compared_words,
+    difference_noun,
+    estimand_notes,
     scale_words,
 )
 
@@ -39,8 +46,8 @@ class Outcome(NamedTuple):
         return f"{self.alternative} is {'shown' if self.equivalent else 'not shown'}"
 
 
-def _within(margin: tuple[float, float], side: str) -> str:
-    low, high = map(show, margin)
+def _within(margin: tuple[float, float], side: str, write: Callable[[float], str] = show) -> str:
+    low, high = map(write, margin)
     return {"lower": f"above {low}", "upper": f"below {high}"}.get(
         side, f"between {low} and {high}"
     )
@@ -57,34 +64,43 @@ def equivalence_report(
         for name, value in place.items()
     )
     where = "; ".join(filter(None, [outcome.worst if len(frame) > 1 else "", where]))
+    ratio, two_sided = is_ratio(first.link), constant.settings.two_sided
+    as_written = is_transformed(model) and model.link.is_identity and not ratio
+    noun, (low, high) = difference_noun(first), outcome.margin
     facts = [
         *model_facts(model),
-        ("Region", str(first.domain)),
-        *scale_facts(first),
-        ("Margin", within),
+        *setting_facts(first),
+        ("Margin", within + f", in units of {model.response}" * as_written),
         ("Level", f"alpha = {constant.settings.alpha:g}"),
         *constant_facts(constant)[1:],
         ("p-value", pvalue(outcome.pvalue, False)),
     ]
-    if outcome.margin[0] == -outcome.margin[1] or (
-        np.isinf(outcome.margin).any() and outcome.smallest_margin
-    ):
-        facts.append(
-            ("Smallest margin", number(outcome.smallest_margin) + (f" ({where})" if where else ""))
-        )
-    resolution = resolution_for(frame["smallest_margin"] / 10)
+    symmetric = two_sided and (math.isclose(low * high, 1) if ratio else low == -high)
+    if symmetric or (not two_sided and outcome.smallest_margin != no_effect(first.link)):
+        smallest = number(outcome.smallest_margin)
+        if ratio:
+            smallest = _within(
+                (1 / outcome.smallest_margin, outcome.smallest_margin),
+                constant.settings.side,
+                number,
+            )
+        facts.append(("Smallest margin", smallest + (f" ({where})" if where else "")))
+    resolution = resolution_for((frame["smallest_margin"] - no_effect(first.link)) / 10)
+    shown = ["estimate"] * (not first.domain.axes) + ["lower", "upper"]
     columns: Sequence[Column] = [
-        Column.of_text("difference", frame.index),
-        *(Column.of_numbers(name, frame[name], resolution) for name in ("lower", "upper")),
+        Column.of_text(noun, frame.index),
+        *(Column.of_numbers(name, frame[name], resolution) for name in shown),
         Column.of_pvalues("p-value", frame["pvalue"], False),
         Column.of_flags("shown", frame["equivalent"]),
     ]
     caption = (
-        "Extreme one-sided limits over the region"
-        + "; p-values adjusted by Holm's method" * (len(frame) > 1)
+        "Extreme one-sided limits over the region" if first.domain.axes else "One-sided limits"
+    ) + "; p-values adjusted by Holm's method" * (len(frame) > 1)
+    subject = first.target.label if len(frame) == 1 else f"every {noun}"
+    scale = "" if ratio else scale_words(first, " on the {}")
+    claim = f"{subject} stays {within}{scale}" + " over the whole region" * bool(
+        first.domain.stated
     )
-    subject = first.target.label if len(frame) == 1 else "every difference"
-    claim = f"{subject} stays {within}{scale_words(first, ' on the {}')} over the whole region"
     reason = f"with {level_words(constant)} confidence, {claim}."
     if not outcome.equivalent:
         reason = f"the data do not establish that {claim}. Nor does that show the opposite."
@@ -94,6 +110,6 @@ def equivalence_report(
             "That one claim covers every pair. The table's stricter verdicts are for picking "
             "out pairs when it fails."
         )
-    paragraphs += [*notes, *model_notes(model, first.target.of_means)]
-    title = f"{outcome.alternative.capitalize()} test for {model.response}"
+    paragraphs += [*notes, *estimand_notes(first), *model_notes(model, first.target.of_means)]
+    title = f"{outcome.alternative.capitalize()} test for {compared_words(first)}"
     return Report(title, facts, [Table(caption, columns)], paragraphs)

@@ -9,6 +9,8 @@ import pandas as pd
 from simconf.bands.constant import Constant
 from simconf.bands.limits import Values
 from simconf.engine.arrays import Array
+from simconf.estimands.scales import Rescaling
+from simconf.fits.links import Link
 from simconf.fits.model import Model
 from simconf.report.table import Column, Report, Table
 from simconf.report.wording.phrases import (
@@ -21,6 +23,7 @@ from simconf.report.wording.phrases import (
     model_notes,
     price_words,
 )
+from simconf.report.wording.scales import rescaled_words, response_name, written_units
 
 MOST_INTERVALS_SHOWN = 200
 
@@ -37,6 +40,7 @@ def intervals_report(
     frame: pd.DataFrame,
     nulls: Array | None,
     methods: pd.DataFrame | None,
+    link: Link,
 ) -> Report:
     size = len(labels)
     shown = Values(*(frame[name].to_numpy()[:MOST_INTERVALS_SHOWN] for name in Values._fields))
@@ -62,8 +66,13 @@ def intervals_report(
         tables.append(
             Table("The methods side by side", [Column.of_text("method", names), *numbers])
         )
-    things = f"future value of {model.response}" if nulls is None else "true value"
-    scale = "response" if model.link.is_identity else f"link ({model.link.label})"
+    things = f"future value of {response_name(model, link)}" if nulls is None else "true value"
+    scale = (
+        f"response, {written_units(model)}"
+        if model.link.is_identity
+        else f"link ({model.link.label})"
+    )
+    scale = rescaled_words(model, link) if isinstance(link, Rescaling) else scale
     which = "every" if constant.simultaneous else "any one"
     about = "about " * (model.accuracy != "exact")
     sentence = (

@@ -6,12 +6,15 @@ import numpy as np
 
 from simconf.bands.constant import Constant
 from simconf.bands.limits import Limits, Values
+from simconf.bands.shapes import Hyperbolic
 from simconf.bands.slices import Slice, free_variables, read_at
 from simconf.engine.search.crossings import Stretches
 from simconf.engine.simulation.pivot import DEFAULT_RTOL
+from simconf.estimands.scales import no_effect
 from simconf.fits.checks.cautions import delta_method_cautions
 from simconf.fits.model import Model
 from simconf.report.table import Column, number, resolution_for, stretches
+from simconf.report.wording.scales import average_facts, scale_facts
 
 WHERE = {
     "two-sided": "between the limits",
@@ -72,7 +75,7 @@ def price_words(constant: Constant, what: str, half_width: float | None = None) 
     if not constant.simultaneous:
         return ["The limits hold one at a time, not together: jointly their confidence is lower."]
     width = constant.critical.value if half_width is None else half_width
-    if min(width, constant.pointwise) <= 0:
+    if min(width, constant.pointwise) <= 0 or constant.dimension == 1:
         return []
     changes = [change_words(width / constant.pointwise), change_words(width / constant.widest)]
     return [f"{what} {changes[0]} pointwise intervals and {changes[1]} Scheffé's."]
@@ -85,24 +88,16 @@ def constant_notes(constant: Constant) -> list[str]:
     return []
 
 
-def scale_words(limits: Limits, layout: str = "{}") -> str:
-    """The band's scale, where there is more than one."""
-    link = limits.target.model.link
-    if link.is_identity:
-        return ""
-    on_link = limits.link.is_identity and not limits.target.of_means
-    return layout.format(f"{link.label} scale" if on_link else "response scale")
+def setting_facts(limits: Limits) -> list[tuple[str, str]]:
+    """The region, if any variable makes one; what is averaged over; and the scale."""
+    region = [("Region", str(limits.domain))] * bool(limits.domain.stated)
+    return [*region, *average_facts(limits.target), *scale_facts(limits)]
 
 
-def scale_facts(limits: Limits) -> list[tuple[str, str]]:
-    words = scale_words(limits)
-    if not words:
-        return [("Scale", "response")]
-    if limits.target.of_means:
-        return [("Scale", "response, by the delta method")]
-    if limits.link.is_identity:
-        return [("Scale", f"link ({limits.target.model.link.label})")]
-    return [("Scale", f"response, mapped from the {limits.link.label} link")]
+def shape_facts(limits: Limits) -> list[tuple[str, str]]:
+    """Plain intervals at a few points have no shape to speak of."""
+    plain = isinstance(limits.shape, Hyperbolic) and not limits.domain.moving
+    return [] if plain else [("Shape", limits.shape.name)]
 
 
 def limits_columns(values: Values, each: bool = False) -> list[Column]:
@@ -128,9 +123,11 @@ def stretch_words(line: Slice, found: Stretches, resolution: float | None) -> st
 
 
 def where_excluded(limits: Limits) -> tuple[str, str] | None:
-    """If one variable is free, its name, and in words where along it the band excludes zero."""
+    """If one variable is free, its name, and in words where the band shows an effect."""
     numeric, factors = free_variables(limits, read_at(limits, None))
     if len(numeric) != 1 or factors or not limits.domain.moving:
         return None
     line = Slice.choose(limits, None, None, "")
-    return line.name, stretch_words(line, line.excluding(0.0), np.ptp(line.axis.core) / 1000)
+    return line.name, stretch_words(
+        line, line.excluding(no_effect(limits.link)), np.ptp(line.axis.core) / 1000
+    )

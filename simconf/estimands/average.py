@@ -1,0 +1,212 @@
+"""A quantity averaged over some variables: over their levels alike, or over the fitted rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from simconf.engine.arrays import Array
+from simconf.errors import SimconfError, listed
+from simconf.estimands.compression import Nodes, compressed
+from simconf.estimands.population import ENTRIES, Population, split
+from simconf.estimands.predictor import Mean, Predictor
+from simconf.estimands.quantity import Linearised, Quantity, Step
+from simconf.estimands.slope import Slope
+from simconf.estimands.sums import Contrast, Difference, Held
+from simconf.fits.model import Model
+from simconf.formulas.design import Term, columns_of, matrix
+from simconf.formulas.variables import Points, count, take
+from simconf.storage.tags import stored
+
+_Value = TypeVar("_Value")
+#: Points times rows that one call may evaluate the formula at, and the most points remembered.
+_MOST_PAIRS, _MOST_REMEMBERED = 50_000_000, 256
+#: The least number of points at which the free part of the formula is looked at.
+_PROBES = 512
+#: The change in the predictor over which a link is as smooth as the logit over one.
+_SMOOTH_OVER = {"logit": 1.0, "log": 1.0, "probit": 0.5, "cloglog": 0.4, "loglog": 0.4}
+#: Other links have a pole or an edge at zero: this share of the distance from it will do.
+_OF_DISTANCE = 0.2
+
+
+@stored("average")
+@dataclass(frozen=True, eq=False)
+class Average(Step):
+    """The mean over the variables `names`: as in the fitted rows, or else with levels alike."""
+
+    names: tuple[str, ...]
+    fitted: bool
+
+    @property
+    def variables(self) -> frozenset[str]:
+        return self.inner.variables - set(self.names)
+
+    @cached_property
+    def _known(self) -> WeakKeyDictionary[Any, dict[Any, Any]]:
+        return WeakKeyDictionary()
+
+    def _once(self, owner: Any, key: Any, make: Callable[[], _Value]) -> _Value:
+        known = self._known.setdefault(owner, {})
+        if key not in known:
+            known[key] = make()
+        return known[key]
+
+    def _population(self, model: Model, terms: Sequence[Term]) -> Population:
+        names = tuple(name for name in self.names if any(name in t.variables for t in terms))
+        if not names:
+            return Population({}, np.ones(1))
+        make = Population.fitted if self.fitted else Population.balanced
+        return self._once(model.design, names, lambda: make(model, names))
+
+    def rows(self, model: Model, points: Points, terms: Sequence[Term]) -> Array:
+        if not self.linear:
+            return super().rows(model, points, terms)
+        each = [self._term_rows(model, points, term) for term in terms]
+        return np.hstack([np.broadcast_to(own, (count(points), own.shape[1])) for own in each])
+
+    def linearised(self, model: Model, points: Points, terms: Sequence[Term]) -> Linearised:
+        if self.linear:
+            rows = self.rows(model, points, terms)
+            return Linearised(rows @ model.estimates.params[columns_of(terms)], rows)
+        found = self._once(model, tuple(terms), lambda: self._nodes(model, terms))
+        if found is None:
+            return self._row_by_row(model, points, terms)
+        return _mean_over_nodes(model, points, *found)
+
+    def _term_rows(self, model: Model, points: Points, term: Term) -> Array:
+        if not term.variables & set(self.names):
+            return self.inner.rows(model, points, [term])
+        found = self._once(model.design, term, lambda: self._term_mean(model, term))
+        if found is None:
+            return self._row_by_row(model, points, [term]).rows
+        free = matrix([found[0]], points)
+        # One of several combined fits may be undefined at rows of another.
+        return np.where(free == 0, 0, free * found[1])
+
+    def _term_mean(self, model: Model, term: Term) -> tuple[Term, Array] | None:
+        """The term's free part and the mean of the rest, if it comes apart so."""
+        slope = self.inner if isinstance(self.inner, Slope) else None
+        plain = isinstance(slope.inner if slope else self.inner, Predictor)
+        parts = split(term, self.names) if plain and term in self.terms else None
+        if parts is None:
+            return None
+        own = Slope(Predictor(parts[1:]), slope.name) if slope else Predictor(parts[1:])
+        batches = self._population(model, [term]).batches(term.width * (16 if slope else 1))
+        return parts[0], np.sum(
+            [b.shares @ own.rows(model, b.points, parts[1:]) for b in batches], 0
+        )
+
+    def _nodes(self, model: Model, terms: Sequence[Term]) -> tuple[Any, ...] | None:
+        """For a mean whose terms come apart: their free parts, coefficients and nodes."""
+        if not (isinstance(self.inner, Mean) and isinstance(self.inner.inner, Predictor)):
+            return None
+        parts = [pair for term in terms if (pair := split(term, self.names))]
+        if len(parts) < len(terms) or tuple(terms) != self.terms:
+            return None
+        (free, averaged), rows = zip(*parts), self._population(model, terms)
+        params, rng = model.estimates.params[columns_of(terms)], np.random.default_rng(0)
+        size, variables = _PROBES + 4 * len(params), model.design.variables
+        probes = {
+            name: rng.permutation(np.resize(v.distinct if v.choices is None else v.choices, size))
+            for name, v in variables.items()
+            if name in self.variables
+        }
+        effects = matrix(free, probes) * params
+        effects = effects[np.isfinite(effects).all(axis=1)]
+        outermost = [pick(x) for x in rows.points.values() for pick in (np.argmin, np.argmax)]
+        some = np.append(outermost, np.arange(0, len(rows.shares), len(rows.shares) // size + 1))
+        predictors = effects @ matrix(averaged, take(rows.points, some.astype(np.intp))).T
+        if not predictors.size or not np.isfinite(predictors).all():
+            return None
+        nearest = min(float(abs(predictors).min()), 1.0)
+        unit = _SMOOTH_OVER.get(model.link.name, _OF_DISTANCE * nearest)
+        return free, params, compressed(averaged, rows, effects, unit)
+
+    def _row_by_row(self, model: Model, points: Points, terms: Sequence[Term]) -> Linearised:
+        """The average as it is defined, for whatever does not come apart."""
+        names = [n for n in points if n not in self.names and any(n in t.variables for t in terms)]
+        size, rows = count(points), self._population(model, terms)
+        table = np.column_stack(
+            [np.zeros(size), *(np.broadcast_to(points[n], size) for n in names)]
+        )
+        table, first, back = np.unique(table, axis=0, return_index=True, return_inverse=True)
+        if len(first) * len(rows.shares) > _MOST_PAIRS:
+            raise SimconfError(
+                f"The average over {len(rows.shares):,} rows of {listed(rows.points)} would have "
+                f"to be taken anew at each value of {listed(names)}, which would take too long. "
+                "Hold those at a few values, use others='average', or write a product as x:z."
+            )
+
+        def make() -> Array:
+            own = take({name: points[name] for name in names}, first)
+            step = max(ENTRIES // (len(rows.shares) * len(columns_of(terms))), 1)
+            parts = (take(own, slice(at, at + step)) for at in range(0, len(first), step))
+            return np.vstack([self._summed(model, part, terms, rows) for part in parts])
+
+        key = (tuple(terms), tuple(names), table.tobytes())
+        found = self._once(model, key, make) if len(first) <= _MOST_REMEMBERED else make()
+        found = found[back.ravel()]
+        return Linearised(found[:, 0], found[:, 2:], size=found[:, 1])
+
+    def _summed(
+        self, model: Model, points: Points, terms: Sequence[Term], rows: Population
+    ) -> Array:
+        """The value, the size and the gradient, side by side."""
+        size, width = count(points), len(columns_of(terms))
+        total = np.zeros((size, width + 2))
+        for batch in rows.batches(width):
+            own = self.inner.linearised(model, batch.crossed(points, size), terms)
+            each = np.column_stack([*np.broadcast_arrays(own.value, own.size), own.gradient])
+            each = np.broadcast_to(each, (size * len(batch.shares), width + 2))
+            total += batch.shares @ each.reshape(size, len(batch.shares), -1)
+        return total
+
+    def places(self, points: Points) -> Iterator[Points]:
+        factors = (factor for term in self.terms for factor in term.factors)
+        variables = {v.name: v for f in factors for v in f.variables if v.name in self.names}
+        filled = {name: np.zeros(1) for name in self.names}  # the factor that joins combined fits
+        for pick in (np.argmin, np.argmax):
+            for variable in variables.values():
+                row = [pick(variable.values)]
+                filled |= {name: v.at(v.values[row].astype(float)) for name, v in variables.items()}
+                yield from self.inner.places({**points, **filled})
+
+
+def _mean_over_nodes(
+    model: Model, points: Points, free: Sequence[Term], params: Array, nodes: Nodes
+) -> Linearised:
+    link, columns = model.link, matrix(free, points)
+    (value, factor, centre), rows = np.empty((3, len(columns))), np.empty_like(columns)
+    step = max(ENTRIES // len(nodes.shares), 1)
+    for part in (slice(at, at + step) for at in range(0, len(columns), step)):
+        linear = (columns[part] * params) @ nodes.columns.T
+        slopes = link.log_slope(linear)
+        value[part], centre[part] = link.mean(linear) @ nodes.shares, linear @ nodes.shares
+        factor[part] = slopes.max(axis=1)
+        rows[part] = columns[part] * (np.exp(slopes - factor[part, None]) @ nodes.weighted)
+    value = value.clip(*link.range)
+    return Linearised(value, rows if link.increasing else -rows, factor, abs(value), (centre,))
+
+
+def with_average(quantity: Quantity, names: Collection[str], fitted: bool) -> Quantity:
+    """The quantity with an `Average` at its proper depth.
+
+    Contrasts stay outermost. Levels are averaged on the link scale, and fitted rows on the
+    quantity's own.
+    """
+    own = tuple(name for name in names if name in quantity.variables)
+    if not own:
+        return quantity
+    if isinstance(quantity, Difference):
+        return Difference(*(with_average(q, own, fitted) for q in (quantity.inner, quantity.less)))
+    commutes = isinstance(quantity, Contrast | Held) or (
+        isinstance(quantity, Slope) and quantity.name not in own
+    )
+    if isinstance(quantity, Step) and (commutes or (isinstance(quantity, Mean) and not fitted)):
+        return replace(quantity, inner=with_average(quantity.inner, own, fitted))
+    return Average(quantity, own, fitted)

@@ -1,0 +1,129 @@
+"""A few hundred nodes that stand for any number of rows in an average of means.
+
+With columns a(x) * b(row), a row acts on the linear predictor through a few coordinates: one, if
+no term joins a free variable to an averaged one. The inverse link is smooth, so within a small box
+of those coordinates it is a polynomial, and the box's rows can hand their weights to the nodes
+that interpolate it. A box with few rows keeps them.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from simconf.engine.arrays import Array
+from simconf.estimands.population import Population
+from simconf.formulas.design import Term, matrix
+
+#: Up to this many rows are cheaper to keep than to compress.
+_FEW_ROWS = 200
+#: The most nodes and the highest degree in one box.
+_MOST_NODES, _HIGHEST_DEGREE = 60, 8
+#: The worst error of interpolation, and how fast it falls with a box's width: by a quarter of
+#: that over pi for each degree, as for the logistic curve, whose poles lie pi away.
+_TOLERANCE, _CONVERGENCE = 1e-8, 4 * np.pi
+#: Variances below this share of the largest are rounding.
+_ROUNDING = 1e-14
+
+
+class Nodes(NamedTuple):
+    """Columns b at each node, the nodes' shares, and the shares of b for which they stand."""
+
+    columns: Array
+    shares: Array
+    weighted: Array
+
+
+def _kept(terms: Sequence[Term], rows: Population) -> Nodes:
+    columns = matrix(terms, rows.points)
+    return Nodes(columns, rows.shares, columns * rows.shares[:, None])
+
+
+def _coordinates(terms: Sequence[Term], rows: Population, effects: Array) -> tuple[Array, ...]:
+    """The mean of b, and maps from b to coordinates and back; a unit moves the predictor by one."""
+    width = effects.shape[1]
+    varies = np.repeat([bool(t.variables) for t in terms], [t.width for t in terms])
+    size = abs(effects).max(axis=0) * varies
+    scaled = np.divide(effects, size, out=np.zeros_like(effects), where=size > 0)
+    left, values, right = np.linalg.svd(scaled, full_matrices=False)
+    rank = int((values**2 > _ROUNDING**2 * values[0] ** 2 * effects.size).sum())
+    onto = size[:, None] * right[:rank].T * values[:rank]
+    origin = matrix(terms, rows.take(slice(1)).points)[0]
+    mean, squares = np.zeros(width), np.zeros((rank, rank))
+    for batch in rows.batches(width):
+        columns = matrix(terms, batch.points) - origin
+        mean += batch.shares @ columns
+        squares += (own := columns @ onto).T @ own
+    variances, axes = np.linalg.eigh(squares)
+    axes = axes[:, variances > _ROUNDING * variances.max(initial=0)]
+    reach = abs(left[:, :rank] @ axes).max(axis=0)
+    back = (right[:rank].T / values[:rank]) @ axes / np.where(size > 0, size, np.inf)[:, None]
+    return origin + mean, onto @ axes * reach, (back / reach).T
+
+
+class _Interpolation:
+    """Polynomials of one total degree on the unit box, and nodes at which they are well posed."""
+
+    def __init__(self, dimension: int) -> None:
+        degrees = range(1, _HIGHEST_DEGREE + 1)
+        fitting = [d for d in degrees if math.comb(dimension + d, d) <= _MOST_NODES]
+        self.degree = max(fitting, default=1)
+        picks = itertools.combinations_with_replacement(range(dimension + 1), self.degree)
+        self.powers = np.array([np.bincount(p, minlength=dimension + 1)[1:] for p in picks])
+        angles = np.random.default_rng(0).uniform(0, np.pi, (40 * len(self.powers), dimension))
+        order = linalg.qr(self.basis(np.cos(angles)).T, mode="r", pivoting=True)[1]
+        self.nodes = np.cos(angles)[order[: len(self.powers)]]
+        self.inverse = np.linalg.inv(self.basis(self.nodes))
+
+    @property
+    def width(self) -> float:
+        return float(_CONVERGENCE * _TOLERANCE ** (1 / (self.degree + 1)))
+
+    def basis(self, x: Array) -> Array:
+        values = np.ones((len(x), len(self.powers)))
+        for column, powers in zip(x.T, self.powers.T):
+            values *= np.polynomial.chebyshev.chebvander(column, self.degree)[:, powers]
+        return values
+
+
+def compressed(terms: Sequence[Term], rows: Population, effects: Array, unit: float) -> Nodes:
+    """Nodes for the averaged `terms`. `effects` has a(x) times the coefficients at many x.
+
+    `unit` is a change in the predictor over which the link is as smooth as the logit over one.
+    """
+    if len(rows.shares) <= _FEW_ROWS or not unit > 0:
+        return _kept(terms, rows)
+    width = effects.shape[1]
+    mean, onto, back = _coordinates(terms, rows, effects)
+    if not len(back):
+        return Nodes(mean[None], np.ones(1), mean[None])
+    rule = _Interpolation(len(back))
+    side = rule.width * unit
+    places = np.vstack([(matrix(terms, own.points) - mean) @ onto for own in rows.batches(width)])
+    box = np.zeros(len(places), dtype=np.int64)
+    for column in places.T:
+        codes, found = pd.factorize(np.floor(column / side))
+        box = pd.factorize(box * len(found) + codes)[0]
+    sizes, order = np.bincount(box), np.argsort(box, kind="stable")
+    full, stops = sizes > len(rule.nodes), np.cumsum(sizes)
+    parts = [_kept(terms, rows.take(~full[box]))] if not full.all() else []
+    for stop, size in zip(stops[full], sizes[full]):
+        own = order[stop - size : stop]
+        low, high = places[own].min(axis=0), places[own].max(axis=0)
+        centre, half = (low + high) / 2, np.maximum((high - low) / 2, _TOLERANCE * side)
+        moments = np.zeros((len(rule.nodes), width + 1))
+        for batch in rows.take(own).batches(width + len(rule.nodes)):
+            columns = matrix(terms, batch.points)
+            basis = rule.basis(((columns - mean) @ onto - centre) / half) * batch.shares[:, None]
+            moments += np.column_stack([basis.sum(axis=0), basis.T @ columns])
+        weights = rule.inverse.T @ moments
+        parts.append(
+            Nodes(mean + (centre + half * rule.nodes) @ back, weights[:, 0], weights[:, 1:])
+        )
+    return Nodes(*map(np.concatenate, zip(*parts)))

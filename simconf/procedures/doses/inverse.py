@@ -1,0 +1,100 @@
+"""What effective doses and relative potencies share: a confidence set for each of some rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simconf.bands.constant import Constant
+from simconf.bands.slices import Slice
+from simconf.engine.arrays import Array
+from simconf.engine.search.crossings import Stretches, roots
+from simconf.estimands.slope import Slope
+from simconf.procedures.groups.strata import keyed_index
+from simconf.procedures.protocol import ResultWithConstant
+from simconf.regions.domain import Domain
+from simconf.regions.public import Region
+from simconf.storage.tags import stored
+
+
+@stored("inverse")
+@dataclass(frozen=True)
+class Inverse:
+    """Where a curve meets a value: the estimate, its error by the delta method, and the set."""
+
+    estimate: float
+    se: float
+    stretches: Stretches
+    cut_off: bool = False
+    extrapolated: bool = False
+
+
+def invert(line: Slice, values: Array) -> list[Inverse]:
+    """For each value on the band's scale, where the band along a slice includes it."""
+    limits, (low, high) = line.limits, line.variable.range
+    target, linear = limits.target, limits.link.linear(values)
+    places, which = roots(lambda x: target.evaluate(line.points(x))[0], line.axis, linear)
+    slope, found = replace(target, quantity=Slope(target.quantity, line.name)), []
+    for i, stretches in enumerate(line.including(values)):
+        own = places[which == i]
+        # A polynomial may come back to the value far beyond the data.
+        own = among if len(among := own[(own >= low) & (own <= high)]) else own
+        estimate = se = np.nan
+        if len(own) == 1:
+            at, estimate = line.points(own), float(own[0])
+            with np.errstate(all="ignore"):
+                se = float((target.evaluate(at)[1] / abs(slope.linearised(at).value))[0])
+        found.append(Inverse(estimate, se, stretches))
+    return found
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InverseResult(ResultWithConstant):
+    """Confidence sets, a row each. `_outer` names the free factors, whose levels lead each key."""
+
+    _found: tuple[Inverse, ...]
+    _keys: tuple[Any, ...]
+    _outer: tuple[str, ...]
+    _domain: Domain
+    _constant: Constant
+
+    @property
+    def sets(self) -> list[list[tuple[Any, Any]]]:
+        """For each row a list of ``(low, high)``: it may be empty, disconnected or unbounded.
+
+        Examples
+        --------
+        >>> np.round(doses.sets, 2).tolist()
+        [[[-1.64, -1.31]]]
+        """
+        return [self._shown(own.stretches) for own in self._found]
+
+    @property
+    def region(self) -> Region:
+        """Where the dose ranged, and where the other variables were held.
+
+        Examples
+        --------
+        >>> doses.region["log_concentration"]
+        (-inf, inf)
+        """
+        return Region(self._domain)
+
+    def _shown(self, stretches: Stretches) -> list[tuple[Any, Any]]:
+        return list(stretches)
+
+    def _frame(self, name: str) -> pd.DataFrame:
+        found = self._found
+        columns = {
+            "estimate": [own.estimate for own in found],
+            "se": [own.se for own in found],
+            "lower": [own.stretches[0][0] if own.stretches else np.nan for own in found],
+            "upper": [own.stretches[-1][1] if own.stretches else np.nan for own in found],
+            "cut_off": [own.cut_off for own in found],
+            "pieces": [len(own.stretches) for own in found],
+            "extrapolated": [own.extrapolated for own in found],
+        }
+        return pd.DataFrame(columns, keyed_index(self._keys, self._outer, name))

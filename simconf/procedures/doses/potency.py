@@ -1,0 +1,241 @@
+"""Relative potency: how far apart parallel curves lie along the dose.
+
+The baseline's curve, less the level's value at one dose, is zero where the baseline does as much as
+the level does there. Inverting its band at zero gives Fieller's set. Each band has to cover at that
+one place only, so the family is finite; its correlations depend on the unknown places, and Šidák's
+constant holds whatever they are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simconf.bands.family import Family
+from simconf.bands.limits import Limits
+from simconf.bands.settings import Settings
+from simconf.bands.shapes import Hyperbolic
+from simconf.bands.slices import Slice
+from simconf.engine.arrays import Array, norms
+from simconf.errors import SimconfError
+from simconf.estimands.sums import Contrast
+from simconf.estimands.target import Target
+from simconf.fits.model import Model
+from simconf.formulas.variables import Points
+from simconf.options import AxesLike
+from simconf.procedures.curves.confidence import varying_with
+from simconf.procedures.doses.direction import band_settings
+from simconf.procedures.doses.dose import MOST_CELLS, find_dose, free_cells, whole_extent
+from simconf.procedures.doses.inverse import Inverse, InverseResult, invert
+from simconf.procedures.groups.contrasts import Groups
+from simconf.procedures.groups.strata import is_pair, pair_columns
+from simconf.regions.domain import Domain
+from simconf.regions.others import with_others_averaged
+from simconf.regions.parse import parse_region
+from simconf.report.plots.doses import plot_potencies
+from simconf.report.table import Report
+from simconf.report.wording.doses import potency_report
+from simconf.report.wording.phrases import level_words
+from simconf.storage.tags import stored
+
+#: Doses at which curves are checked to be parallel, and the misfit that rounding explains.
+_CHECKED, _ROUNDING = 64, 1e-6
+
+
+def _curve(groups: Groups, region: Any, others: str) -> tuple[Target, str]:
+    """The terms in the groups and in the dose, with any averaging; and the dose."""
+    model, names = groups.model, [variable.name for variable in groups.variables]
+    dose = find_dose(Target.mean(model), region, others, names)
+    curve = Target(model, varying_with(model, [*names, dose], "link"), model.response)
+    return with_others_averaged(curve, region, others, [*names, dose]), dose
+
+
+def _gap(curve: Target, pair: Target, dose: str, held: Points, start: float) -> Target:
+    """The baseline's curve in the dose, less the level's value at `start`."""
+    (baseline, _), (level, _) = sorted(pair.cells, key=lambda cell: cell[1])
+    own = {name: float(x[0]) for name, x in held.items()}
+    cells = (({**own, **baseline}, 1.0), ({**own, **level, dose: start}, -1.0))
+    return replace(pair, quantity=Contrast(curve.quantity, cells))
+
+
+def _at(gap: Target, dose: str, x: float) -> Target:
+    assert isinstance(gap.quantity, Contrast)
+    (first, weight), second = gap.cells
+    return replace(
+        gap, quantity=replace(gap.quantity, cells=(({**first, dose: x}, weight), second))
+    )
+
+
+def _line(gap: Target, dose: str, c: float, side: str) -> Slice:
+    domain = parse_region({dose: whole_extent(gap, dose)}, "typical", gap)
+    return Slice.through(Limits(gap, domain, Hyperbolic(), c, Limits.shares_for(side)), dose, {})
+
+
+def _parallel(gap: Target, dose: str, start: float, ratio: bool) -> bool:
+    """Whether the two curves differ by a shift along the dose, or with `ratio` along its log."""
+    x = gap.model.design.variables[dose].distinct
+    x = np.linspace(x[x > 0].min(initial=start) if ratio else x[0], x[-1], _CHECKED)
+    if ratio and x[0] <= 0:
+        return False
+    assert isinstance(gap.quantity, Contrast)
+    curve, cells = replace(gap, quantity=gap.quantity.inner), [cell for cell, _ in gap.cells]
+
+    def along(cell: dict[str, float], doses: Array) -> Points:
+        return {**{name: np.array([own]) for name, own in cell.items()}, dose: doses}
+
+    if gap.linear:  # for any coefficients, both must be one straight line
+        t = np.log(x / x[0]) if ratio else x - x[0]
+        rows = np.array([curve.rows(along(cell, x), strict=False) @ gap.root for cell in cells])
+        rises = rows - rows[:, :1]
+        misfit = rises - (t / t[-1])[:, None] * rises[0, -1]
+        return bool(norms(misfit).max() <= _ROUNDING * norms(rises[0, -1]))
+    (found,) = invert(_line(gap, dose, 0.0, "two-sided"), np.zeros(1))
+    moved = x * found.estimate / start if ratio else x + found.estimate - start
+    values = [curve.linearised(along(cell, own)).value for cell, own in zip(cells, (moved, x))]
+    return bool(abs(values[0] - values[1]).max() <= _ROUNDING * np.ptp(values[1]))
+
+
+def _is_ratio(gaps: Sequence[Target], dose: str, start: float) -> bool:
+    for ratio in (True, False):
+        if all(_parallel(gap, dose, start, ratio) for gap in gaps):
+            return ratio
+    raise SimconfError(
+        f"A relative potency needs curves that are parallel in {dose} or in its logarithm, as in "
+        f"y ~ np.log({dose}) + group, and those of {gaps[0].model.formula} are not. Drop the "
+        "interaction or the bend if the data allow it; or use effective_dose for each group."
+    )
+
+
+def _as_potency(found: Inverse, start: float, ratio: bool, span: float) -> Inverse:
+    def moved(x: float) -> float:
+        return x / start if ratio else x - start
+
+    estimate = moved(found.estimate)
+    with np.errstate(all="ignore"):
+        apart = bool(abs(np.log(estimate) if ratio else estimate) > span)
+    stretches = [(moved(low), moved(high)) for low, high in found.stretches]
+    return Inverse(estimate, found.se / (start if ratio else 1), stretches, False, apart)
+
+
+def relative_potency(
+    model: Model,
+    group: Any,
+    region: Any,
+    contrasts: Any,
+    control: Any,
+    others: str,
+    settings: Settings,
+) -> RelativePotency:
+    groups = Groups.read(model, group, region, "link", others).comparable(contrasts, region, others)
+    weights = groups.contrasts(contrasts, control)
+    pairs = [groups.target(own, label) for label, own in weights.items()]
+    if not all(map(is_pair, pairs)) or (isinstance(contrasts, str) and contrasts == "all"):
+        raise SimconfError(
+            "A relative potency is for pairs of groups. Use contrasts='pairwise', 'control' or "
+            "'successive', or list the pairs."
+        )
+    curve, dose = _curve(groups, region, others)
+    difference = replace(curve, quantity=Contrast(curve.quantity, pairs[0].cells))
+    domain = parse_region(region, others, difference, {dose: None})
+    outer, cells = free_cells(domain, dose)
+    if len(cells) * len(pairs) > MOST_CELLS:
+        raise SimconfError(
+            f"There are {len(cells) * len(pairs):,} potencies, and up to {MOST_CELLS:,} are taken. "
+            "Use contrasts='control'."
+        )
+    doses = model.design.variables[dose].distinct
+    start = float(np.median(doses))
+    gaps = [_gap(curve, pair, dose, cell, start) for cell in cells for pair in pairs]
+    ratio = _is_ratio(gaps, dose, start)
+    labels = list(replace(groups, scale="ratio" if ratio else "link").contrasts(contrasts, control))
+    first = {name: np.array([x]) for name, x in pairs[0].cells[0][0].items()}
+    own = band_settings(curve, dose, [{**cell, **first} for cell in cells], settings)
+    constant = _family(gaps, dose, start, own).constant()
+    span = float(np.ptp(np.log(doses[doses > 0]) if ratio else doses))
+    lines = (_line(gap, dose, constant.critical.value, own.side) for gap in gaps)
+    found = [_as_potency(invert(line, np.zeros(1))[0], start, ratio, span) for line in lines]
+    variables = model.design.variables
+    levels = [[variables[name].value(cell[name][0]) for name in outer] for cell in cells]
+    keys = tuple((*level, label) if outer else label for level in levels for label in labels)
+    constant = replace(constant, settings=replace(constant.settings, side=settings.side))
+    shared = (tuple(found), keys, tuple(outer), domain, constant)
+    return RelativePotency(*shared, groups, tuple(pairs) * len(cells), curve, dose, ratio)
+
+
+def _family(gaps: Sequence[Target], dose: str, start: float, settings: Settings) -> Family:
+    """Each gap at the place where it is estimated to close."""
+    places = [invert(_line(gap, dose, 0.0, "two-sided"), np.zeros(1))[0].estimate for gap in gaps]
+    closed = tuple(_at(gap, dose, start if np.isnan(x) else x) for gap, x in zip(gaps, places))
+    method = "exact" if len(gaps) == 1 else "sidak" if settings.two_sided else "bonferroni"
+    members = tuple((target, Domain(())) for target in closed)
+    return Family(members, closed, Hyperbolic(), replace(settings, method=method))
+
+
+@stored("relative-potency")
+@dataclass(frozen=True, eq=False, repr=False)
+class RelativePotency(InverseResult):
+    """For each pair of groups, the dose of the baseline that does as much as a dose of the level.
+
+    It is a ratio ``"B / A"`` if the formula logs the dose: one unit of B does as much as that many
+    units of A. Otherwise it is a shift ``"B - A"``: B at x does as much as A at x plus the shift.
+
+    Examples
+    --------
+    >>> fit = sc.ols("sbp ~ age + sex", sc.datasets.load("blood_pressure"))
+    >>> potency = fit.relative_potency("sex")
+    >>> potency
+    <Relative potency by sex: 1 shift in age at 95%>
+    """
+
+    _groups: Groups
+    _pairs: tuple[Target, ...]
+    _curve: Target
+    _dose: str
+    _ratio: bool
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each pair, under each level of any other factor that matters.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `EffectiveDose.to_frame`, then ``level`` and ``baseline``. A potency is
+            ``extrapolated`` if it exceeds the whole range of the doses. A shift of dates is in
+            days.
+
+        Examples
+        --------
+        >>> potency.to_frame()[["estimate", "se", "lower", "upper"]].round(2)
+                       estimate    se  lower  upper
+        contrast
+        male - female     14.13  2.56   9.31  19.68
+        """
+        return self._frame("contrast").assign(**pair_columns(self._pairs))
+
+    def plot(self, ax: AxesLike = None) -> Any:
+        """Draw the potencies with their sets, as a forest plot.
+
+        Examples
+        --------
+        >>> potency.plot().get_xlabel()
+        'shift in age'
+        """
+        sets = [own.stretches for own in self._found]
+        frame = self._frame("contrast")
+        return plot_potencies(frame, sets, self._dose, self._ratio, self._constant, ax)
+
+    def _report(self) -> Report:
+        sets = [own.stretches for own in self._found]
+        about = (self._curve, self._domain, self._groups.name, self._dose, self._ratio)
+        notes = self._groups.notes()
+        return potency_report(self._frame("contrast"), sets, *about, self._constant, notes)
+
+    def __repr__(self) -> str:
+        size = len(self._found)
+        kind = f"ratio{'s' * (size > 1)} of" if self._ratio else f"shift{'s' * (size > 1)} in"
+        level = level_words(self._constant)
+        return f"<Relative potency by {self._groups.name}: {size} {kind} {self._dose} at {level}>"

@@ -1,0 +1,131 @@
+"""From a comparison's arguments to its members, within each level of ``by=``."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from simconf.bands.rowsets import Member
+from simconf.bands.shapes import check_bounded
+from simconf.errors import SimconfError, listed
+from simconf.estimands.target import Target
+from simconf.fits.model import Model
+from simconf.procedures.groups.cells import listed_cells
+from simconf.procedures.groups.contrasts import MOST_CONTRASTS, Groups, factor_values
+from simconf.regions.parse import parse_region
+from simconf.regions.parts.ellipsoid import Ellipsoid
+from simconf.regions.resolution import resolved
+
+
+class Question(NamedTuple):
+    """The arguments that say what is compared, and where."""
+
+    group: Any
+    region: Any
+    contrasts: Any
+    control: Any
+    scale: Any
+    others: str
+    slope: Any = None
+    by: Any = None
+
+
+class Plan(NamedTuple):
+    """The groups in each stratum, the differences with their keys, and as few as span those."""
+
+    strata: tuple[Groups, ...]
+    members: tuple[Member, ...]
+    keys: tuple[Any, ...]
+    basis: tuple[Target, ...]
+
+
+def _read_strata(model: Model, asked: Question) -> list[Groups]:
+    if asked.by is None:
+        return [
+            Groups.read(model, asked.group, asked.region, asked.scale, asked.others, asked.slope)
+        ]
+    variables, values = factor_values(model.design, asked.by, asked.region, "by")
+    names = [variable.name for variable in variables]
+    groups = Groups.read(
+        model, asked.group, asked.region, asked.scale, asked.others, asked.slope, names
+    )
+    if both := [variable.name for variable in groups.variables if variable.name in names]:
+        raise SimconfError(f"{listed(both)} is both the group and by=. Name different factors.")
+    if (total := math.prod(map(len, values))) > MOST_CONTRASTS:
+        raise SimconfError(f"by= has {total:,} cells, which is too many. Use fewer.")
+    cells = list(itertools.product(*(own.tolist() for own in values)))
+    named = listed_cells(model.design, names, cells, asked.region) or set(cells)
+    return [replace(groups, within=dict(zip(names, cell))) for cell in cells if cell in named]
+
+
+def make_plan(model: Model, asked: Question) -> Plan:
+    strata, contrasts, control = _read_strata(model, asked), asked.contrasts, asked.control
+    if asked.by is not None and isinstance(contrasts, str):
+        if contrasts == "all":
+            raise SimconfError(
+                "contrasts='all' does not go with by=. List both factors as the group, which "
+                "covers every contrast of their cells."
+            )
+        # The control is the same in every stratum, even one that lacks it.
+        control = strata[0].levels[0] if control is None and contrasts == "control" else control
+    strata = [groups.comparable(contrasts, asked.region, asked.others) for groups in strata]
+    if all(len(groups.cells) < 2 for groups in strata):
+        raise SimconfError(
+            f"No level of by= has two levels of {strata[0].name!r} that can be compared. Leave "
+            "by= out, or compare the cells by listing both factors as the group."
+        )
+    targets, keys, basis = [], [], []
+    for groups in (own for own in strata if len(own.cells) > 1):
+        weights = groups.contrasts(contrasts, control)
+        targets += [groups.target(own, label) for label, own in weights.items()]
+        keys += [(*groups.stratum, label) if groups.within else label for label in weights]
+        basis += groups.basis(weights)
+        if len(targets) > MOST_CONTRASTS and asked.by is not None:
+            raise SimconfError(
+                f"There are over {MOST_CONTRASTS:,} differences. Use fewer levels or contrasts."
+            )
+    return Plan(tuple(strata), _with_domains(targets, asked), tuple(keys), tuple(basis))
+
+
+def _with_domains(targets: Sequence[Target], asked: Question) -> tuple[Member, ...]:
+    region, others = asked.region, asked.others
+    shared = parse_region(region, others, targets[0])
+    if targets[0].of_means:
+        check_bounded(shared, "A difference on the response scale")
+    if isinstance(region, Ellipsoid):
+        return tuple((target, parse_region(region, others, target)) for target in targets)
+    shared = resolved(targets[1:], shared) if len(targets) > 1 else shared
+    return tuple((target, shared) for target in targets)
+
+
+def is_pair(target: Target) -> bool:
+    return sorted(weight for _, weight in target.cells) == [-1, 1]
+
+
+def pair_columns(targets: Sequence[Target], by: Sequence[str] = ()) -> dict[str, Any]:
+    """The level and the baseline of each difference; None for a contrast that is no pair."""
+
+    def level(target: Target, weight: int) -> Any:
+        if not is_pair(target):
+            return None
+        cell = next(cell for cell, own in target.cells if own == weight)
+        variables = target.model.design.variables
+        found = tuple(variables[name].value(x) for name, x in cell.items() if name not in by)
+        return found if len(found) > 1 else found[0]
+
+    return {
+        name: pd.Series([level(own, weight) for own in targets], dtype=object).infer_objects().array
+        for name, weight in (("level", 1), ("baseline", -1))
+    }
+
+
+def keyed_index(keys: Sequence[Any], outer: Sequence[str], name: str) -> pd.Index:
+    """An index called `name`, under a level for each of the `outer` factors."""
+    if not outer:
+        return pd.Index(list(keys), name=name, tupleize_cols=False)
+    return pd.MultiIndex.from_tuples(list(keys), names=[*outer, name])

@@ -1,0 +1,139 @@
+"""Effective doses and relative potencies in a table and in words."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from simconf.bands.constant import Constant
+from simconf.bands.slices import Slice
+from simconf.engine.search.crossings import Stretches
+from simconf.estimands.target import Target
+from simconf.formulas.variables import show
+from simconf.regions.domain import Domain
+from simconf.report.table import Column, Report, Table, resolution_for, stretches
+from simconf.report.wording.calibration import estimates_column, set_notes
+from simconf.report.wording.phrases import (
+    constant_facts,
+    constant_notes,
+    level_words,
+    model_facts,
+    model_notes,
+    stretch_words,
+)
+from simconf.report.wording.scales import average_facts, estimand_notes, scale_facts, subject_words
+
+_MOST_SHOWN = 200
+
+
+def _table(frame: pd.DataFrame, estimates: Column, sets: Sequence[str], heading: str) -> Table:
+    shown = frame.head(_MOST_SHOWN)
+    columns = [
+        *(
+            Column.of_text(str(name), map(show, shown.index.get_level_values(i).tolist()))
+            for i, name in enumerate(frame.index.names)
+        ),
+        estimates,
+        Column.of_numbers("se", shown["se"], resolution_for(frame["se"])),
+        Column.of_text(heading, sets),
+        *(
+            Column.of_flags(name.replace("_", " "), shown[name])
+            for name in ("cut_off", "extrapolated")
+            if frame[name].any()
+        ),
+    ]
+    first = f"The first {_MOST_SHOWN} of {len(frame):,} estimates"
+    return Table(
+        f"{first if len(frame) > _MOST_SHOWN else 'Estimates'} and confidence sets", columns
+    )
+
+
+def _confidence(target: Target, constant: Constant, size: int) -> str:
+    about = "about " * (target.model.accuracy != "exact")
+    least = about or "at least " * (constant.simultaneous and constant.dimension > 1)
+    which = "the set" if size == 1 else "every set" if constant.simultaneous else "any one set"
+    return f"With {least}{level_words(constant)} confidence, {which} contains"
+
+
+def effective_dose_report(
+    frame: pd.DataFrame, found: Sequence[Stretches], line: Slice, constant: Constant
+) -> Report:
+    limits, name, (low, high) = line.limits, line.name, line.variable.range
+    target, resolution = limits.target, resolution_for(frame["se"])
+    sets = [stretch_words(line, own, resolution) if own else "empty" for own in found[:_MOST_SHOWN]]
+    estimates = estimates_column(line, frame["estimate"].head(_MOST_SHOWN), resolution)
+    paragraphs = [
+        f"{_confidence(target, constant, len(frame))} each {name} in the region at which the true "
+        f"curve has its value.",
+        "That holds for any number of values, even ones chosen afterward. For one value chosen "
+        "beforehand, method='pointwise' gives Fieller's shorter set."
+        if constant.simultaneous
+        else "These are Fieller's sets. They hold one at a time, not together.",
+        *set_notes(frame, "empty: the curve reaches the value nowhere in the region"),
+    ]
+    if (frame["estimate"].isna() & (frame["pieces"] > 0)).any():
+        paragraphs.append("An estimate is missing where the fit meets the value never or twice.")
+    if frame["extrapolated"].any() or (frame["lower"] < low).any() or (frame["upper"] > high).any():
+        ends = " to ".join(map(line.variable.words, (low, high)))
+        paragraphs.append(
+            f"The data have {name} from {ends}. Estimates and limits beyond that are extrapolated, "
+            "and rest on the formula alone."
+        )
+    facts = [*model_facts(target.model), ("Region", str(limits.domain)), *average_facts(target)]
+    notes = [*estimand_notes(limits), *constant_notes(constant)]
+    return Report(
+        f"Effective doses of {name} for {subject_words(limits)}",
+        [*facts, *scale_facts(limits), *constant_facts(constant)],
+        [_table(frame, estimates, sets, f"set for {name}")],
+        [*paragraphs, *notes, *model_notes(target.model, target.of_means)],
+    )
+
+
+def potency_words(dose: str, ratio: bool) -> str:
+    return f"ratio of equally effective values of {dose}" if ratio else f"shift in {dose}"
+
+
+def potency_report(
+    frame: pd.DataFrame,
+    found: Sequence[Stretches],
+    curve: Target,
+    domain: Domain,
+    group: str,
+    dose: str,
+    ratio: bool,
+    constant: Constant,
+    notes: Sequence[str],
+) -> Report:
+    resolution, model = resolution_for(frame["se"]), curve.model
+    sets = [stretches(own, resolution) if own else "empty" for own in found[:_MOST_SHOWN]]
+    estimates = Column.of_numbers("estimate", frame["estimate"].head(_MOST_SHOWN), resolution)
+    reading = (
+        f"In B / A, B at any {dose} does as much as A at that {dose} times the ratio: above 1, B "
+        "is the more potent."
+        if ratio
+        else f"In B - A, B at any {dose} does as much as A at that {dose} plus the shift: above 0, "
+        "B is the more potent."
+    )
+    paragraphs = [
+        f"{_confidence(curve, constant, len(frame))} the true {'ratio' if ratio else 'shift'}. The "
+        "sets are Fieller's, and take the curves to be parallel, as the formula makes them.",
+        reading,
+    ]
+    unbounded = np.isinf(frame["upper"] - frame["lower"]) | (ratio & (frame["lower"] == 0))
+    if constant.settings.two_sided and unbounded.any():
+        paragraphs.append(f"A set is unbounded, because the slope in {dose} is not significant.")
+    if frame["extrapolated"].any():
+        paragraphs.append(
+            f"A potency is extrapolated if it exceeds the data's whole range of {dose}, so that "
+            "the two groups' fitted responses do not overlap."
+        )
+    units = " (days)" * (model.design.variables[dose].clock is not None)
+    facts = [*model_facts(model), ("Region", str(domain)), *average_facts(curve)]
+    return Report(
+        f"Relative potency by {group}",
+        [*facts, ("Scale", potency_words(dose, ratio) + units), *constant_facts(constant)],
+        [_table(frame, estimates, sets, "set")],
+        [*paragraphs, *notes, *constant_notes(constant), *model_notes(model)],
+    )

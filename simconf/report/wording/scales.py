@@ -1,0 +1,103 @@
+"""The scale and the units of limits, and what they are averaged over, in words."""
+
+from __future__ import annotations
+
+from simconf.bands.limits import Limits
+from simconf.estimands.average import Average
+from simconf.estimands.population import row_counts
+from simconf.estimands.scales import Rescaling, is_ratio
+from simconf.estimands.slope import Slope
+from simconf.estimands.target import Target
+from simconf.estimands.transforms import is_transformed
+from simconf.fits.links import Link
+from simconf.fits.model import Model
+
+
+def response_name(model: Model, link: Link) -> str:
+    """The response as a curve mapped by `link` gives it."""
+    return link.subject if isinstance(link, Rescaling) and not is_ratio(link) else model.response
+
+
+def subject_words(limits: Limits) -> str:
+    target = limits.target
+    return response_name(target.model, limits.link) if target.is_mean else target.label
+
+
+def difference_noun(limits: Limits) -> str:
+    return "ratio" if is_ratio(limits.link) else "difference"
+
+
+def compared_words(limits: Limits) -> str:
+    """What a comparison is of: the response, or its slope."""
+    response, slope = limits.target.model.response, limits.target.step(Slope)
+    return f"the slope of {response} in {slope.name}" if slope else response
+
+
+def scale_words(limits: Limits, layout: str = "{}") -> str:
+    """The band's scale, where there is more than one."""
+    link = limits.target.model.link
+    if isinstance(limits.link, Rescaling):
+        return layout.format(f"{limits.link.name} scale")
+    if link.is_identity:
+        return ""
+    on_link = limits.link.is_identity and not limits.target.of_means
+    return layout.format(f"{link.label} scale" if on_link else "response scale")
+
+
+def written_units(model: Model) -> str:
+    return f"in units of {model.response}" + ", as written in the formula" * is_transformed(model)
+
+
+def rescaled_words(model: Model, link: Rescaling) -> str:
+    if is_ratio(link):
+        return link.subject
+    return f"original, in units of {link.subject}; mapped from {model.response}"
+
+
+def _scale(limits: Limits) -> str:
+    model = limits.target.model
+    if isinstance(limits.link, Rescaling):
+        return rescaled_words(model, limits.link)
+    if model.link.is_identity:
+        return f"response, {written_units(model)}"
+    if limits.target.of_means:
+        return f"response, by the delta method, {written_units(model)}"
+    if limits.link.is_identity:
+        units = "log odds" if model.link.name == "logit" else f"{model.link.label} {model.response}"
+        return f"link ({model.link.label}), in units of {units}"
+    return f"response, mapped from the {limits.link.label} link, {written_units(model)}"
+
+
+def scale_facts(limits: Limits) -> list[tuple[str, str]]:
+    slope, variables = limits.target.step(Slope), limits.target.model.design.variables
+    per = "" if not slope else "day" if variables[slope.name].clock else f"unit of {slope.name}"
+    return [("Scale", _scale(limits)), *[("Slope", f"per {per}")] * bool(per)]
+
+
+def average_facts(target: Target) -> list[tuple[str, str]]:
+    if (average := target.step(Average)) is None:
+        return []
+    how = "as in the fitted rows" if average.fitted else "with equal weights"
+    on_link = not target.model.link.is_identity and average.linear
+    where = f", on the {target.model.link.label} scale" * on_link
+    return [("Averaged over", f"{', '.join(average.names)}, {how}{where}")]
+
+
+def estimand_notes(limits: Limits, of_mean: bool = True) -> list[str]:
+    """What an average or an undone transform does to the meaning of the limits."""
+    target, link, notes = limits.target, limits.link, []
+    model, average = target.model, target.step(Average)
+    if average and average.fitted:
+        counted = " Each counts by its frequency or its number of trials."
+        notes.append(
+            "The fitted rows count as fixed: the limits are for an average over these rows, and "
+            "leave out the error of taking them for a wider population."
+            + counted
+            * bool((row_counts(model) > 1).any())
+        )
+    if of_mean and isinstance(link, Rescaling) and not is_ratio(link):
+        notes.append(
+            f"The curve is the mean of {model.response}, transformed back. That is the median of "
+            f"{link.subject} if the errors are symmetric, and is not its mean."
+        )
+    return notes
