@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,14 @@ import pandas as pd
 
 from simconf.bands.constant import Constant, find_constant
 from simconf.bands.family import smallest_df
-from simconf.bands.limits import Values
+from simconf.bands.limits import Limits, Values
 from simconf.bands.methods import FINITE_METHODS
 from simconf.bands.rowsets import FutureRows, ListedRows
 from simconf.bands.settings import Settings
 from simconf.engine.arrays import Array, norms
 from simconf.errors import SimconfError
 from simconf.estimands.linear_functions import read_hypotheses
+from simconf.fits.links import Link
 from simconf.fits.model import Model
 from simconf.options import AxesLike
 from simconf.procedures.protocol import ResultWithConstant
@@ -78,6 +79,8 @@ class Intervals(ResultWithConstant):
     _nulls: Array | None
     #: Where the first future responses are to be observed, in words.
     _places: tuple[str, ...] = ()
+    #: The map to the scale on which future responses are shown.
+    _link: Link = field(default_factory=Link)
 
     def _shown_labels(self) -> list[str]:
         pairs = itertools.zip_longest(self._labels, self._places)
@@ -85,9 +88,11 @@ class Intervals(ResultWithConstant):
 
     def _values(self) -> Values:
         se = np.hypot(norms(self._whitened), 0 if self._sd is None else self._sd)
-        side, reach = self._constant.settings.side, self.critical_value * se
-        lower, upper = np.inf if side == "upper" else reach, np.inf if side == "lower" else reach
-        return Values(self._estimates.copy(), se, self._estimates - lower, self._estimates + upper)
+        link, estimates, reach = self._link, self._estimates.copy(), self.critical_value * se
+        shares = Limits.shares_for(self._constant.settings.side, link)
+        below, above = (np.inf if share is None else reach for share in shares)
+        limits = link.limits(estimates - below, estimates + above)
+        return Values(link.mean(estimates), se * abs(link.slope(estimates)), *limits)
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each interval.
@@ -147,9 +152,18 @@ class Intervals(ResultWithConstant):
                 constants[method] = found.critical.value
         c = pd.Series(constants)
         width = c * self._values().se.mean() * (1 + own.two_sided)
+        if not self._link.is_identity:
+            width = pd.Series({name: self._mapped_width(value) for name, value in c.items()})
         return pd.DataFrame(
             {"critical_value": c, "mean_width": width, "relative_width": c / self.critical_value}
         )
+
+    def _mapped_width(self, c: float) -> float:
+        critical = replace(self._constant.critical, value=c)
+        own = replace(self, _constant=replace(self._constant, critical=critical))._values()
+        side = self._constant.settings.side
+        low = own.estimate if side == "upper" else own.lower
+        return float(np.mean((own.estimate if side == "lower" else own.upper) - low))
 
     def plot(self, ax: AxesLike = None) -> Any:
         """Draw the intervals as a forest plot, and return the Axes.
@@ -160,11 +174,13 @@ class Intervals(ResultWithConstant):
         ['Intercept', 'age']
         """
         labels = self._shown_labels()
-        return plot_intervals(self._model, self._constant, labels, self._values(), self._nulls, ax)
+        return plot_intervals(
+            self._model, self._constant, labels, self._values(), self._nulls, self._link, ax
+        )
 
     def _report(self) -> Report:
         methods = self.compare_methods() if len(self._labels) <= MOST_INTERVALS_SHOWN else None
-        parts = (self._shown_labels(), self.to_frame(), self._nulls, methods)
+        parts = (self._shown_labels(), self.to_frame(), self._nulls, methods, self._link)
         return intervals_report(self._model, self._constant, *parts)
 
     def __repr__(self) -> str:
