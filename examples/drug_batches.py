@@ -9,7 +9,7 @@ fit = sc.ols("content ~ years * C(batch)", data)
 alike = fit.equivalence_test("batch", {"years": (0, 2)}, margin=1, control=1)
 print(alike.summary())
 table = alike.to_frame()
-pool = [1, *(int(label.split(" - ")[0]) for label in table.index[table["equivalent"]])]
+pool = [1, *table.loc[table["equivalent"], "level"].tolist()]
 print(f"\nBatches within 1% of batch 1 for two years: {pool[1:]}")
 
 # The shelf life ends when more than 5% of doses may have fallen below 95% of label.

@@ -1,8 +1,6 @@
-"""Where a band is furthest from zero, and what it says at each point of a finite region."""
+"""Where a band is furthest from zero, and its estimate there."""
 
 from __future__ import annotations
-
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,11 +10,12 @@ from simconf.formulas.variables import Points
 
 
 def standardised(limits: Limits, points: Points) -> Array:
-    """The estimate over its distance from each limit that the band gives; the larger of them."""
-    estimate, _, lower, upper = replace(limits, c=1.0).linear(points)
-    with np.errstate(all="ignore"):
-        sides = estimate / (estimate - lower), -estimate / (upper - estimate)
-    return np.max([own for own, share in zip(sides, limits.shares) if share], axis=0)
+    """The constant at which the band would just touch zero, at each point."""
+    below, above = limits.shares
+    margins = (0.0 if above else -np.inf, 0.0 if below else np.inf)
+    se = limits.target.evaluate(points)[1]
+    width = limits.shape.width(limits.target, limits.domain, points, se)
+    return limits.shortfall(margins, points) * se / width
 
 
 def peak(limits: Limits) -> Points:

@@ -73,10 +73,17 @@ class Average(Step):
         if self.linear:
             rows = self.rows(model, points, terms)
             return Linearised(rows @ model.estimates.params[columns_of(terms)], rows)
-        found = self._once(model, tuple(terms), lambda: self._nodes(model, terms))
-        if found is None:
-            return self._row_by_row(model, points, terms)
-        return _mean_over_nodes(model, points, *found)
+        own = self.terms
+        nodes = self._once(model, own, lambda: self._nodes(model, own))
+        found = (
+            _mean_over_nodes(model, points, *nodes)
+            if nodes
+            else self._row_by_row(model, points, own)
+        )
+        if tuple(terms) == own:
+            return found
+        placed = columns_of(own)[:, None] == columns_of(terms)
+        return found._replace(rows=found.rows @ placed)
 
     def _term_rows(self, model: Model, points: Points, term: Term) -> Array:
         if not term.variables & set(self.names):
@@ -106,7 +113,7 @@ class Average(Step):
         if not (isinstance(self.inner, Mean) and isinstance(self.inner.inner, Predictor)):
             return None
         parts = [pair for term in terms if (pair := split(term, self.names))]
-        if len(parts) < len(terms) or tuple(terms) != self.terms:
+        if len(parts) < len(terms):
             return None
         (free, averaged), rows = zip(*parts), self._population(model, terms)
         params, rng = model.estimates.params[columns_of(terms)], np.random.default_rng(0)

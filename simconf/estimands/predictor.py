@@ -12,7 +12,7 @@ from simconf.engine.arrays import Array
 from simconf.estimands.quantity import Linearised, Quantity, Step
 from simconf.fits.model import Model
 from simconf.formulas.design import Term, columns_of, matrix
-from simconf.formulas.variables import Points
+from simconf.formulas.variables import Points, count
 from simconf.storage.tags import stored
 
 
@@ -40,9 +40,11 @@ class Predictor(Quantity):
         return frozenset(self.own_terms)
 
     def rows(self, model: Model, points: Points, terms: Sequence[Term]) -> Array:
-        rows = matrix(terms, points)
-        if not self._own.issuperset(terms):
-            rows[:, np.repeat([t not in self._own for t in terms], [t.width for t in terms])] = 0
+        if self._own.issuperset(terms):
+            return matrix(terms, points)
+        own = np.repeat([t in self._own for t in terms], [t.width for t in terms])
+        rows = np.zeros((count(points), len(own)))
+        rows[:, own] = matrix([term for term in terms if term in self._own], points)
         return rows
 
     def linearised(self, model: Model, points: Points, terms: Sequence[Term]) -> Linearised:

@@ -94,7 +94,13 @@ class Reference(Contrast):
         return snapped
 
     def rows(self, model: Model, points: Points, terms: Sequence[Term]) -> Array:
-        return super().rows(model, self._snapped(model, points), terms)
+        points = self._snapped(model, points)
+        names = [name for name in self.values if any(name in term.variables for term in terms)]
+        apart = reduce(
+            np.logical_or, (points[n] != self.values[n] for n in names), np.zeros(1, bool)
+        )
+        # One point evaluated in two batches need not round alike.
+        return np.where(apart[:, None], super().rows(model, points, terms), 0.0)
 
     def summands(self, model: Model, points: Points, terms: Sequence[Term]) -> Summands:
         return super().summands(model, self._snapped(model, points), terms)

@@ -15,14 +15,14 @@ from simconf.estimands.average import Average
 from simconf.estimands.predictor import Mean, Predictor
 from simconf.estimands.quantity import Cell, Linearised, Quantity
 from simconf.estimands.slope import Slope
-from simconf.estimands.sums import Contrast, Held
+from simconf.estimands.sums import Contrast, Held, Reference
 from simconf.fits.model import Model
 from simconf.formulas.design import Term, columns_of, matrix
 from simconf.formulas.variables import Points, count, take
 from simconf.storage.tags import stored
 
 _Step = TypeVar("_Step", bound=Quantity)
-#: The least noise in a slope's rows, and how many times finite differences magnify rounding.
+#: The least noise in rows that are small differences, and how many times those magnify rounding.
 _SLOPE_NOISE, _MAGNIFIED = 3e-8, 300
 #: Two probabilities that both round to 1 differ by this share of them, whatever their variance.
 _ROUNDING_IN_MEANS = 1e-12
@@ -128,7 +128,11 @@ class Target:
     def noise(self) -> float:
         """The relative rounding in a whitened row."""
         noise = self.model.estimates.noise
-        return max(_SLOPE_NOISE, _MAGNIFIED * noise) if self.step(Slope) else noise
+        return (
+            max(_SLOPE_NOISE, _MAGNIFIED * noise)
+            if self.step(Slope) or self.step(Reference)
+            else noise
+        )
 
     def linearised(self, points: Points) -> Linearised:
         with np.errstate(all="ignore"):

@@ -107,6 +107,13 @@ def test_average_slopes():
     assert found.to_frame()["estimate"].item() == pytest.approx(effect("v") - effect("u"), rel=1e-4)
 
 
+def test_what_terms_add_to_a_standardised_risk():
+    fit = sc.logit("event ~ x + z + w", DATA)
+    result = fit.equivalence_test(terms="z", margin=0.3, scale="response", others="population")
+    expected = fit.predict(DATA).mean() - fit.predict(DATA.assign(z=0)).mean()
+    assert result.to_frame()["estimate"].item() == pytest.approx(expected, rel=1e-6)
+
+
 def test_levels_are_averaged_term_by_term():
     rng, names = np.random.default_rng(1), [f"f{i}" for i in range(12)]
     data = pd.DataFrame({name: rng.choice(list("pqrst"), 400) for name in names})

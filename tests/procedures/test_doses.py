@@ -129,6 +129,7 @@ def test_several_potencies_hold_together():
         ("y ~ dose * g", lambda f: f.relative_potency(), "parallel"),
         ("y ~ dose + I(dose**2) + g", lambda f: f.relative_potency(), "parallel"),
         ("y ~ dose + g", lambda f: f.relative_potency(contrasts="williams"), "for pairs"),
+        ("y ~ dose + g * C(low)", lambda f: f.relative_potency("g"), "not estimable"),
         ("y ~ dose + z", lambda f: f.effective_dose(1), "are all free"),
         ("y ~ g", lambda f: f.effective_dose(1), "No numeric variable"),
         ("y ~ dose", lambda f: f.effective_dose([1, np.nan]), "none missing"),
@@ -138,7 +139,16 @@ def test_several_potencies_hold_together():
 )
 def test_refusals(formula, call, message):
     with pytest.raises(sc.SimconfError, match=message):
-        call(sc.ols(formula, DATA))
+        call(sc.ols(formula, DATA.assign(low=(DATA.z < 1) & (DATA.g != "U"))))
+
+
+def test_potencies_cover():
+    rng, hits = np.random.default_rng(0), 0
+    for _ in range(40):
+        fit = sc.ols("y ~ np.log(dose) + g", DATA.assign(y=LINEAR + rng.normal(size=36)))
+        (found,) = fit.relative_potency(contrasts=[("S", "T")], alpha=0.3).sets
+        hits += any(low <= 2 <= high for low, high in found)
+    assert abs(hits / 40 - 0.7) < 3 * np.sqrt(0.7 * 0.3 / 40)
 
 
 def test_replicates_pool_their_scatter():

@@ -118,15 +118,31 @@ def test_a_straight_lines_odds_ratios_need_only_the_slopes_interval():
     assert "odds ratio" in words(band) and "Excludes 1 at" in words(band)
 
 
-@pytest.mark.parametrize("at", [DATA.x.min(), 5.0])
-def test_the_constant_beside_a_reference_is_that_of_a_fine_grid(at):
-    fit = sc.ols("y ~ bs(x, df=4) + g", DATA)
-    band = fit.sim_band(reference={"x": at})
+@pytest.mark.parametrize(
+    ("formula", "at"),
+    [
+        ("y ~ bs(x, df=4) + g", DATA.x.min()),
+        ("y ~ cr(x, df=3, constraints='center') + g", 5.0),
+        ("event ~ x + g", 5.0),
+    ],
+)
+def test_the_constant_beside_a_reference_is_that_of_a_fine_grid(formula, at):
+    fit = (sc.logit if formula.startswith("event") else sc.ols)(formula, DATA)
+    band = fit.sim_band({"g": "R"}, reference={"x": at})
     grid = pd.DataFrame({"x": np.linspace(DATA.x.min() + 1e-4, DATA.x.max(), 400), "g": "R"})
     on_grid = fit.sim_band(grid, reference={"x": at})
     assert band.critical_value == pytest.approx(on_grid.critical_value, rel=1e-3)
+    assert band.test().statistic == pytest.approx(on_grid.test().statistic, rel=1e-3)
     expected = fit.predict(grid) - fit.predict(grid.assign(x=at))
     assert_allclose(band.predict(grid)["estimate"], expected, atol=1e-9)
+
+
+def test_a_reference_among_calendar_years():
+    def constant(origin):
+        fit = sc.ols("y ~ x + I(x**2)", DATA.assign(x=DATA.x + origin))
+        return fit.sim_band(reference={"x": origin + 5}).critical_value
+
+    assert constant(2000) == pytest.approx(constant(0), rel=1e-4)
 
 
 def test_a_reference_on_the_response_scale_gives_differences_of_probabilities():

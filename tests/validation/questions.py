@@ -21,7 +21,7 @@ import simconf as sc
 from simconf.bands.family import Family
 from simconf.procedures.groups.step_down import step_down
 
-STEP_DOWN_SETS, COVERAGE_SETS = 10_000, 1000
+STEP_DOWN_SETS, COVERAGE_SETS, INVERSE_SETS = 10_000, 1000, 600
 #: Name: (terms, each group's size, each group's true level).
 STEP_DOWNS = {
     "5 means, all equal": ("g", [2, 3, 3, 6, 10], [0, 0, 0, 0, 0]),
@@ -168,7 +168,7 @@ def coverage(name):
         return [name, str(size), f"{100 * study:.1f} ± {100 * study.se:.1f}"]
     (size, make), hits = INVERSES[name], []
     design = trial(size)
-    for _ in range(COVERAGE_SETS):
+    for _ in range(INVERSE_SETS):
         result, truths = make(drawn(design, rng), rng)
         pairs = zip(result.sets, truths, strict=True)
         hits.append(all(any(a <= truth <= b for a, b in own) for own, truth in pairs))

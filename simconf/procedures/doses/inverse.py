@@ -32,23 +32,28 @@ class Inverse:
     extrapolated: bool = False
 
 
-def invert(line: Slice, values: Array) -> list[Inverse]:
-    """For each value on the band's scale, where the band along a slice includes it."""
-    limits, (low, high) = line.limits, line.variable.range
-    target, linear = limits.target, limits.link.linear(values)
+def meeting_places(line: Slice, values: Array) -> Array:
+    """Where the fit meets each value on the band's scale; NaN unless that is one place."""
+    target, (low, high) = line.limits.target, line.variable.range
+    linear, found = line.limits.link.linear(values), np.full(len(values), np.nan)
     places, which = roots(lambda x: target.evaluate(line.points(x))[0], line.axis, linear)
-    slope, found = replace(target, quantity=Slope(target.quantity, line.name)), []
-    for i, stretches in enumerate(line.including(values)):
+    for i in range(len(values)):
         own = places[which == i]
         # A polynomial may come back to the value far beyond the data.
         own = among if len(among := own[(own >= low) & (own <= high)]) else own
-        estimate = se = np.nan
-        if len(own) == 1:
-            at, estimate = line.points(own), float(own[0])
-            with np.errstate(all="ignore"):
-                se = float((target.evaluate(at)[1] / abs(slope.linearised(at).value))[0])
-        found.append(Inverse(estimate, se, stretches))
+        found[i] = own[0] if len(own) == 1 else np.nan
     return found
+
+
+def invert(line: Slice, values: Array) -> list[Inverse]:
+    """For each value on the band's scale, where the band along a slice includes it."""
+    target, estimates = line.limits.target, meeting_places(line, values)
+    slope, se = replace(target, quantity=Slope(target.quantity, line.name)), estimates.copy()
+    if (met := ~np.isnan(estimates)).any():
+        at = line.points(estimates[met])
+        with np.errstate(all="ignore"):
+            se[met] = target.evaluate(at)[1] / abs(slope.linearised(at).value)
+    return list(map(Inverse, estimates.tolist(), se.tolist(), line.including(values)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

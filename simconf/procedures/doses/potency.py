@@ -30,7 +30,7 @@ from simconf.options import AxesLike
 from simconf.procedures.curves.confidence import varying_with
 from simconf.procedures.doses.direction import band_settings
 from simconf.procedures.doses.dose import MOST_CELLS, find_dose, free_cells, whole_extent
-from simconf.procedures.doses.inverse import Inverse, InverseResult, invert
+from simconf.procedures.doses.inverse import Inverse, InverseResult, invert, meeting_places
 from simconf.procedures.groups.contrasts import Groups
 from simconf.procedures.groups.strata import is_pair, pair_columns
 from simconf.regions.domain import Domain
@@ -70,9 +70,10 @@ def _at(gap: Target, dose: str, x: float) -> Target:
     )
 
 
-def _line(gap: Target, dose: str, c: float, side: str) -> Slice:
+def _line(gap: Target, dose: str) -> Slice:
+    """The gap along the whole of the dose, with limits that have no width yet."""
     domain = parse_region({dose: whole_extent(gap, dose)}, "typical", gap)
-    return Slice.through(Limits(gap, domain, Hyperbolic(), c, Limits.shares_for(side)), dose, {})
+    return Slice.through(Limits(gap, domain, Hyperbolic(), 0.0, (1.0, 1.0)), dose, {})
 
 
 def _parallel(gap: Target, dose: str, start: float, ratio: bool) -> bool:
@@ -93,8 +94,8 @@ def _parallel(gap: Target, dose: str, start: float, ratio: bool) -> bool:
         rises = rows - rows[:, :1]
         misfit = rises - (t / t[-1])[:, None] * rises[0, -1]
         return bool(norms(misfit).max() <= _ROUNDING * norms(rises[0, -1]))
-    (found,) = invert(_line(gap, dose, 0.0, "two-sided"), np.zeros(1))
-    moved = x * found.estimate / start if ratio else x + found.estimate - start
+    (closes,) = meeting_places(_line(gap, dose), np.zeros(1))
+    moved = x * closes / start if ratio else x + closes - start
     values = [curve.linearised(along(cell, own)).value for cell, own in zip(cells, (moved, x))]
     return bool(abs(values[0] - values[1]).max() <= _ROUNDING * np.ptp(values[1]))
 
@@ -150,13 +151,17 @@ def relative_potency(
     doses = model.design.variables[dose].distinct
     start = float(np.median(doses))
     gaps = [_gap(curve, pair, dose, cell, start) for cell in cells for pair in pairs]
+    for gap in gaps:
+        gap.check_estimable({dose: np.array([start])})
     ratio = _is_ratio(gaps, dose, start)
     labels = list(replace(groups, scale="ratio" if ratio else "link").contrasts(contrasts, control))
     first = {name: np.array([x]) for name, x in pairs[0].cells[0][0].items()}
     own = band_settings(curve, dose, [{**cell, **first} for cell in cells], settings)
-    constant = _family(gaps, dose, start, own).constant()
+    lines = [_line(gap, dose) for gap in gaps]
+    constant = _family(lines, start, own).constant()
+    c, shares = constant.critical.value, Limits.shares_for(own.side)
+    lines = [replace(line, limits=replace(line.limits, c=c, shares=shares)) for line in lines]
     span = float(np.ptp(np.log(doses[doses > 0]) if ratio else doses))
-    lines = (_line(gap, dose, constant.critical.value, own.side) for gap in gaps)
     found = [_as_potency(invert(line, np.zeros(1))[0], start, ratio, span) for line in lines]
     variables = model.design.variables
     levels = [[variables[name].value(cell[name][0]) for name in outer] for cell in cells]
@@ -166,11 +171,11 @@ def relative_potency(
     return RelativePotency(*shared, groups, tuple(pairs) * len(cells), curve, dose, ratio)
 
 
-def _family(gaps: Sequence[Target], dose: str, start: float, settings: Settings) -> Family:
+def _family(lines: Sequence[Slice], start: float, settings: Settings) -> Family:
     """Each gap at the place where it is estimated to close."""
-    places = [invert(_line(gap, dose, 0.0, "two-sided"), np.zeros(1))[0].estimate for gap in gaps]
-    closed = tuple(_at(gap, dose, start if np.isnan(x) else x) for gap, x in zip(gaps, places))
-    method = "exact" if len(gaps) == 1 else "sidak" if settings.two_sided else "bonferroni"
+    places = np.nan_to_num([meeting_places(line, np.zeros(1))[0] for line in lines], nan=start)
+    closed = tuple(_at(line.limits.target, line.name, x) for line, x in zip(lines, places))
+    method = "exact" if len(lines) == 1 else "sidak" if settings.two_sided else "bonferroni"
     members = tuple((target, Domain(())) for target in closed)
     return Family(members, closed, Hyperbolic(), replace(settings, method=method))
 
