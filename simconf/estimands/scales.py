@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from simconf.estimands.transforms import (
     Operation,
     applied,
     is_transformed,
+    left_side,
     read_transform,
     undone,
 )
@@ -97,7 +98,10 @@ def curve_scale(model: Model, scale: str, valid: tuple[str, ...] = ("response", 
         )
     if not transform.operations:
         return model.link
-    return Rescaling.undoing("original", transform.operations, transform.name, model.link)
+    link = Rescaling.undoing("original", transform.operations, transform.name, model.link)
+    if (q := left_side(model)[1]) is None:
+        return link
+    return replace(link, subject=f"{q if link.increasing else 1 - q:g} quantile of {link.subject}")
 
 
 def difference_scale(model: Model, scale: str) -> Link:
@@ -130,7 +134,9 @@ def _ratio(model: Model) -> Rescaling:
         start, end = applied(inside, np.array([0.0, 1.0]))
         if factor > 0 and end > start:
             shift = f" {'+-'[int(start < 0)]} {abs(start) / (end - start):g}" * bool(start)
-            subject = f"ratio of geometric means of {transform.name}{shift}"
+            q = left_side(model)[1]
+            centres = "geometric means" if q is None else f"{q:g} quantiles"
+            subject = f"ratio of {centres} of {transform.name}{shift}"
             return Rescaling.undoing("ratio", (("log", 0.0), ("times", factor)), subject, Link())
     has = f"the {model.link.label} link" if not model.link.is_identity else "neither"
     raise SimconfError(

@@ -28,7 +28,9 @@ _FUNCTIONS: dict[str, list[Operation]] = {
     "square": [("power", 2.0)],
     "reciprocal": [("power", -1.0)],
 }
-_CALL = re.compile(r"(?!Q\()(?:\w+\.)*\w+\(.*\)|\{.*\}", re.DOTALL)
+_CALL = re.compile(r"(?!Q\()(?:\w+\.)*\w+\(.*\)", re.DOTALL)
+_BRACED = re.compile(r"\}\s*~")
+_QUANTILE = re.compile(r"(\S+) quantile of (.*)", re.DOTALL)
 
 
 class Transform(NamedTuple):
@@ -90,18 +92,26 @@ def _read(node: ast.expr) -> Transform | None:
     return None
 
 
+def left_side(model: Model) -> tuple[str, float | None]:
+    """The left of the formula, and the quantile of it that the curve gives, if it gives one."""
+    if model.predicts == "quantile" and (found := _QUANTILE.fullmatch(model.response)):
+        return found[2], float(found[1])
+    return model.response, None
+
+
 def is_transformed(model: Model) -> bool:
     """Whether the left of the formula is a function of the data's own column."""
-    if model.predicts != "mean" or any(sample.family == "Binomial" for sample in model.samples):
+    if model.predicts not in ("mean", "quantile") or model.response.startswith("P("):
         return False
-    return bool(_CALL.fullmatch(model.response)) and not model.response.startswith("P(")
+    # formulaic names {y / 2} without its braces.
+    return bool(_CALL.fullmatch(left_side(model)[0]) or _BRACED.search(model.formula))
 
 
 def read_transform(model: Model) -> Transform | None:
     """The response's transform, which may have no operations; None if it cannot be undone."""
     if not is_transformed(model):
         return Transform(model.response, ())
-    text = re.sub(r"`([^`]*)`", lambda name: f"Q({name[1]!r})", model.response.strip("{}"))
+    text = re.sub(r"`([^`]*)`", lambda name: f"Q({name[1]!r})", left_side(model)[0])
     try:
         found = _read(ast.parse(text.strip(), mode="eval").body)
     except SyntaxError:

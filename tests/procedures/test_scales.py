@@ -5,6 +5,8 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
 from specimens import words
@@ -84,6 +86,24 @@ def test_bioequivalence_is_the_ninety_percent_interval_of_the_geometric_ratio(le
     assert frame["estimate"].item() == pytest.approx(np.exp(natural.params["g[T.T]"]))
     assert result.equivalent == (limits[1] < 1.25) == (result.pvalue < 0.05)
     assert "ratio of geometric means of y" in words(result)
+
+
+def test_a_quantile_regression_stays_one_on_the_original_scale():
+    fit = sc.attach(smf.quantreg("np.log(y) ~ x + g", DATA).fit(0.75))
+    band = fit.sim_band({"g": "R"}, scale="original")
+    assert_allclose(band.predict(POINTS)["estimate"], np.exp(fit.predict(POINTS.assign(g="R"))))
+    assert "0.75 quantile of y lies" in words(band) and "median" not in words(band)
+    assert "ratio of 0.75 quantiles of y" in words(fit.compare_groups(scale="ratio"))
+
+
+def test_a_transform_in_braces_is_undone(monkeypatch):
+    pytest.importorskip("formulaic")
+    if not hasattr(statsmodels.formula, "options"):
+        pytest.skip("this statsmodels has patsy only")
+    expected = sc.ols("I(1 / y) ~ x", DATA).sim_band(scale="original").predict(POINTS)
+    monkeypatch.setattr(statsmodels.formula.options, "formula_engine", "formulaic")
+    band = sc.attach(smf.ols("{1 / y} ~ x", DATA).fit()).sim_band(scale="original")
+    assert_allclose(band.predict(POINTS), expected)
 
 
 def test_ratio_margins():

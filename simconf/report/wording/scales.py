@@ -95,7 +95,7 @@ def estimand_notes(limits: Limits, of_mean: bool = True) -> list[str]:
             + counted
             * bool((row_counts(model) > 1).any())
         )
-    if of_mean and isinstance(link, Rescaling) and not is_ratio(link):
+    if of_mean and model.predicts == "mean" and isinstance(link, Rescaling) and not is_ratio(link):
         notes.append(
             f"The curve is the mean of {model.response}, transformed back. That is the median of "
             f"{link.subject} if the errors are symmetric, and is not its mean."
