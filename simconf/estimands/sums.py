@@ -88,7 +88,7 @@ class Reference(Contrast):
             at, distinct = self.values[name], model.design.variables[name].distinct
             gaps = np.sort(abs(distinct[distinct != at] - at))
             local = gaps[len(gaps) // _NEIGHBOURS] if len(gaps) else 0.0
-            hair = np.clip(_OF_SIZE * abs(at), *(share * local for share in _OF_GAP))
+            hair = np.clip(_OF_SIZE * abs(at), _OF_GAP[0] * local, _OF_GAP[1] * local)
             if (near := (abs(points[name] - at) < hair) & (points[name] != at)).any():
                 snapped[name] = np.where(near, at, points[name])
         return snapped
