@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import statsmodels.formula.api as smf
 
 import simconf as sc
 
@@ -42,6 +43,15 @@ def _flies():
     return sc.logit(
         "killed + I(total - killed) ~ log_concentration", sc.datasets.load("fruit_fly_toxicity")
     )
+
+
+def _fit_by_batch(**options):
+    return sc.ols("content ~ years", sc.datasets.load("drug_stability"), **options)
+
+
+def _mixed():
+    data = sc.datasets.load("drug_stability")
+    return sc.attach(smf.mixedlm("content ~ years", data, groups="batch").fit())
 
 
 KINDS = {
@@ -88,6 +98,15 @@ KINDS = {
     "bioequivalence": lambda: _logged().equivalence_test(margin=(0.8, 1.25), scale="ratio"),
     "effective doses": lambda: _survey().effective_dose([0.25, 0.5]),
     "potency": lambda: _logged().relative_potency(),
+    "clustered": lambda: _fit_by_batch(cov_type="cluster", cov_kwds={"groups": "batch"}).sim_band(),
+    "mixed": lambda: _mixed().sim_band(),
+    "separate variances": lambda: sc.combine(
+        {
+            k: sc.ols("sbp ~ age", own)
+            for k, own in sc.datasets.load("blood_pressure").groupby("sex")
+        },
+        equal_var=False,
+    ).compare_groups(),
     "test": lambda: _men().lack_of_fit_test(),
     "coverage": lambda: _men().sim_band().coverage(20),
 }

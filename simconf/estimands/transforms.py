@@ -99,26 +99,33 @@ def left_side(model: Model) -> tuple[str, float | None]:
     return model.response, None
 
 
+def _written(model: Model) -> list[str]:
+    """The left of the formula, or of each of the fits to the same subjects."""
+    return left_side(model)[0].split(" or ") if model.joint else [left_side(model)[0]]
+
+
 def is_transformed(model: Model) -> bool:
     """Whether the left of the formula is a function of the data's own column."""
     if model.predicts not in ("mean", "quantile") or model.response.startswith("P("):
         return False
     # formulaic names {y / 2} without its braces.
-    return bool(_CALL.fullmatch(left_side(model)[0]) or _BRACED.search(model.formula))
+    return bool(any(map(_CALL.fullmatch, _written(model))) or _BRACED.search(model.formula))
 
 
 def read_transform(model: Model) -> Transform | None:
     """The response's transform, which may have no operations; None if it cannot be undone."""
     if not is_transformed(model):
         return Transform(model.response, ())
-    text = re.sub(r"`([^`]*)`", lambda name: f"Q({name[1]!r})", left_side(model)[0])
+    texts = (re.sub(r"`([^`]*)`", lambda n: f"Q({n[1]!r})", own) for own in _written(model))
     try:
-        found = _read(ast.parse(text.strip(), mode="eval").body)
+        each = [_read(ast.parse(text.strip(), mode="eval").body) for text in texts]
     except SyntaxError:
         return None
-    for sample in model.samples if found else ():
+    if len({own and own.operations for own in each}) > 1 or each[0] is None:
+        return None
+    found = Transform(" or ".join(own.name for own in each if own), each[0].operations)
+    for sample in model.samples:
         # A power is undone for positive values only.
-        assert found is not None
         again = applied(found.operations, undone(found.operations, sample.response)[0])
         if not np.allclose(again, sample.response, 1e-6, 1e-9 * abs(sample.response).max()):
             return None

@@ -202,7 +202,7 @@ def test_robust_covariances(engine, options, df):
         if engine == "array"
         else ols("y ~ x", DATA, engine, **options)
     )
-    fit = sc.attach(results)
+    fit = sc.attach(results, small_sample=False)
     band = fit.sim_band()
     assert (band.df, band.method.split(",")[0]) == (df, "asymptotic")
     assert_predicts(band, results, LINE)
@@ -220,7 +220,7 @@ def test_an_unwrapped_robust_result(engine):
 
 def test_clusters_with_a_dummy_each():
     results = ols("y ~ x + z + C(unit)", DATA, use_t=True, **CLUSTERS)
-    fit = sc.attach(results)
+    fit = sc.attach(results, small_sample=False)
     slope = fit.slope_band("x")
     np.testing.assert_allclose(
         slope.to_frame()[["lower", "upper"]].iloc[0], results.conf_int().loc["x"]

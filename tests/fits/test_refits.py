@@ -94,9 +94,10 @@ def test_refits_have_the_degrees_of_freedom_that_were_set():
 def test_refits_of_a_few_rows_do_not_warn(name):
     with quietly():
         model = sc.attach(MODELS[name]().fit())._model
-    ((sample, exog, params),) = fitted_parts(model)
     simulator, rng = Resimulator(model), np.random.default_rng(0)
-    simulator._parts = [(sample.take(np.arange(8)), exog[:8], params, 5)]
+    (part,) = simulator._parts
+    few = {"sample": part.sample.take(np.arange(8)), "exog": part.exog[:8], "mean": part.mean[:8]}
+    simulator._parts = [part._replace(**few, df=5)]
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert any([simulator.refit(rng) for _ in range(25)])  # noqa: C419

@@ -36,7 +36,7 @@ def assert_separated(fit, formula, data):
 def assert_accepted(fit, formula, data):
     with quietly():
         results = fit(formula, data)
-    found = sc.attach(results).sim_intervals(method="pointwise").to_frame()
+    found = sc.attach(results, small_sample=False).sim_intervals(method="pointwise").to_frame()
     np.testing.assert_allclose(found["se"], results.bse[: len(found)])
 
 

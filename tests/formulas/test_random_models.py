@@ -118,7 +118,8 @@ def test_a_band_agrees_with_statsmodels_and_the_oracle(source):
     results, rows = source.draw(fits())
     region, extents = source.draw(regions(rows))
     alpha = source.draw(st.sampled_from([0.05, 0.01, 0.2]))
-    band = sc.attach(results).sim_band(region, scale="link", alpha=alpha, rtol=RTOL)
+    fit = sc.attach(results, small_sample=False)
+    band = fit.sim_band(region, scale="link", alpha=alpha, rtol=RTOL)
     for name, extent in extents.items():
         assert set(np.ravel(band.region[name]).tolist()) == set(extent)
 

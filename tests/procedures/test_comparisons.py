@@ -218,7 +218,7 @@ def test_unequal_variances_keep_their_level(sds):
 
 def test_separate_variances_of_independent_lines_multiply_their_levels():
     fits = {
-        level: sc.ols("y ~ x", rows)
+        level: sc.ols("y ~ x", rows, small_sample=False)
         for level, rows in one_way([6] * 4)[0].assign(x=list(range(6)) * 4).groupby("g")
     }
     band = sc.combine(fits, equal_var=False).sim_band()
@@ -346,6 +346,7 @@ def test_terms_on_the_response_scale_are_the_change_that_they_make():
     fit = sc.logit(
         "killed + I(total - killed) ~ log_concentration + I(log_concentration**2)",
         sc.datasets.load("fruit_fly_toxicity"),
+        small_sample=False,
     )
     result = fit.equivalence_test(terms="I(log_concentration**2)", margin=0.5, scale="response")
     rows = design_rows(

@@ -21,14 +21,12 @@ CROSSED, LOGGED = (
     "np.log10(level) ~ arm + site + np.log(dose)",
 )
 LOGISTIC, PLAIN = "cured ~ arm + site + age + np.log(dose)", "y ~ arm + age"
-#: R's figures are large-sample ones, where a fit has a correction to turn off.
-LARGE_SAMPLE = {"small_sample": False} if "small_sample" in sc.attach.__code__.co_varnames else {}
 
 
 @cache
 def fit(formula):
     family = {"cured": "binomial", "events": "poisson"}.get(formula.split()[0])
-    return sc.glm(formula, TRIAL, family, **LARGE_SAMPLE) if family else sc.ols(formula, TRIAL)
+    return sc.glm(formula, TRIAL, family, small_sample=False) if family else sc.ols(formula, TRIAL)
 
 
 def against_a(formula, **options):
@@ -66,7 +64,7 @@ MULTCOMP = {
     "Williams greater": lambda: fit(PLAIN).compare_groups(contrasts="williams", side="lower"),
     "matrix": lambda: fit(PLAIN).compare_groups(contrasts=MATRIX.iloc[:, ::-1]),
     "sandwich": lambda: sc.attach(
-        smf.ols(PLAIN, TRIAL).fit(cov_type="HC0", use_t=True), **LARGE_SAMPLE
+        smf.ols(PLAIN, TRIAL).fit(cov_type="HC0", use_t=True), small_sample=False
     ).compare_groups(control="a"),
 }
 

@@ -79,3 +79,14 @@ def test_subjects_that_cannot_be_matched_are_refused():
             sc.combine({"a": first, "b": other}, independent=False)
     with refused("independent=False"):
         joined(data, "x").sim_band().coverage(10)
+
+
+def test_logged_endpoints_give_ratios_only_if_all_are_logged():
+    data = endpoints(5).assign(a=lambda d: np.exp(d["a"]), b=lambda d: np.exp(d["b"]))
+    fits = {left: sc.ols(f"{left} ~ arm", data) for left in ("np.log(a)", "np.log(b)")}
+    band = sc.combine(fits, independent=False).compare_groups("arm", scale="ratio")["1 - 0"]
+    expected = [np.exp(fit.params["arm"]) for fit in fits.values()]
+    np.testing.assert_allclose(band.to_frame()["estimate"], expected)
+    with refused("logged response"):
+        unlike = sc.combine({"c": sc.ols("c ~ arm", data), **fits}, independent=False)
+        unlike.compare_groups("arm", scale="ratio")

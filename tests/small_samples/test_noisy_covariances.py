@@ -145,3 +145,11 @@ def test_fits_that_cannot_be_corrected_say_so():
     for fit in (sc.attach(hac), given_):
         assert fit.sim_band().critical_value == pytest.approx(plain.critical_value)
         assert "large-sample limits" in fit.sim_band().summary().as_text()
+
+
+def test_a_dummy_for_each_cluster_leaves_the_slope_its_jackknife():
+    data = untidy(9, [3, 4, 5, 6, 8, 8, 10, 12])
+    within = data.assign(**(data[["x", "y"]] - data.groupby("c")[["x", "y"]].transform("mean")))
+    found = clustered("y ~ x + C(c)", data).sim_intervals(["x"]).to_frame()
+    expected = clustered("y ~ 0 + x", within).sim_intervals().to_frame()
+    assert found["se"].item() == pytest.approx(expected["se"].item())

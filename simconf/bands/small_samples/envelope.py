@@ -24,7 +24,7 @@ from simconf.formulas.variables import Points, count
 
 #: Points on the ellipse's arc in each round of the search, and rounds that close in on the best.
 _ARC_POINTS, _ROUNDS = 17, 5
-_MOST_STEPS, _CONVERGED = 80, 1e-10
+_MOST_STEPS, _CONVERGED, _ROUNDING_IN_MEANS = 80, 1e-10, 1e-13
 #: A constant past which every p-value is zero.
 _LARGEST_CONSTANT = 1e6
 
@@ -114,7 +114,9 @@ class Envelope(NamedTuple):
             # Sides that are one and the same differ by rounding alone.
             se = np.maximum(se, ROUNDING * abs(self.centres).sum(axis=0) + 1e-150)
             return gap / se * (1 if self.link.increasing else -1)
-        gap = value - self._difference(self.link.mean(self.centres))
+        means = self.link.mean(self.centres)
+        gap = value - self._difference(means)
+        settled = np.isnan(gap) | (abs(gap) <= _ROUNDING_IN_MEANS * (self.weights @ means))
         sign, c = np.where(gap < 0, -1.0, 1.0), np.ones(len(gap))
         low, high = np.zeros(len(gap)), np.full(len(gap), np.inf)
         for _ in range(_MOST_STEPS):
@@ -125,6 +127,6 @@ class Envelope(NamedTuple):
             inside = (newton >= low) & (newton <= np.minimum(high, 4 * c)) & (short != 0)
             c, before = np.where(inside, newton, halved), c
             c = np.where((short == 0) & (slope > 0), before, c).clip(max=_LARGEST_CONSTANT)
-            if not (abs(c - before) > _CONVERGED * (1 + c))[np.isfinite(gap)].any():
+            if not (abs(c - before) > _CONVERGED * (1 + c))[~settled].any():
                 break
-        return np.where(np.isnan(gap), np.nan, sign * np.where(c < _LARGEST_CONSTANT, c, np.inf))
+        return np.where(settled, 0 * gap, sign * np.where(c < _LARGEST_CONSTANT, c, np.inf))

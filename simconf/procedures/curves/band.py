@@ -20,7 +20,7 @@ from simconf.engine.arrays import Array
 from simconf.errors import SimconfError, is_number, warn
 from simconf.estimands.scales import is_ratio, no_effect
 from simconf.formulas.variables import Points, show
-from simconf.options import AxesLike, Level, PointFunction, Seed, TableLike, Workers
+from simconf.options import AxesLike, Level, NamedValues, PointFunction, Seed, TableLike, Workers
 from simconf.procedures.coverage.study import Coverage, simulate_coverage
 from simconf.procedures.curves import straight_line
 from simconf.procedures.curves.cutoff import Surroundings
@@ -350,10 +350,12 @@ class Band(ResultWithConstant):
         workers: Workers = 1,
         rng: Seed = None,
         progress: bool | None = None,
+        params: NamedValues | None = None,
     ) -> Coverage:
         """Measure the band's true coverage, by refitting data simulated from the fitted model.
 
-        A band from a comparison counts as covering only if all of its family do.
+        A band from a comparison counts as covering only if all of its family do. A mixed model is
+        simulated with its fitted variances, and other clusters as exchangeable.
 
         Parameters
         ----------
@@ -366,6 +368,8 @@ class Band(ResultWithConstant):
             The default is a fixed seed.
         progress : bool, optional
             Show a progress bar; by default only once a run proves long.
+        params : sequence or dict, optional
+            The true coefficients, in place of the fitted ones; a dict may give only some.
 
         Returns
         -------
@@ -377,7 +381,7 @@ class Band(ResultWithConstant):
         True
         """
         return simulate_coverage(
-            self._limits, self._constant, self._claim, n_sim, workers, rng, progress
+            self._limits, self._constant, self._claim, n_sim, workers, rng, progress, params
         )
 
     def to_frame(self) -> pd.DataFrame:

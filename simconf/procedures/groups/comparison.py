@@ -25,7 +25,7 @@ from simconf.estimands.target import Target
 from simconf.fits.links import Link
 from simconf.fits.model import Model
 from simconf.formulas.variables import Points
-from simconf.options import AxesLike, Level, Seed, Workers
+from simconf.options import AxesLike, Level, NamedValues, Seed, Workers
 from simconf.procedures.coverage.study import Coverage
 from simconf.procedures.curves.band import Band
 from simconf.procedures.groups.contrasts import Groups
@@ -267,6 +267,7 @@ class Comparison(ResultWithConstant):
         workers: Workers = 1,
         rng: Seed = None,
         progress: bool | None = None,
+        params: NamedValues | None = None,
     ) -> Coverage:
         """Measure how often all the bands cover together. The arguments are `Band.coverage`'s.
 
@@ -276,7 +277,7 @@ class Comparison(ResultWithConstant):
         True
         """
         band = self._band(*self._family.members[0])
-        return band.coverage(n_sim, workers=workers, rng=rng, progress=progress)
+        return band.coverage(n_sim, workers=workers, rng=rng, progress=progress, params=params)
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each difference, indexed by its label.
