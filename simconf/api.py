@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from simconf.bands.settings import check_flag
 from simconf.errors import SimconfError
 from simconf.fits.combine import combined_model, joint_model
 from simconf.fits.elsewhere import external_model
-from simconf.fits.formula_api import fit_formula
+from simconf.fits.formula_api import fit_formula, row_weights
+from simconf.fits.readers.nonlinear import nonlinear_model
 from simconf.fits.source import caller_names, take_apart
 from simconf.fits.subjects import Subjects
+from simconf.formulas.variables import as_frame
 from simconf.options import FamilyLike, Fit, LinkLike, NamedValues, RowValues, TableLike
 from simconf.results import SimResults
 
@@ -23,7 +26,10 @@ from simconf.results import SimResults
 def _attach(results: Any, caller: Mapping[str, Any], small_sample: bool) -> SimResults:
     small_sample = check_flag("small_sample", small_sample)
     if isinstance(results, SimResults):
-        if small_sample or not results._model.small_sample or results.results is None:
+        model = results._model
+        if model.squares and not small_sample:
+            return SimResults(replace(model, small_sample=False))
+        if small_sample or not model.small_sample or results.results is None:
             return results
         results = results.results
     return SimResults(*take_apart(results, caller, small_sample))
@@ -299,3 +305,61 @@ def _subjects(fit: SimResults, caller: Mapping[str, Any]) -> Subjects:
         if source := fit._loaded_source():
             return Subjects(fit._model, source.fitted_frame(caller), source.labels())
     return Subjects(fit._model, None, None)
+
+
+def nls(
+    formula: str,
+    data: TableLike,
+    start: Mapping[str, Any] | None = None,
+    *,
+    by: str | None = None,
+    shared: str | Sequence[str] = (),
+    weights: RowValues | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    small_sample: bool = True,
+) -> SimResults:
+    """Fit a nonlinear curve by least squares, then attach.
+
+    The fit has ``params``, ``bse``, ``cov_params()``, ``predict`` and ``summary()``. One that does
+    not converge or is not identified is refused, and one that ends on a bound gives a warning.
+
+    Parameters
+    ----------
+    formula : str
+        Written out in Python, as in ``"y ~ e0 + emax * dose / (ed50 + dose)"``. Or the right side
+        is a curve of x that starts itself:
+
+        - ``emax(x)``: ``e0 + emax * x / (ed50 + x)``
+        - ``sigmoid_emax(x)``: ``e0 + emax * x**hill / (ed50**hill + x**hill)``
+        - ``logistic4(x)``: ``left + (right - left) / (1 + exp((midpoint - x) / scale))``
+        - ``exponential(x)``: ``e0 + e1 * (exp(x / delta) - 1)``
+        - ``michaelis_menten(x)``: ``vmax * x / (km + x)``
+    data : DataFrame
+        Rows with a missing value or no weight are left out.
+    start : dict, optional
+        The parameters, with their starting values; under `by`, a value may be a dict by level.
+    by : str, optional
+        A column whose levels each get their own parameters, and share the error variance.
+    shared : str or sequence of str, optional
+        The parameters that all levels have in common.
+    weights : array or str, optional
+        As for `wls`.
+    bounds : dict, optional
+        ``(low, high)`` for some parameters. None leaves a side open.
+    small_sample : bool, default True
+        Bands are the envelope of all the curves that fit nearly as well as the best. If False,
+        they come from the delta method, and cover too seldom.
+
+    Returns
+    -------
+    SimResults
+
+    Examples
+    --------
+    >>> assay = {"dose": [0, 1, 2, 4, 8, 16, 32], "y": [0.2, 2.1, 3.2, 5.1, 6.5, 8.1, 8.8]}
+    >>> sc.nls("y ~ emax(dose)", assay).params.round(1).tolist()
+    [0.2, 9.8, 4.2]
+    """
+    frame, options = as_frame(data, "data"), (start, by, shared, bounds)
+    own, small_sample = row_weights(weights, frame), check_flag("small_sample", small_sample)
+    return SimResults(nonlinear_model(formula, frame, options, own, caller_names(), small_sample))

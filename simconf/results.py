@@ -43,6 +43,7 @@ from simconf.options import (
     ToleranceMethod,
 )
 from simconf.procedures.coefficients import intervals, joint_region
+from simconf.procedures.coefficients.nonlinear_fit import NonlinearFit
 from simconf.procedures.curves.band import Band
 from simconf.procedures.curves.confidence import confidence_band, sim_band, term_target
 from simconf.procedures.doses.effective_dose import EffectiveDose, effective_dose
@@ -110,12 +111,12 @@ class SimResults(Immutable):
         'OLS'
         """
         source = self._loaded_source()
-        return source and source.results
+        return NonlinearFit(self._model) if self._model.squares else source and source.results
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or name in ("_model", "_source"):
             raise AttributeError(name)
-        if self._source is not None:
+        if self._source is not None or self._model.squares:
             try:
                 results = self.results
             except SimconfError as error:
@@ -134,7 +135,7 @@ class SimResults(Immutable):
     def __dir__(self) -> list[str]:
         behind = ["params", "cov_params"]
         with contextlib.suppress(SimconfError):  # a stored fit that statsmodels cannot restore
-            behind = behind if self._source is None else dir(self.results)
+            behind = behind if self.results is None else dir(self.results)
         return sorted({*super().__dir__(), *behind})
 
     def __repr__(self) -> str:

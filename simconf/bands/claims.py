@@ -44,6 +44,7 @@ class MeanClaim(Claim):
             settings = replace(family.settings, rtol=_REFIT_RTOL, progress=False)
             constant = replace(family, settings=settings).constant()
         shape = limits.shape.inner if isinstance(limits.shape, Extended) else limits.shape
+        limits = replace(limits, c=constant.critical.value)
         errors = [
             self._largest_error(family, own, limits) for own in dict.fromkeys([shape, Hyperbolic()])
         ]
@@ -55,13 +56,13 @@ class MeanClaim(Claim):
             return largest_contrast(refitted, truth)
         pairs = zip(refitted.members, truth.members)
         return max(
-            _error(Limits(*own, shape, 1.0, limits.shares), true) for own, (true, _) in pairs
+            _error(Limits(*own, shape, limits.c, limits.shares), true) for own, (true, _) in pairs
         )
 
 
 def _error(limits: Limits, truth: Target) -> float:
     """The constant at which a refit's band would just cover the truth."""
-    if not truth.linear:
+    if not truth.linear or truth.model.squares:
         return limits.statistic(lambda points: truth.evaluate(points)[0])
     model = limits.target.model
     errors = replace(model.estimates, params=model.estimates.params - truth.model.estimates.params)

@@ -20,6 +20,7 @@ from simconf.engine.arrays import Array, norms
 from simconf.engine.distributions.classical import Student
 from simconf.engine.distributions.protocol import Critical
 from simconf.engine.distributions.studentised import scaled
+from simconf.errors import SimconfError
 from simconf.estimands.target import Target
 from simconf.fits.estimates import Estimates
 from simconf.fits.model import Model
@@ -96,6 +97,10 @@ class Family:
             check_estimable(target, domain)
         for member in self.members:
             self.shape.check(*member)
+        if self.model.squares and not domain.bounded:
+            raise SimconfError(
+                f"A nonlinear curve needs a bounded region, not {domain}. Give finite intervals."
+            )
         if self.model.estimates.variability is not None:
             working = self.on(self.model.working)
             rowsets = self.rowset(self.members), working.rowset(working.members)

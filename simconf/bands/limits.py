@@ -12,6 +12,7 @@ import pandas as pd
 from simconf.bands.scatter import Scatter
 from simconf.bands.shapes import Hyperbolic, Shape, as_table
 from simconf.bands.small_samples.envelope import Envelope, has_envelope
+from simconf.bands.small_samples.profile import Profile, has_profile
 from simconf.engine.arrays import Array
 from simconf.engine.geometries.choose import choose_geometry, in_closed_form
 from simconf.engine.score import HYPERBOLIC
@@ -109,8 +110,14 @@ class Limits:
 
     @property
     def curved(self) -> bool:
-        """Whether the limits are an `Envelope`, and not so many widths from the estimate."""
-        return isinstance(self.shape, Hyperbolic) and has_envelope(self.target)
+        """Whether the limits are an envelope, and not so many widths from the estimate."""
+        plain = isinstance(self.shape, Hyperbolic) and not (self.shifts.lower or self.shifts.upper)
+        return plain and (has_envelope(self.target) or has_profile(self.target))
+
+    def _envelope(self, points: Points) -> Envelope | Profile:
+        if has_profile(self.target):
+            return Profile(self.target, points, self.c)
+        return Envelope.of(self.target, points)
 
     def linear(self, points: Points) -> Values:
         """The values on the link scale."""
@@ -124,7 +131,7 @@ class Limits:
                 fit + np.inf if above is None else fit + shifts.upper * sd + self.c * above * width
             )
         if self.curved:
-            envelope = Envelope.of(self.target, points)
+            envelope = self._envelope(points)
             lower = lower if below is None else envelope.limit(-self.c * below) + 0 * se
             upper = upper if above is None else envelope.limit(self.c * above) + 0 * se
         if shifts.se:
@@ -210,7 +217,7 @@ class Limits:
             value = null(points) if callable(null) else null
             gap = fit - value
             if self.curved:
-                gap, width = 0 * fit - Envelope.of(self.target, points).touching(value), np.ones(1)
+                gap, width = 0 * fit - self._envelope(points).touching(value), np.ones(1)
             # Where the band has no width, rounding alone must not count as missing it.
             width = np.where((width == 0) & (abs(gap) < 1e-12), np.nan, width)
             sides = zip((1, -1), (self.shifts.lower, self.shifts.upper), self.shares)
@@ -224,14 +231,19 @@ class Limits:
         """Minus the constant at which the limits would just stay within the margins."""
         estimate, se = self.target.evaluate(points)
         if self.curved:
-            lower, upper = map(Envelope.of(self.target, points).touching, margins)
+            lower, upper = map(self._envelope(points).touching, margins)
             return np.maximum(lower, -upper) + 0 * se
         return np.maximum(margins[0] - estimate, estimate - margins[1]) / se
 
     def _statistic_by_geometry(self, null: float) -> float | None:
         """The statistic is the support in the estimate's own direction, where that is exact."""
         target = self.target
-        if not isinstance(self.shape, Hyperbolic) or not target.linear or np.isinf(null):
+        if (
+            not isinstance(self.shape, Hyperbolic)
+            or not target.linear
+            or np.isinf(null)
+            or self.curved
+        ):
             return None
         if not Rows.directions(target).has_few_pieces(self.domain):
             return None

@@ -32,7 +32,7 @@ class Hypotheses:
 
 def read_hypotheses(model: Model, contrasts: Any) -> Hypotheses:
     """The functions, each checked to be estimable."""
-    names = model.design.column_names
+    names = model.coefficient_names
     if contrasts is None:
         found = Hypotheses(names, np.eye(len(names)), np.zeros(len(names)))
     elif isinstance(contrasts, Mapping):
@@ -58,7 +58,8 @@ def read_hypotheses(model: Model, contrasts: Any) -> Hypotheses:
         )
     if (zero := ~found.rows.any(axis=1)).any():
         raise SimconfError(f"Contrast {int(zero.argmax())} is all zeros. Leave it out.")
-    return found
+    fixed = len(model.estimates.params) - len(names)
+    return replace(found, rows=np.pad(found.rows, ((0, 0), (0, fixed))))
 
 
 def _told_apart(found: Hypotheses) -> Hypotheses:

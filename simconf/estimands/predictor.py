@@ -41,7 +41,7 @@ class Predictor(Quantity):
 
     def rows(self, model: Model, points: Points, terms: Sequence[Term]) -> Array:
         if self._own.issuperset(terms):
-            return matrix(terms, points)
+            return matrix(terms, model.placed(points))
         own = np.repeat([t in self._own for t in terms], [t.width for t in terms])
         rows = np.zeros((count(points), len(own)))
         rows[:, own] = matrix([term for term in terms if term in self._own], points)

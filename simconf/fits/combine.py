@@ -108,6 +108,8 @@ def _check_joinable(parts: list[Model], name: str) -> None:
     for part in parts:
         if part.combined_by is not None:
             raise SimconfError("A combined fit cannot be combined again. Combine all fits at once.")
+        if part.squares:
+            raise SimconfError("Nonlinear fits cannot be combined. Fit them together, with by=.")
         if name in part.design.variables:
             raise SimconfError(f"The fits already have a variable {name!r}. Choose another name.")
         for key, levels in _signature(part).items():

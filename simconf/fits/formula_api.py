@@ -20,6 +20,7 @@ from simconf.fits.refitting.firth import FIRTH, fit_firth
 from simconf.fits.source import fitted_rows
 from simconf.formulas.evaluate import caused_by, hidden_infinity, right_hand_side
 from simconf.formulas.infinities import check_finite_model, not_finite
+from simconf.formulas.nonlinear.parse import looks_nonlinear
 from simconf.formulas.variables import as_frame, floats
 
 _COLUMN_KEYWORDS = ("weights", "offset", "exposure", "freq_weights", "var_weights")
@@ -38,6 +39,7 @@ _FAMILIES = {
 }
 #: statsmodels counts frames from its own caller: `fit_formula`, the public function, the user.
 _USER_FRAME = 3
+_USE_NLS = "For a curve that is nonlinear in its parameters, use simconf.nls."
 
 
 def fit_formula(
@@ -178,6 +180,14 @@ def _checked(name: str, value: Any) -> Any:
     return numbers if numbers.ndim else value
 
 
+def row_weights(weights: Any, frame: pd.DataFrame) -> Array | None:
+    """The user's weights, if there are any, for every row."""
+    if weights is None:
+        return None
+    given = {"weights": _checked("weights", _column("weights", weights, frame))}
+    return np.broadcast_to(_on_rows(np.arange(len(frame)), frame, given)["weights"], len(frame))
+
+
 def _subset(frame: pd.DataFrame, for_model: dict[str, Any]) -> Array:
     """The positions of the rows that `subset` selects."""
     rows = pd.Series(np.arange(len(frame)), frame.index)
@@ -256,11 +266,13 @@ def _fit_error(formula: str, frame: pd.DataFrame, error: Exception) -> SimconfEr
     cause = caused_by(error, NameError)
     by_formulaic = re.search(r"`([^`]*)` is not present", str(error))
     if name := by_formulaic[1] if by_formulaic else getattr(cause, "name", None):
-        return unknown("name in the formula:", name, frame.columns)
+        found = unknown("name in the formula:", name, frame.columns)
+        return SimconfError(f"{found} {_USE_NLS}") if looks_nonlinear(formula, name) else found
     singular = isinstance(error, np.linalg.LinAlgError) or "Separation" in type(error).__name__
     cure = (
         "Look for redundant terms; under separation, pass firth=True."
         if singular
         else "Check it against the data."
     )
+    cure += f" {_USE_NLS}" * (not singular and looks_nonlinear(formula, ""))
     return SimconfError(f"statsmodels could not fit {formula!r}: {error}\n{cure}")

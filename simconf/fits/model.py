@@ -13,7 +13,10 @@ from simconf.errors import SimconfError
 from simconf.fits.estimates import Estimates
 from simconf.fits.links import Link
 from simconf.fits.sample import Sample
+from simconf.fits.squares import Squares
 from simconf.formulas.design import Design, Term, columns_of
+from simconf.formulas.nonlinear.curve import COEFFICIENTS
+from simconf.formulas.variables import Points
 from simconf.storage.tags import stored
 
 MOST_COEFFICIENTS = 2000
@@ -58,6 +61,24 @@ class Model:
     joint: bool = False
     #: Whether limits are to hold their level at the sample's own size.
     small_sample: bool = False
+    #: For a nonlinear fit, whose design is its tangent: the data that it was fitted to.
+    squares: Squares | None = None
+
+    @property
+    def coefficient_names(self) -> tuple[str, ...]:
+        """Those that were estimated, which a tangent's last is not."""
+        return self.design.column_names[: -1 if self.squares else None]
+
+    def at(self, estimates: Estimates) -> Model:
+        """The model with other estimates. A tangent moves with them, so it is another design."""
+        design = replace(self.design) if self.squares else self.design
+        return replace(self, estimates=estimates, design=design)
+
+    def placed(self, points: Points) -> Points:
+        """The points, with the coefficients at which a tangent is to be taken."""
+        return (
+            {COEFFICIENTS: self.estimates.params[None, :-1], **points} if self.squares else points
+        )
 
     @property
     def has_one_variance(self) -> bool:

@@ -24,9 +24,11 @@ from simconf.formulas.variables import Points, count
 
 #: Points on the ellipse's arc in each round of the search, and rounds that close in on the best.
 _ARC_POINTS, _ROUNDS = 17, 5
-_MOST_STEPS, _CONVERGED, _ROUNDING_IN_MEANS = 80, 1e-10, 1e-13
+_MOST_STEPS, _CONVERGED, _ROUNDING_IN_MEANS = 60, 1e-10, 1e-13
 #: A constant past which every p-value is zero.
 _LARGEST_CONSTANT = 1e6
+#: A linear predictor at which every link has saturated.
+_SATURATED = 1e6
 
 
 def has_envelope(target: Target) -> bool:
@@ -71,7 +73,7 @@ class Envelope(NamedTuple):
             # The predictor itself, where it is the mean's, keeps its digits when that saturates.
             first = mean.predictors[0] if mean.predictors else np.full(1, np.nan)
             centres[side] = np.where(link.mean(first) == mean.value, first, link.linear(mean.value))
-            centres[side] = centres[side].clip(-_LARGEST_CONSTANT, _LARGEST_CONSTANT)
+            centres[side] = centres[side].clip(-_SATURATED, _SATURATED)
             factor = np.exp(np.minimum(mean.log_factor - link.log_slope(centres[side]), 50))
             rows[side] = sign * factor[:, None] * (mean.rows @ target.root)
         first, second = unit(rows)
@@ -117,16 +119,17 @@ class Envelope(NamedTuple):
         means = self.link.mean(self.centres)
         gap = value - self._difference(means)
         settled = np.isnan(gap) | (abs(gap) <= _ROUNDING_IN_MEANS * (self.weights @ means))
-        sign, c = np.where(gap < 0, -1.0, 1.0), np.ones(len(gap))
+        # Newton's method, within a bracket.
+        sign, c, done = np.where(gap < 0, -1.0, 1.0), np.ones(len(gap)), settled
         low, high = np.zeros(len(gap)), np.full(len(gap), np.inf)
         for _ in range(_MOST_STEPS):
             reached, slope = self._reach(sign * c)
             short = sign * (value - reached)
             low, high = np.where(short > 0, c, low), np.where(short > 0, high, c)
             newton, halved = c + short / slope, np.minimum((low + high) / 2, 4 * c)
-            inside = (newton >= low) & (newton <= np.minimum(high, 4 * c)) & (short != 0)
-            c, before = np.where(inside, newton, halved), c
-            c = np.where((short == 0) & (slope > 0), before, c).clip(max=_LARGEST_CONSTANT)
-            if not (abs(c - before) > _CONVERGED * (1 + c))[~settled].any():
+            inside = (newton >= low) & (newton <= np.minimum(high, 4 * c))
+            moved = np.where(inside, newton, halved).clip(max=_LARGEST_CONSTANT)
+            c, done = np.where(done, c, moved), done | (abs(moved - c) <= _CONVERGED * (1 + c))
+            if done.all():
                 break
         return np.where(settled, 0 * gap, sign * np.where(c < _LARGEST_CONSTANT, c, np.inf))

@@ -17,6 +17,7 @@ from simconf.fits.refitting.clustered import fit_clustered
 from simconf.fits.refitting.correct import correction_for, written_out
 from simconf.fits.refitting.firth import fit_firth
 from simconf.fits.refitting.likelihood import Likelihood, fit_negative_binomial
+from simconf.fits.refitting.nonlinear import with_responses
 from simconf.fits.refitting.responses import copula_correlation, draw
 from simconf.fits.sample import Sample
 from simconf.formulas.design import columns_of, matrix
@@ -33,9 +34,14 @@ def fitted_parts(model: Model) -> list[tuple[Sample, Array, Array]]:
             terms = [t for t in terms if t.products[0].only == (model.combined_by, level)]
             own = points[model.combined_by] == level
             points = {name: values[own] for name, values in points.items()}
-        rows = matrix(terms, points)
+        rows, params = (
+            matrix(terms, model.placed(points)),
+            model.estimates.params[columns_of(terms)],
+        )
         rows = np.broadcast_to(rows, (len(sample.response), rows.shape[1]))
-        parts.append((sample, rows, model.estimates.params[columns_of(terms)]))
+        if model.squares:
+            sample, rows, params = replace(sample, offset=rows[:, -1]), rows[:, :-1], params[:-1]
+        parts.append((sample, rows, params))
     return parts
 
 
@@ -62,7 +68,7 @@ class Resimulator:
             )
         self.truth, self._parts = model, []
         if params is not None:
-            self.truth = replace(model, estimates=replace(model.estimates, params=params))
+            self.truth = model.at(replace(model.estimates, params=params))
         for (sample, rows, fitted), (*_, true) in zip(*map(fitted_parts, (model, self.truth))):
             if model.has_one_variance:
                 sample = replace(sample, dispersion=model.estimates.sigma**2)
@@ -82,6 +88,9 @@ class Resimulator:
         """One refitted model, or None if its fit failed or would be refused."""
         model = self.truth
         try:
+            if model.squares:
+                (part,) = self._parts
+                return with_responses(model, draw(part.sample, part.mean, 0, rng), part.params)
             estimates = [self._refit_part(part, rng) for part in self._parts]
         except (ValueError, np.linalg.LinAlgError):
             return None

@@ -116,7 +116,7 @@ class Study(Immutable):
 
 def _read_params(model: Model, given: Any) -> Array:
     """All the coefficients in order, or by name those that are to differ from the fit's."""
-    names = list(model.design.column_names)
+    names = list(model.coefficient_names)
     if hasattr(given, "items") and all(isinstance(name, str) for name, _ in given.items()):
         named = dict(given.items())
         for name in (name for name in named if name not in names):
@@ -130,7 +130,7 @@ def _read_params(model: Model, given: Any) -> Array:
         raise SimconfError(
             f"params must have a finite number for each of {listed(names)}, or be a dict of some."
         )
-    return params
+    return np.append(params, model.estimates.params[len(names) :])
 
 
 def simulate_coverage(

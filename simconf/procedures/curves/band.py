@@ -213,7 +213,7 @@ class Band(ResultWithConstant):
             null=band_null(limits, self._constant, self._claim, value),
             _simulated=bool(self._constant.critical.draws),
             _facts=band_facts(limits, self._constant),
-            _notes=tuple(model_notes(target.model, target.of_means)),
+            _notes=tuple(model_notes(target.model, limits)),
             _alpha=self.alpha,
         )
 

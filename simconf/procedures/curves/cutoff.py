@@ -41,7 +41,8 @@ class Surroundings:
     def of(cls, line: Slice, constant: Constant, for_a_mean: bool) -> Surroundings:
         target = line.limits.target
         hyperbolic = isinstance(line.limits.shape, Hyperbolic)
-        return cls(line, constant, target.linear and (hyperbolic or not for_a_mean))
+        endless = target.linear and not target.model.squares
+        return cls(line, constant, endless and (hyperbolic or not for_a_mean))
 
     @cached_property
     def valid(self) -> tuple[float, float]:

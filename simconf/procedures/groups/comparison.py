@@ -34,6 +34,7 @@ from simconf.procedures.groups.step_down import step_down
 from simconf.procedures.groups.strata import Question, is_pair, keyed_index, make_plan, pair_columns
 from simconf.procedures.protocol import ResultWithConstant
 from simconf.procedures.tests.hypothesis_test import HypothesisTest, family_law, wald_test
+from simconf.procedures.tests.one_curve import one_curve_test
 from simconf.regions.checks import check_estimable
 from simconf.regions.domain import Domain
 from simconf.regions.parse import parse_region
@@ -214,6 +215,8 @@ class Comparison(ResultWithConstant):
         >>> comparison.f_test
         <F test: 19.11 on 2 and 65 df, p = 3.0e-07>
         """
+        if test := one_curve_test(self._family.basis, self._groups.name):
+            return test
         basis = [self._groups.on_link_scale(target) for target in self._family.basis]
         domain = parse_region(None, "observed", basis[0])
         try:

@@ -101,6 +101,7 @@ class Problem:
         return signed(-1), signed(1)
 
     def constant(self, critical: Critical, words: str, dimension: int) -> Constant:
+        words = words.replace("exact", self.target.model.accuracy)
         return Constant(critical, self.settings, self.df, words, dimension)
 
     def geometry(self, score: Score, extra: float, accuracy: Accuracy) -> tuple[Geometry, int]:

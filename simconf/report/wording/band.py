@@ -141,5 +141,5 @@ def band_report(
         paragraphs.append(f"The band is on average {change} pointwise limits.")
     title = f"{'Simultaneous' if together else 'Pointwise'} {words.title} for {words.subject}"
     paragraphs += estimand_notes(limits, isinstance(claim, MeanClaim))
-    paragraphs += [*constant_notes(constant), *model_notes(model, limits.target.of_means)]
+    paragraphs += [*constant_notes(constant), *model_notes(model, limits)]
     return Report(title, [*facts, *constant_facts(constant, value)], [_table(limits)], paragraphs)

@@ -20,6 +20,7 @@ from simconf.report.wording.phrases import (
     percent,
     setting_facts,
     stretch_words,
+    tangent_notes,
 )
 from simconf.report.wording.scales import subject_words
 
@@ -91,7 +92,7 @@ def calibration_report(
     paragraphs += set_notes(frame, "empty: no value in the region explains the reading")
     paragraphs += [cure] * bool(cure)
     facts = [*model_facts(model), *setting_facts(line.limits), *constant_facts(constant)]
-    notes = [*constant_notes(constant), *model_notes(model)]
+    notes = [*constant_notes(constant), *tangent_notes(model), *model_notes(model)]
     return Report(
         f"Calibration of {name} from {response}",
         facts,

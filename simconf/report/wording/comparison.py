@@ -225,7 +225,7 @@ def comparison_report(
         *estimand_notes(first),
         *constant_notes(constant),
     ]
-    paragraphs += model_notes(model, first.target.of_means)
+    paragraphs += model_notes(model, first)
     title = f"Comparison of {compared_words(first)} by {name}"
     title += f", within {' and '.join(map(str, frame.index.names[:-1]))}" * (
         frame.index.nlevels > 1

@@ -87,7 +87,7 @@ def effective_dose_report(
         f"Effective doses of {name} for {subject_words(limits)}",
         [*facts, *scale_facts(limits), *constant_facts(constant)],
         [_table(frame, estimates, sets, f"set for {name}")],
-        [*paragraphs, *notes, *model_notes(target.model, target.of_means)],
+        [*paragraphs, *notes, *model_notes(target.model, line.limits)],
     )
 
 

@@ -110,6 +110,6 @@ def equivalence_report(
             "That one claim covers every pair. The table's stricter verdicts are for picking "
             "out pairs when it fails."
         )
-    paragraphs += [*notes, *estimand_notes(first), *model_notes(model, first.target.of_means)]
+    paragraphs += [*notes, *estimand_notes(first), *model_notes(model, first)]
     title = f"{outcome.alternative.capitalize()} test for {compared_words(first)}"
     return Report(title, facts, [Table(caption, columns)], paragraphs)

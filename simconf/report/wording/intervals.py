@@ -22,6 +22,7 @@ from simconf.report.wording.phrases import (
     model_facts,
     model_notes,
     price_words,
+    tangent_notes,
 )
 from simconf.report.wording.scales import rescaled_words, response_name, written_units
 
@@ -83,6 +84,7 @@ def intervals_report(
         sentence,
         *price_words(constant, "The intervals are"),
         *constant_notes(constant),
+        *tangent_notes(model),
         *model_notes(model),
     ]
     return Report(

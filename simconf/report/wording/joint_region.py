@@ -14,6 +14,7 @@ from simconf.report.wording.phrases import (
     limits_columns,
     model_facts,
     model_notes,
+    tangent_notes,
 )
 
 
@@ -42,4 +43,9 @@ def joint_report(
         f"{'outside' if rejected else 'inside'} it."
     )
     table = Table("The ellipsoid's extent in each function", columns)
-    return Report("Joint confidence ellipsoid", facts, [table], [sentence, *model_notes(model)])
+    return Report(
+        "Joint confidence ellipsoid",
+        facts,
+        [table],
+        [sentence, *tangent_notes(model), *model_notes(model)],
+    )

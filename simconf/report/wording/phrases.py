@@ -17,6 +17,12 @@ from simconf.fits.model import Model
 from simconf.report.table import Column, number, resolution_for, stretches
 from simconf.report.wording.scales import average_facts, scale_facts
 
+_ENVELOPE = "the limits enclose every curve that fits nearly as well as the best"
+_LINK_ENVELOPE = "the limits follow the link's curvature, and so are not symmetric"
+_TANGENT = (
+    "These limits come from the curve's tangent (the delta method), and cover too seldom where a "
+    "parameter is poorly determined."
+)
 WHERE = {
     "two-sided": "between the limits",
     "lower": "above the lower limit",
@@ -33,9 +39,19 @@ def model_facts(model: Model) -> list[tuple[str, str]]:
     return [("Model", model.formula), ("Fit", model.kind + (f", {rows:,} rows" if rows else ""))]
 
 
-def model_notes(model: Model, delta_method: bool = False) -> list[str]:
-    cautions = [*(delta_method_cautions(model) if delta_method else ()), *model.cautions]
-    return [*model.notes, *(f"Warning: {caution}" for caution in cautions)]
+def model_notes(model: Model, limits: Limits | None = None) -> list[str]:
+    """How to read the fit and why to doubt it; with `limits`, whether those follow its bends."""
+    notes, cautions = list(model.notes), list(model.cautions)
+    if limits and limits.curved:
+        notes.append(f"Small-sample correction: {_ENVELOPE if model.squares else _LINK_ENVELOPE}.")
+    elif limits:
+        notes += tangent_notes(model)
+        cautions = [*(delta_method_cautions(model) if limits.target.of_means else ()), *cautions]
+    return [*notes, *(f"Warning: {caution}" for caution in cautions)]
+
+
+def tangent_notes(model: Model) -> list[str]:
+    return [_TANGENT] if model.squares else []
 
 
 def change_words(ratio: float) -> str:

@@ -61,8 +61,7 @@ def _scale(limits: Limits) -> str:
     if model.link.is_identity:
         return f"response, {written_units(model)}"
     if limits.target.of_means:
-        how = "with the link's curvature allowed for" if limits.curved else "by the delta method"
-        return f"response, {how}, {written_units(model)}"
+        return f"response, {'by the delta method, ' * (not limits.curved)}{written_units(model)}"
     if limits.link.is_identity:
         units = "log odds" if model.link.name == "logit" else f"{model.link.label} {model.response}"
         return f"link ({model.link.label}), in units of {units}"

@@ -1,0 +1,200 @@
+"""Searches among a nonlinear fit's coefficients, many side by side, for a function of them.
+
+One finds its highest value where the sum of squares is within c**2 s**2 of the least; the other
+finds the c at which it reaches a value. Each step solves that problem on the curve's tangent,
+damped as in Levenberg and Marquardt's method. It then solves it again in the coefficients in which
+the curve is linear, where the answer is exact, and so keeps to the floor of a long, curved valley.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from simconf.engine.arrays import Array, norms
+from simconf.fits.squares import Squares
+
+#: Steps of a search, and the gain, in standard errors, at which it ends.
+_MOST_STEPS, _CONVERGED = 30, 3e-5
+#: The damping at first; its factors after a good, a poor and a bad step; and its least value.
+_DAMPING, _AFTER_GOOD, _AFTER_POOR, _AFTER_BAD, _LEAST_DAMPING = 1e-3, 0.1, 3.0, 10.0, 1e-11
+#: The damping that all but holds the nonlinear coefficients in the second solve.
+_HOLDING = 1e3
+#: What it costs to miss the constraint, as a multiple of what that gains.
+_PENALTY = 1.5
+#: The log of the most times by which a step may change the distance from a bound.
+_LARGEST_LOG = 3.0
+
+#: For some of the searches, and coefficients for each: the values and their gradients.
+Goal = Callable[[Array, Array], tuple[Array, Array]]
+
+
+class _State(NamedTuple):
+    at: Array
+    value: Array
+    gradient: Array
+    residuals: Array
+    rows: Array
+
+
+class _Tangent(NamedTuple):
+    """Steps that lower the sum of squares and that raise the value.
+
+    After the first, the sum is `floor` and the value `centre`. The second moves the value by
+    `spread`, and adds one to the sum.
+    """
+
+    down: Array
+    up: Array
+    floor: Array
+    centre: Array
+    spread: Array
+
+
+def _within(start: Array, step: Array, bounds: Array) -> Array:
+    """A step toward a bound closes the distance geometrically, and so never gets there."""
+    ends = np.array([start - bounds[0], bounds[1] - start]).clip(1e-300)
+    ahead, behind = np.where(step < 0, ends, ends[::-1])
+    slowed = -ahead * np.expm1(-(abs(step) / ahead).clip(max=_LARGEST_LOG))
+    length = np.where(np.isfinite(ahead), slowed, abs(step))
+    return start + np.sign(step) * np.minimum(length, behind * np.exp(_LARGEST_LOG))
+
+
+@dataclass(frozen=True)
+class Search(ABC):
+    """`squares` are in units of the errors' variance; `wanted` has a number for each search."""
+
+    squares: Squares
+    goal: Goal
+    wanted: Array
+
+    @abstractmethod
+    def _radius(self, tangent: _Tangent, wanted: Array) -> Array:
+        """How many of the tangent's steps up solve the problem."""
+
+    @abstractmethod
+    def _merit(
+        self, value: Array, excess: Array, wanted: Array, rate: Array, spread: Array
+    ) -> Array:
+        """What a step must raise, in standard errors; `rate` is the radius of that step."""
+
+    @cached_property
+    def _least(self) -> float:
+        return float(norms(self.squares.residuals(self.squares.curve.estimates[None])[0]) ** 2)
+
+    def _state(self, which: Array, at: Array) -> _State:
+        return _State(at, *self.goal(which, at), *self.squares.linearised(at))
+
+    def _excess(self, state: _State) -> Array:
+        return norms(state.residuals) ** 2 - self._least
+
+    def _tangent(self, state: _State, damping: Array | float) -> _Tangent:
+        rows, gradient = np.nan_to_num(state.rows).clip(-1e100, 1e100), state.gradient
+        normal = rows.transpose(0, 2, 1) @ rows
+        room = abs(state.at - self.squares.bounds[:, None]).min(axis=0).clip(1e-100)
+        scale = np.sqrt(np.einsum("nii->ni", normal) + room**-2.0).clip(1e-100)
+        normal /= scale[:, :, None] * scale[:, None, :]
+        own = np.where(self.squares.linear, 0, np.reshape(damping, (-1, 1))) + _LEAST_DAMPING
+        normal += own[:, :, None] * np.eye(len(scale.T))
+        pull = np.einsum("nij,ni->nj", rows, state.residuals)
+        sides = np.stack([pull, gradient], axis=2) / scale[:, :, None]
+        down, up = np.linalg.solve(np.nan_to_num(normal), sides).transpose(2, 0, 1) / scale
+        spread = np.sqrt((gradient * up).sum(axis=1))
+        floor = self._excess(state) - (pull * down).sum(axis=1)
+        centre = state.value + (gradient * down).sum(axis=1)
+        return _Tangent(down, up / spread[:, None], floor, centre, spread)
+
+    def _stepped(self, which: Array, state: _State, tangent: _Tangent) -> _State:
+        step = tangent.down + self._radius(tangent, self.wanted[which])[:, None] * tangent.up
+        return self._state(which, _within(state.at, np.nan_to_num(step), self.squares.bounds))
+
+    def _run(self, start: Array) -> _State:
+        todo, damping = np.arange(len(start)), np.full(len(start), _DAMPING)
+        best = self._state(todo, start)
+        if self.squares.linear.any():
+            best = self._stepped(todo, best, self._tangent(best, _HOLDING))
+        best = _State(*map(np.array, best))
+        todo = todo[np.isfinite(best.value + best.gradient.sum(axis=1)) & best.gradient.any(axis=1)]
+        for _ in range(_MOST_STEPS):
+            if not len(todo):
+                break
+            old, wanted = _State(*(part[todo] for part in best)), self.wanted[todo]
+            tangent = self._tangent(old, damping[todo])
+            new = self._stepped(todo, old, tangent)
+            new = self._stepped(todo, new, self._tangent(new, _HOLDING))
+            radius, spread = self._radius(tangent, wanted), tangent.spread
+            hoped = (tangent.centre + radius * spread, tangent.floor + radius**2)
+            before, after, promised = (
+                self._merit(*own, wanted, abs(radius).clip(1e-3), spread)
+                for own in ((old.value, self._excess(old)), (new.value, self._excess(new)), hoped)
+            )
+            good = (after > before) & np.isfinite(
+                new.gradient.sum(axis=1) + new.rows.sum(axis=(1, 2))
+            )
+            for kept, own in zip(best, new):
+                kept[todo[good]] = own[good]
+            poor = after - before < (promised - before) / 4
+            damping[todo] *= np.select([~good, poor], [_AFTER_BAD, _AFTER_POOR], _AFTER_GOOD)
+            todo = todo[promised - before > _CONVERGED]
+        return best
+
+
+class Highest(Search):
+    """The highest values, where `wanted` are the constants c."""
+
+    def _radius(self, tangent: _Tangent, wanted: Array) -> Array:
+        return np.sqrt((wanted**2 - tangent.floor).clip(0))
+
+    def _merit(
+        self, value: Array, excess: Array, wanted: Array, rate: Array, spread: Array
+    ) -> Array:
+        return value / spread - _PENALTY * (excess - wanted**2).clip(0) / (2 * rate)
+
+    @np.errstate(all="ignore")
+    def run(self, start: Array) -> tuple[Array, Array]:
+        """The values, and the coefficients that give them."""
+        best = self._run(start)
+        return best.value, best.at
+
+
+class Nearest(Search):
+    """The least constants c, where `wanted` are the values to reach."""
+
+    def _radius(self, tangent: _Tangent, wanted: Array) -> Array:
+        return (wanted - tangent.centre) / tangent.spread
+
+    def _merit(
+        self, value: Array, excess: Array, wanted: Array, rate: Array, spread: Array
+    ) -> Array:
+        return -excess / (2 * rate.clip(0.1)) - _PENALTY * abs(value - wanted) / spread
+
+    @np.errstate(all="ignore")
+    def run(self, start: Array) -> Array:
+        """The constants; infinite where the function does not depend on the coefficients."""
+        tangent = self._tangent(self._run(start), _HOLDING)
+        square = tangent.floor + self._radius(tangent, self.wanted) ** 2
+        return np.where(np.isnan(square), np.inf, np.sqrt(square.clip(0)))
+
+
+@np.errstate(all="ignore")
+def slices(squares: Squares, at: Array, c: float) -> tuple[Array, Array]:
+    """At each row, the ellipsoid in the linear coefficients: the step to its centre, its axes."""
+    residuals, rows = squares.linearised(np.vstack([squares.curve.estimates, at]))
+    rows = np.nan_to_num(rows[1:] * squares.linear)
+    lengths = norms(rows.transpose(0, 2, 1)).clip(1e-300)
+    axes = (
+        np.linalg.pinv(rows / lengths[:, None], 1e-9)
+        / lengths[:, :, None]
+        * squares.linear[:, None]
+    )
+    down = np.einsum("kpm,km->kp", axes, residuals[1:])
+    left = norms(residuals[1:] - np.einsum("kmp,kp->km", rows, down)) ** 2
+    radius = np.sqrt((norms(residuals[0]) ** 2 + c**2 - left).clip(0))
+    return down, np.linalg.qr(axes.transpose(0, 2, 1), mode="r").transpose(0, 2, 1) * radius[
+        :, None, None
+    ]

@@ -1,0 +1,67 @@
+"""Where a nonlinear formula breaks down, and how its derivatives may be taken."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+
+from simconf.engine.arrays import Array
+from simconf.errors import SimconfError
+from simconf.fits.squares import Squares
+from simconf.formulas.design import Design
+from simconf.formulas.nonlinear.curve import Curve
+from simconf.formulas.nonlinear.parse import Parsed, denominators
+from simconf.formulas.variables import Points
+
+
+def prepared(squares: Squares, start: Array, parsed: Parsed) -> Squares:
+    """With the way to take derivatives, and a bound at zero where a pole would enter the data."""
+    curve, bounds, points = squares.curve, squares.bounds.copy(), squares.points
+    try:
+        value, rough = curve.tangent(points, start[None])
+    except Exception as error:  # the formula is the user's code, and may raise anything
+        raise SimconfError(f"{curve.name} cannot be evaluated: {error}") from error
+    if not np.isfinite(value).all():
+        place = Design({v.name: v for v in curve.variables}, (), ()).describe(
+            points, int(np.isfinite(value).argmin())
+        )
+        raise SimconfError(
+            f"At the starting values, {curve.name} is not finite at {place}. Choose another start, "
+            "or rewrite the formula for that point."
+        )
+    curve = replace(curve, analytic=_is_analytic(curve, points, start, rough))
+    poles = replace(curve, denominators=denominators(parsed.right))
+    signs = poles.denominator_signs(points, start[None])
+    for j in np.flatnonzero(start):
+        flipped = np.where(np.arange(len(start)) == j, -1e-12 * start, start)[None]
+        name = parsed.parameters[np.argwhere(curve.slots == j)[0, 1]]
+        crosses = (poles.denominator_signs(points, flipped) * signs < 0).any()
+        undefined = not np.isfinite(curve.value(points, flipped)).all()
+        if crosses or undefined or (parsed.named and name in parsed.named.positive):
+            side = int(start[j] < 0)
+            bounds[side, j] = (max, min)[side](bounds[side, j], 0.0)
+    return replace(squares, curve=curve, bounds=bounds)
+
+
+def _is_analytic(curve: Curve, points: Points, start: Array, rough: Array) -> bool:
+    """Only for formulas made of NumPy's own functions, as others may drop an imaginary part."""
+    assert curve.expression is not None
+    if not all(v is np or isinstance(v, np.ufunc | Real) for v in curve.expression.names.values()):
+        return False
+    try:
+        exact = replace(curve, analytic=True).tangent(points, start[None])[1]
+    except (TypeError, ValueError):
+        return False
+    return bool((abs(exact - rough) <= 1e-3 * abs(rough).max(axis=0) + 1e-300).all())
+
+
+def with_poles(squares: Squares) -> Squares:
+    """With the denominators whose sign is the same in all the data."""
+    assert squares.curve.expression is not None
+    curve = replace(squares.curve, denominators=denominators(squares.curve.expression))
+    signs = curve.denominator_signs(squares.points, curve.estimates[None])
+    kept = {own: s[0] for own, s in zip(curve.denominators, signs) if (s == s[0]).all() and s[0]}
+    curve = replace(curve, denominators=tuple(kept), signs=tuple(map(float, kept.values())))
+    return replace(squares, curve=curve)

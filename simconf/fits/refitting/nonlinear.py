@@ -1,0 +1,121 @@
+"""Fit a nonlinear curve by least squares, and say which parameter is at fault if that fails."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize
+
+from simconf.engine.arrays import Array, norms
+from simconf.engine.rowmaps import ROUNDING
+from simconf.errors import SimconfError
+from simconf.fits.estimates import Estimates
+from simconf.fits.model import Model
+from simconf.fits.sample import Sample
+from simconf.fits.squares import Squares
+
+#: Evaluations for each coefficient, and the share of the sum of squares that counts as no change.
+_MOST_EVALUATIONS, _TOLERANCE = 150, 1e-15
+#: Standard errors from the minimum that count as there, and from a bound that count as on it.
+_CONVERGED, _ON_BOUND = 1e-2, 1e-6
+#: The least singular value of the gradients, at unit length, that identifies the coefficients.
+_IDENTIFIED = 1e-7
+#: The relative rounding in gradients by real differences.
+_ROUGH = 1e-9
+
+
+@np.errstate(all="ignore")
+def minimise(squares: Squares, start: Array) -> Array:
+    """The coefficients at which the search ends, for better or worse."""
+    size = norms(squares.roots * squares.means) or 1.0
+    lengths = norms(np.nan_to_num(squares.linearised(start[None])[1][0]).T) / size
+    scale = np.where(start != 0, abs(start), 1 / np.where(lengths > 0, lengths, 1.0))
+    low, high = squares.bounds / scale
+    found = optimize.least_squares(
+        lambda t: -squares.residuals(scale * t[None])[0] / size,
+        (start / scale).clip(low, high),
+        lambda t: np.nan_to_num(squares.linearised(scale * t[None])[1][0]) * scale / size,
+        bounds=(low, high),
+        ftol=_TOLERANCE,
+        xtol=_TOLERANCE,
+        gtol=None,
+        x_scale="jac",
+        max_nfev=_MOST_EVALUATIONS * len(start),
+    )
+    return np.asarray(scale * found.x)
+
+
+def fit_curve(
+    squares: Squares, sample: Sample, start: Array, names: Sequence[str]
+) -> tuple[Squares, Estimates, Array]:
+    """The data with the fitted curve, its tangent's estimates, and which are on a bound."""
+    params = minimise(squares, start)
+    curve, df = replace(squares.curve, estimates=params), sample.size - len(params)
+    fitted = curve.value({v.name: v.values for v in curve.variables}, params[None])
+    sigma = float(np.sqrt(sample.total_weights @ (sample.response - fitted) ** 2 / df))
+    (residuals,), (rows,) = squares.linearised(params[None])
+    if not np.isfinite(rows).all():
+        name = names[int(np.isfinite(rows).all(axis=0).argmin())]
+        raise SimconfError(
+            f"The fit ended where the curve has no slope in {name}. Try another start."
+        )
+
+    def named(which: Array) -> str:
+        return " and ".join(f"{names[j]} (at {params[j]:.4g})" for j in which.tolist())
+
+    lengths = norms(rows.T).clip(1e-300)
+    _, singular, right = np.linalg.svd(np.pad(rows / lengths, ((0, len(params)), (0, 0))), False)
+    if singular[-1] <= _IDENTIFIED * singular[0]:
+        tied = named(np.flatnonzero(abs(right[-1]) > 0.1))
+        raise SimconfError(
+            f"The data do not identify {tied}: other values fit as well. Use a "
+            "simpler curve, share or bound those parameters, or add doses where the curve bends."
+        )
+    root = sigma * right.T / singular / lengths[:, None]
+    on_bound = abs(params - squares.bounds).min(axis=0) * lengths <= _ON_BOUND * sigma
+    free = rows[:, ~on_bound] / lengths[~on_bound]
+    step = np.linalg.lstsq(free, residuals, rcond=None)[0]
+    rounding = ROUNDING * norms(squares.roots * squares.means)
+    if norms(free @ step) > _CONVERGED * sigma + rounding:
+        moved = abs(step / lengths[~on_bound]) / abs(params[~on_bound]).clip(1e-300)
+        worst = np.flatnonzero(~on_bound)[moved >= moved.max() / 2]
+        raise SimconfError(
+            f"The fit did not converge: {named(worst)} kept moving. Try other starting values, "
+            "give bounds=, or use a simpler curve."
+        )
+    if sigma <= rounding / np.sqrt(sample.size) * 1e-4:
+        raise SimconfError(
+            "The curve fits the data exactly, so their scatter cannot be estimated. Fit real data."
+        )
+    noise = max(ROUNDING if curve.analytic else _ROUGH, 1e-14 * singular[0] / singular[-1])
+    estimates = Estimates(np.append(params, 1.0), np.pad(root, ((0, 1), (0, 0))), df, sigma, noise)
+    return replace(squares, curve=curve), estimates, on_bound
+
+
+def with_responses(model: Model, y: Array, start: Array) -> Model:
+    """The model fitted to other responses. Raises SimconfError where a user's fit would."""
+    old, sample = model.squares, replace(model.samples[0], response=y)
+    assert old is not None
+    squares = Squares.of(old.curve, y, sample.total_weights, old.bounds)
+    squares, estimates, _ = fit_curve(squares, sample, start, model.design.column_names)
+    return replace(model.at(estimates), squares=squares, samples=(sample,))
+
+
+def excess_when_tied(model: Model, levels: Array) -> tuple[float, int]:
+    """The rise in the sum of squares if some levels share one curve, and the coefficients lost."""
+    squares = model.squares
+    assert squares is not None
+    slots, params = squares.curve.slots.copy(), squares.curve.estimates
+    tried = []
+    for level in levels:
+        slots[levels] = squares.curve.slots[level]
+        kept, own = np.unique(slots, return_inverse=True)
+        curve = replace(squares.curve, slots=own.reshape(slots.shape))
+        tied = replace(squares, curve=curve, bounds=squares.bounds[:, kept])
+        with contextlib.suppress(ValueError):  # it may be undefined at another level's doses
+            tried.append(norms(tied.residuals(minimise(tied, params[kept])[None])[0]) ** 2)
+    excess = min(tried, default=np.inf) - norms(squares.residuals(params[None])[0]) ** 2
+    return max(float(excess), 0.0), len(params) - len(kept)

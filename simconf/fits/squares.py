@@ -1,0 +1,126 @@
+"""The residual sum of squares of a nonlinear fit, at any coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from simconf.engine.arrays import Array, norms
+from simconf.fits.corrections.protocol import whitening
+from simconf.formulas.nonlinear.curve import Curve
+from simconf.formulas.variables import Points
+from simconf.storage.tags import stored
+
+#: Rows that are kept at most. Beyond that, neighbours are merged, which loses a little information.
+_MOST_ROWS = 48
+#: How closely two gradients agree if they are the same.
+_SAME = 1e-7
+
+
+@stored("squares")
+@dataclass(frozen=True, eq=False)
+class Squares:
+    """The data behind a `curve`, as mean responses at some `points` with their roots of weights.
+
+    `bounds` has each coefficient's least and largest value, and `labels` the fitted rows' own.
+    """
+
+    curve: Curve
+    points: Points
+    means: Array
+    roots: Array
+    bounds: Array
+    labels: Array | tuple[Any, ...] = ()
+
+    @classmethod
+    def of(cls, curve: Curve, y: Array, weights: Array, bounds: Array) -> Squares:
+        """With replicates joined, which changes the sum by a constant."""
+        table = np.column_stack([variable.values for variable in curve.variables])
+        table, cell = np.unique(table, axis=0, return_inverse=True)
+        total = np.bincount(cell.ravel(), weights)
+        points = {v.name: x.astype(float) for v, x in zip(curve.variables, table.T)}
+        return cls(
+            curve, points, np.bincount(cell.ravel(), weights * y) / total, total**0.5, bounds
+        )
+
+    def _spread(self, coefficients: Array) -> tuple[Points, Array]:
+        points = {name: np.tile(x, len(coefficients)) for name, x in self.points.items()}
+        return points, np.repeat(coefficients, len(self.means), axis=0)
+
+    @np.errstate(all="ignore")
+    def residuals(self, coefficients: Array) -> Array:
+        """The weighted residuals, for each row of coefficients."""
+        value = self.curve.value(*self._spread(coefficients))
+        return self.roots * (self.means - value.reshape(len(coefficients), -1))
+
+    @np.errstate(all="ignore")
+    def linearised(self, coefficients: Array) -> tuple[Array, Array]:
+        """The same, and the weighted gradients of the curve."""
+        value, gradient = self.curve.tangent(*self._spread(coefficients))
+        shape = (len(coefficients), len(self.means), -1)
+        residuals = self.roots * (self.means - value.reshape(shape[:2]))
+        return residuals, self.roots[:, None] * gradient.reshape(shape)
+
+    @cached_property
+    def linear(self) -> Array:
+        """Which coefficients are unbounded, and such that the curve is linear in them together."""
+        estimates, found = self.curve.estimates, np.zeros(len(self.curve.estimates), bool)
+        (_,), (rows,) = self.linearised(estimates[None])
+        for j in np.flatnonzero(np.isinf(self.bounds).all(axis=0)):
+            tried = found | (np.arange(len(found)) == j)
+            moved = self.linearised(estimates[None] * (1 + 0.37 * tried))[1][0]
+            if (abs(moved - rows) <= _SAME * abs(rows).max(axis=0))[:, tried].all():
+                found = tried
+        return found
+
+    @cached_property
+    def merged(self) -> Squares:
+        """On few enough rows for a search at every point of a region; at the same minimum."""
+        most = _MOST_ROWS * len(self.curve.slots)
+        if len(self.means) <= most:
+            return self
+        estimates, weights = self.curve.estimates[None], self.roots**2
+        (residuals,), (rows,) = self.linearised(estimates)
+        table = np.column_stack(list(self.points.values()))
+        factors = np.array([v.choices is not None for v in self.curve.variables])
+        cell = _neighbours(
+            table, factors, rows @ whitening(rows) / self.roots[:, None], weights, most
+        )
+        total = np.bincount(cell, weights)
+        centres = np.array([np.bincount(cell, weights * x) / total for x in table.T])
+        centres[factors] = centres[factors].round()
+        points, roots = dict(zip(self.points, centres)), np.sqrt(total)
+        value, gradient = self.curve.tangent(points, estimates)
+        own, kept = gradient * roots[:, None], np.bincount(cell, self.roots * residuals) / roots
+        inverse = whitening(own)
+        kept += own @ inverse @ (inverse.T @ (rows.T @ residuals - own.T @ kept))
+        return replace(self, points=points, means=value + kept / roots, roots=roots)
+
+
+def _neighbours(table: Array, factors: Array, rows: Array, weights: Array, most: int) -> Array:
+    """Number cells of rows, by halving again and again the one whose rows vary most."""
+
+    def scatter(which: Array) -> float:
+        centre = weights[which] @ rows[which] / weights[which].sum()
+        return float(weights[which] @ norms(rows[which] - centre) ** 2) if len(which) > 1 else 0.0
+
+    def halves(which: Array, x: Array) -> list[Array]:
+        below = x[which] <= np.clip(x[which].mean(), x[which].min(), None)
+        return [half for half in (which[below], which[~below]) if len(half)]
+
+    level = np.unique(table * factors, axis=0, return_inverse=True)[1].ravel()
+    cells = [np.flatnonzero(level == k) for k in range(level.max() + 1)]
+    scatters = list(map(scatter, cells))
+    while len(cells) < most and max(scatters) > 0:
+        worst = int(np.argmax(scatters))
+        which, _ = cells.pop(worst), scatters.pop(worst)
+        ways = [own for x in table.T if len(own := halves(which, x)) > 1]
+        best = min(ways, key=lambda own: sum(map(scatter, own)))
+        cells, scatters = cells + best, scatters + list(map(scatter, best))
+    number = np.empty(len(table), np.intp)
+    for k, which in enumerate(cells):
+        number[which] = k
+    return number
