@@ -32,7 +32,8 @@ def row_counts(model: Model) -> Array:
         if sample.family != "Binomial":
             own = (own > 0) * (1.0 if sample.frequencies is None else sample.frequencies)
         counts.append(own)
-    return np.concatenate(counts) if sum(map(len, counts)) == size else np.ones(size)
+    found = np.concatenate(counts) if sum(map(len, counts)) == size else np.ones(size)
+    return found if model.shares is None else found * model.shares
 
 
 class Population(NamedTuple):

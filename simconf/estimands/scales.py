@@ -18,7 +18,7 @@ from simconf.estimands.transforms import (
     undone,
 )
 from simconf.fits.links import Link
-from simconf.fits.model import Model
+from simconf.fits.model import MIXED_LINKS, Model
 from simconf.storage.tags import stored
 
 DIFFERENCE_SCALES = ("response", "link", "ratio")
@@ -80,6 +80,14 @@ def no_effect(link: Link) -> float:
     return 1.0 if is_ratio(link) else 0.0
 
 
+def _check_one_link(model: Model, scale: str) -> None:
+    if model.predicts == MIXED_LINKS and scale != "link":
+        raise SimconfError(
+            "The joined fits have different links, so their limits are each on its own link's "
+            f"scale, and not on scale={scale!r}. Pass scale='link'."
+        )
+
+
 def curve_scale(model: Model, scale: str, valid: tuple[str, ...] = ("response", "link")) -> Link:
     """The map for limits on the curve itself; "original" is valid besides."""
     if isinstance(scale, str) and scale == "ratio":
@@ -88,6 +96,7 @@ def curve_scale(model: Model, scale: str, valid: tuple[str, ...] = ("response", 
             "reference={'age': 50}, or compare_groups."
         )
     check_choice("scale", scale, (*valid, "original"))
+    _check_one_link(model, scale)
     if scale != "original":
         return model.link if scale == "response" else Link()
     if (transform := read_transform(model)) is None:
@@ -113,6 +122,7 @@ def difference_scale(model: Model, scale: str) -> Link:
             "in the units of the left of the formula."
         )
     check_choice("scale", scale, DIFFERENCE_SCALES)
+    _check_one_link(model, scale)
     return _ratio(model) if scale == "ratio" else Link()
 
 

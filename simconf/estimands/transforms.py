@@ -79,9 +79,27 @@ def _outermost(node: ast.expr, inner: ast.expr | None) -> list[Operation] | None
     return by_operator.get(type(node.op))
 
 
+def _log_of_several(node: ast.expr) -> Transform | None:
+    """The log of an expression in several columns, such as a ratio; or a difference of logs."""
+    sides = [node.left, node.right] if isinstance(node, ast.BinOp) else [node]
+    calls = [own for own in sides if isinstance(own, ast.Call) and len(own.args) == 1]
+    kinds, inside = set(map(_function, calls)), [own.args[0] for own in calls]
+    if len(calls) < len(sides) or len(kinds) > 1 or not kinds <= {"log", "log2", "log10"}:
+        return None
+    if isinstance(node, ast.BinOp) and not isinstance(node.op, ast.Sub):
+        return None
+    whole = inside[0] if len(inside) == 1 else ast.BinOp(inside[0], ast.Div(), inside[1])
+    if _number(inside[-1]) is not None or _read(whole) is not None:
+        return None
+    operations = tuple(_FUNCTIONS[kinds.pop()])
+    return Transform(ast.unparse(whole), operations) if isinstance(whole, ast.BinOp) else None
+
+
 def _read(node: ast.expr) -> Transform | None:
     if isinstance(node, ast.Name):
         return Transform(node.id, ())
+    if found := _log_of_several(node):
+        return found
     if isinstance(node, ast.Call) and _function(node) == "Q" and node.args:
         name = node.args[0]
         return Transform(str(name.value), ()) if isinstance(name, ast.Constant) else None
@@ -116,6 +134,8 @@ def read_transform(model: Model) -> Transform | None:
     """The response's transform, which may have no operations; None if it cannot be undone."""
     if not is_transformed(model):
         return Transform(model.response, ())
+    if not model.one_scale:
+        return None
     texts = (re.sub(r"`([^`]*)`", lambda n: f"Q({n[1]!r})", own) for own in _written(model))
     try:
         each = [_read(ast.parse(text.strip(), mode="eval").body) for text in texts]
@@ -124,10 +144,11 @@ def read_transform(model: Model) -> Transform | None:
     if len({own and own.operations for own in each}) > 1 or each[0] is None:
         return None
     found = Transform(" or ".join(own.name for own in each if own), each[0].operations)
-    for sample in model.samples:
-        # A power is undone for positive values only.
-        again = applied(found.operations, undone(found.operations, sample.response)[0])
-        if not np.allclose(again, sample.response, 1e-6, 1e-9 * abs(sample.response).max()):
+    if model.samples:
+        # A power is undone for positive values only, and a name such as log may mean anything.
+        y = np.concatenate([sample.response for sample in model.samples])
+        own = undone(found.operations, y)[0] if model.untransformed is None else model.untransformed
+        if not np.allclose(applied(found.operations, own), y, 1e-6, 1e-9 * abs(y).max()):
             return None
     return found
 

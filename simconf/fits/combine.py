@@ -14,7 +14,7 @@ from simconf.errors import SimconfError, listed, warn
 from simconf.fits.estimates import Estimates, side_by_side
 from simconf.fits.joint import joint_estimates
 from simconf.fits.links import Link
-from simconf.fits.model import Model, check_size
+from simconf.fits.model import MIXED_LINKS, Model, check_size
 from simconf.fits.subjects import Subjects, shared_subjects
 from simconf.formulas.design import Design, Term
 from simconf.formulas.factor import Factor
@@ -62,19 +62,25 @@ def joint_model(models: Mapping[Any, Model], subjects: Mapping[Any, Subjects], n
     parts = list(models.values())
     _check_joinable(parts, name)
     indexes = {level: own.index for level, own in subjects.items()}
-    estimates, words = joint_estimates(models, indexes, any(p.small_sample for p in parts))
+    estimates, shares, words = joint_estimates(models, indexes, any(p.small_sample for p in parts))
     model = _joined(models, name, estimates, "a joint covariance")
     response = " or ".join(dict.fromkeys(part.response for part in parts))
-    model = replace(model, response=response, notes=(words,), joint=True)
+    model = replace(model, response=response, notes=(words,), joint=True, shares=shares)
     if all(_same_link(part.link, model.link) for part in parts):
         return model
     links = ", ".join(f"{part.link.label} for {level}" for level, part in models.items())
     notes = (words, f"Each fit is on the scale of its own link: {links}.")
-    return replace(model, link=Link(), samples=(), notes=notes, response="linear predictor")
+    model = replace(model, link=Link(), samples=(), notes=notes, one_scale=False)
+    return replace(model, response=MIXED_LINKS, predicts=MIXED_LINKS)
 
 
 def _joined(models: Mapping[Any, Model], name: str, estimates: Estimates, how: str) -> Model:
     parts = list(models.values())
+    # What is left of a response without its column's name is its transform.
+    transforms = {
+        re.sub(r"Q\(.*?\)|\b(?:np|numpy)\.|\b[^\W\d]\w*\b(?!\()| ", "", p.response) for p in parts
+    }
+    columns = [part.untransformed for part in parts if part.untransformed is not None]
     return Model(
         design=_combined_design(models, name),
         estimates=estimates,
@@ -88,6 +94,8 @@ def _joined(models: Mapping[Any, Model], name: str, estimates: Estimates, how: s
         combined_by=name,
         small_sample=any(part.small_sample for part in parts),
         predicts=parts[0].predicts,
+        one_scale=len(transforms) == 1 or not any("(" in own for own in transforms),
+        untransformed=np.concatenate(columns) if len(columns) == len(parts) else None,
     )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from scipy import linalg
 
 from simconf.engine.arrays import Array, norms, unit
-from simconf.errors import SimconfError
+from simconf.errors import SimconfError, warn
 from simconf.fits.corrections.components import Components
 from simconf.fits.corrections.protocol import Correction, matrix_root, whitening
 from simconf.fits.corrections.sandwich import jackknife
@@ -37,8 +38,8 @@ class _Linear(NamedTuple):
 
 def joint_estimates(
     models: Mapping[Any, Model], indexes: Mapping[Any, pd.Index], small_sample: bool
-) -> tuple[Estimates, str]:
-    """The estimates side by side with their joint covariance, and how that was found in words."""
+) -> tuple[Estimates, Array, str]:
+    """The estimates with their joint covariance, each row's share in its subject, and a note."""
     for level, model in models.items():
         _check(level, model, indexes.get(level))
     first, *others = (indexes[level].to_flat_index() for level in models)
@@ -50,6 +51,7 @@ def joint_estimates(
         )
     subjects = np.split(codes, np.cumsum([len(indexes[level]) for level in models])[:-1])
     parts = list(models.values())
+    _check_pairs(models, indexes, subjects)
     fits = [_linear(*pair) for pair in zip(parts, subjects)]
     apart = side_by_side([part.estimates for part in parts], False, False)
     plain = all(part.accuracy == "exact" for part in parts)
@@ -65,7 +67,7 @@ def joint_estimates(
         f"The fits share subjects, matched by index: {everywhere:,} of {len(labels):,} are in all "
         f"of them. Their joint covariance is {found.words}."
     )
-    return replace(apart, variances=()).corrected(found), words
+    return replace(apart, variances=()).corrected(found), 1 / np.bincount(codes)[codes], words
 
 
 def _check(level: Any, model: Model, index: pd.Index | None) -> None:
@@ -87,6 +89,33 @@ def _check(level: Any, model: Model, index: pd.Index | None) -> None:
             f"The data of the fit {level!r} have the index label {index[index.duplicated()][0]!r} "
             "twice, so its subjects cannot be matched. Set an index that names each subject once."
         )
+
+
+def _check_pairs(
+    models: Mapping[Any, Model], indexes: Mapping[Any, pd.Index], subjects: Sequence[Array]
+) -> None:
+    """Refuse a fit that is there twice, and doubt an index that only numbers a table's rows."""
+    for (j, one), (k, other) in combinations(enumerate(models), 2):
+        a, b = models[one], models[other]
+        if np.array_equal(a.estimates.params, b.estimates.params):
+            raise SimconfError(f"The fits {one!r} and {other!r} are the same. Leave one out.")
+        if not all(indexes[own].equals(pd.RangeIndex(len(indexes[own]))) for own in (one, other)):
+            continue
+        size = min(len(subjects[j]), len(subjects[k]))
+        both = [
+            (v, b.design.variables[n])
+            for n, v in a.design.variables.items()
+            if n in b.design.variables
+        ]
+        agree = [
+            list(v.decode(v.values[:size])) == list(w.decode(w.values[:size])) for v, w in both
+        ]
+        if not all(agree) or (not both and len(subjects[j]) != len(subjects[k])):
+            warn(
+                f"The rows of {one!r} and {other!r} are numbered from 0, and differ in their "
+                "covariates or their count, as after reset_index. Rows with the same number are "
+                "taken as one subject; if they are not, make the subjects the index."
+            )
 
 
 def _linear(model: Model, subject: Array) -> _Linear:

@@ -20,6 +20,8 @@ from simconf.formulas.variables import Points
 from simconf.storage.tags import stored
 
 MOST_COEFFICIENTS = 2000
+#: What joined fits with different links predict.
+MIXED_LINKS = "linear predictor"
 
 
 def check_size(coefficients: int) -> None:
@@ -59,6 +61,11 @@ class Model:
     predicts: str = "mean"
     #: Whether combined fits share subjects and have their joint covariance.
     joint: bool = False
+    #: There, each row's share in its subject; and whether the fits' curves have the same units.
+    shares: Array | None = None
+    one_scale: bool = True
+    #: The data's own column, where the response is a function of one.
+    untransformed: Array | None = None
     #: Whether limits are to hold their level at the sample's own size.
     small_sample: bool = False
     #: For a nonlinear fit, whose design is its tangent: the data that it was fitted to.

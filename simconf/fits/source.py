@@ -8,6 +8,7 @@ import re
 import sys
 from collections import ChainMap
 from collections.abc import Mapping, Sized
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +23,7 @@ from simconf.fits.model import Model
 from simconf.fits.readers.extract import read_model, reader_for
 from simconf.formulas.design import Design
 from simconf.formulas.evaluate import right_hand_side
+from simconf.formulas.expression import names_in
 from simconf.formulas.rebuild import check_rebuild
 from simconf.formulas.translate import array_design, formula_design, outside_names
 from simconf.formulas.variables import as_frame, floats
@@ -103,8 +105,20 @@ class Source:
         """The index of the fitted rows."""
         if self.frame is not None:
             return self.frame.index[self.fitted]
-        labels = self.results.model.data.row_labels
-        return None if labels is None else pd.Index(labels)
+        data = self.results.model.data
+        if data.row_labels is not None:
+            return pd.Index(data.row_labels)
+        dropped = getattr(data, "missing_row_idx", None) or []
+        return pd.RangeIndex(len(data.endog) + len(dropped)).delete(dropped)
+
+    def untransformed(self, response: str) -> Array | None:
+        """The one column from which the left of the formula makes the response, if it does."""
+        if self.frame is None or response in self.frame:
+            return None
+        with contextlib.suppress(SyntaxError, TypeError, ValueError):
+            (name,) = (name for name in names_in(response) if name in self.frame)
+            return floats(self.frame[name])[self.fitted]
+        return None
 
     def fitted_frame(self, caller: Mapping[str, Any]) -> pd.DataFrame | None:
         """The fitted rows, with every column that is known to belong to them.
@@ -194,4 +208,7 @@ def fitted_rows(model: Any, frame: pd.DataFrame) -> Array:
 def take_apart(results: Any, caller: Mapping[str, Any], small_sample: bool) -> tuple[Model, Source]:
     reader = reader_for(results)
     source = Source(results)
-    return read_model(reader, source.design(caller), small_sample), source
+    model = read_model(reader, source.design(caller), small_sample)
+    return replace(
+        model, untransformed=source.untransformed(model.response.split(" quantile of ")[-1])
+    ), source

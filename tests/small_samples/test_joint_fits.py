@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from model_support import refused
 from scipy import stats
@@ -84,9 +85,38 @@ def test_subjects_that_cannot_be_matched_are_refused():
 def test_logged_endpoints_give_ratios_only_if_all_are_logged():
     data = endpoints(5).assign(a=lambda d: np.exp(d["a"]), b=lambda d: np.exp(d["b"]))
     fits = {left: sc.ols(f"{left} ~ arm", data) for left in ("np.log(a)", "np.log(b)")}
-    band = sc.combine(fits, independent=False).compare_groups("arm", scale="ratio")["1 - 0"]
+    band = sc.combine(fits, independent=False).compare_groups("arm", scale="ratio")["1 / 0"]
     expected = [np.exp(fit.params["arm"]) for fit in fits.values()]
     np.testing.assert_allclose(band.to_frame()["estimate"], expected)
     with refused("logged response"):
         unlike = sc.combine({"c": sc.ols("c ~ arm", data), **fits}, independent=False)
         unlike.compare_groups("arm", scale="ratio")
+
+
+def test_arrays_with_dropped_rows_keep_their_places():
+    data = endpoints(6, 30, missing=3).reset_index(drop=True)
+    x = sm.add_constant(data["x"].to_numpy())
+    fits = {y: sm.OLS(data[y].to_numpy(), x, missing="drop").fit() for y in "ab"}
+    found = sc.combine(fits, "endpoint", independent=False).compare_groups("endpoint")
+    assert found.statistic == pytest.approx(joined(data, "x").compare_groups("endpoint").statistic)
+    renumbered = sc.ols("b ~ x", data.dropna().reset_index(drop=True))
+    with pytest.warns(sc.SimconfWarning, match="reset_index"):
+        sc.combine({"a": sc.ols("a ~ x", data), "b": renumbered}, independent=False)
+
+
+def test_a_population_counts_each_subject_once():
+    data = endpoints(7, 30).sort_values("x")
+    data.iloc[15:, 1] = np.nan
+    band = joined(data, "x").sim_band({"endpoint": "a"}, others="population")
+    assert band.to_frame()["estimate"].item() == pytest.approx(data["a"].mean())
+
+
+def test_fits_on_different_scales_are_neither_mapped_nor_subtracted():
+    data = endpoints(3, 60).assign(event=lambda d: 1 * (d["c"] > 0))
+    fits = {"level": sc.ols("a ~ arm", data), "event": sc.logit("event ~ arm", data)}
+    fit = sc.combine(fits, "endpoint", independent=False)
+    for call in (fit.sim_band, lambda: fit.compare_groups("arm", scale="response")):
+        with refused("scale='link'"):
+            call()
+    with refused("different scales"):
+        fit.compare_groups("endpoint")

@@ -90,9 +90,15 @@ def nonlinear_model(
         samples=(replace(sample, dispersion=estimates.sigma**2),),
         cautions=_bound_cautions(names, squares.curve.estimates, on_bound, given),
         pooled=True,
+        untransformed=_untransformed(parsed.left.code, frame),
         small_sample=small_sample,
         squares=replace(squares, labels=labels),
     )
+
+
+def _untransformed(left: str, frame: pd.DataFrame) -> Array | None:
+    names = [name for name in names_in(left) if name in frame and is_numeric(frame[name])]
+    return floats(frame[names[0]]) if len(names) == 1 and left not in frame else None
 
 
 def _too_few(rows: int, parameters: int) -> SimconfError:

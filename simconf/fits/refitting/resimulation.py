@@ -69,7 +69,7 @@ class Resimulator:
         self.truth, self._parts = model, []
         if params is not None:
             self.truth = model.at(replace(model.estimates, params=params))
-        for (sample, rows, fitted), (*_, true) in zip(*map(fitted_parts, (model, self.truth))):
+        for (*_, fitted), (sample, rows, true) in zip(*map(fitted_parts, (model, self.truth))):
             if model.has_one_variance:
                 sample = replace(sample, dispersion=model.estimates.sigma**2)
             sample, rows = written_out(sample, rows)

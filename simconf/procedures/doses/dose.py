@@ -24,6 +24,8 @@ from simconf.regions.parts.interval import Interval
 MOST_CELLS = 1000
 #: How far inside an end at which the formula has a pole the dose stops, as a share of its range.
 _INSIDE = 1e-9
+#: How many times the data's range a nonlinear curve is followed beyond them.
+_NONLINEAR_REACH = 2
 
 
 def find_dose(target: Target, region: Any, others: str, groups: Collection[str] = ()) -> str:
@@ -59,6 +61,11 @@ def whole_extent(target: Target, name: str) -> tuple[Any, Any]:
     """As far as the formula is defined, as it would be written in a region."""
     design = target.model.design
     variable, ends = design.variables[name], np.array(design.valid_range(name, target.terms))
+    if target.model.squares:  # it has no band on an unbounded region, nor up to a pole
+        low, high = variable.range
+        far = np.array([low, high]) + _NONLINEAR_REACH * (high - low) * np.array([-1, 1])
+        far = far.clip(*(ends + np.array([low, high])) / 2)
+        return float(max(far[0], 0 if low >= 0 >= ends[0] else -np.inf)), float(far[1])
     if variable.clock is not None:
         inside = (ends > variable.clock.reach[0] + 1) & (ends < variable.clock.reach[1] - 1)
         ends = np.where(inside, ends, [-np.inf, np.inf])

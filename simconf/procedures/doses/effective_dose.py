@@ -64,8 +64,8 @@ def effective_dose(
     dose = find_dose(Target.mean(model), region, others)
     target, link = curve_target(model, region, others, scale, [dose])
     values = _read_values(values, target, link)
-    # Neither an average of means nor a nonlinear curve has a band on an unbounded region.
-    given = dose in named_variables(region, target) or target.of_means or model.squares
+    # An average of means has no band on an unbounded region.
+    given = dose in named_variables(region, target) or target.of_means
     domain = parse_region(
         region, others, target, {dose: None if given else whole_extent(target, dose)}
     )

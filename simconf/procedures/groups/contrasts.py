@@ -106,6 +106,11 @@ def _only_factor(design: Design, by: Sequence[str]) -> str:
 
 def _compared(model: Model, names: Sequence[str], scale: str, slope: Any) -> Quantity:
     """The curve or its slope. On the link scale, the terms that the groups share cancel."""
+    if model.joint and not model.one_scale and model.combined_by in names:
+        raise SimconfError(
+            f"The levels of {model.combined_by!r} are on different scales, so their differences "
+            f"mean nothing. Compare another factor, with by={model.combined_by!r}."
+        )
     curve = varying_with(model, names, scale)
     if slope is None:
         return curve

@@ -1,0 +1,124 @@
+"""Limits for nonlinear curves against a plain search over the one nonlinear parameter."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+from model_support import refused
+from scipy import stats
+
+import simconf as sc
+
+DATA = pd.read_csv(Path(__file__).with_name("doses.csv"))
+DOSES = np.r_[0, np.geomspace(0.01, 100, 12)]
+
+
+def envelope(data, doses, allowed):
+    """The least sum of squares, and the limits of Emax curves within `allowed` of it."""
+    ed50, x, y = (
+        np.geomspace(1e-4, 1e6, 4001)[:, None],
+        data["dose"].to_numpy(),
+        data["y"].to_numpy(),
+    )
+    u = x / (ed50 + x)
+    mean, spread = u.mean(axis=1, keepdims=True), len(y) * u.var(axis=1, keepdims=True)
+    slope = ((u - mean) @ y)[:, None] / spread
+    squares = len(y) * y.var() - slope**2 * spread
+    room, away = squares.min() + allowed - squares, doses / (ed50 + doses) - mean
+    reach = np.sqrt(room.clip(0) * (1 / len(y) + away**2 / spread))
+    centre, inside = y.mean() + slope * away, room[:, 0] >= 0
+    return (centre - reach)[inside].min(axis=0), (centre + reach)[inside].max(axis=0)
+
+
+@settings(max_examples=6, deadline=None, derandomize=True, phases=[Phase.generate])
+@given(st.integers(0, 1000), st.sampled_from([12, 30, 400]))
+def test_the_band_is_the_envelope_of_the_curves_that_fit(seed, n):
+    rng = np.random.default_rng(seed)
+    x = np.r_[0, 100, np.minimum(rng.lognormal(2, 1.5, n - 2), 100)]
+    data = pd.DataFrame({"dose": x, "y": 10 * x / (8 + x) + 0.2 * n**0.5 * rng.normal(size=n)})
+    fit = sc.nls("y ~ emax(dose)", data)
+    band = fit.sim_band()
+    table = band.predict({"dose": DOSES})
+    expected = envelope(data, DOSES, band.critical_value**2 * fit.scale)
+    assert (
+        abs(table[["lower", "upper"]].to_numpy().T - expected) <= 0.01 * table["se"].to_numpy()
+    ).all()
+
+
+def test_a_p_value_is_the_level_at_which_the_band_touches():
+    fit = sc.nls("y ~ sigmoid_emax(dose)", DATA)
+    narrower = fit.sim_band({"dose": [0.5, 20]}, alpha=0.3)
+    band = fit.sim_band({"dose": [0.5, 20]})
+    found = band.test(lambda points: narrower.predict(points)["upper"])
+    assert found.statistic == pytest.approx(narrower.critical_value, rel=1e-3)
+
+
+def test_a_curve_that_is_linear_gets_the_linear_models_band():
+    found = sc.nls("y ~ a + b * dose", DATA, {"a": 0, "b": 0}, by="g")
+    expected = sc.ols("y ~ dose * g", DATA)
+    one, other = (
+        fit.compare_groups()["b - a"].predict({"dose": DOSES}) for fit in (found, expected)
+    )
+    np.testing.assert_allclose(one, other, rtol=1e-5)
+    for ask in (
+        lambda fit: fit.slope_band("dose", {"dose": 5, "g": "a"}).to_frame()["upper"],
+        lambda fit: fit.prediction_intervals({"dose": [7], "g": "b"}).to_frame(),
+        lambda fit: fit.calibrate(9, {"g": "a"}).to_frame()[["lower", "upper"]],
+        lambda fit: fit.lack_of_fit_test().pvalue,
+        lambda fit: fit.equivalence_test(margin=3).pvalue,
+    ):
+        np.testing.assert_allclose(ask(found), ask(expected), rtol=1e-5)
+
+
+def test_a_curve_with_no_linear_parameter():
+    data = pd.DataFrame({"t": [1, 2, 4, 8, 16], "y": [0.8, 0.75, 0.4, 0.3, 0.02]})
+    fit, rates = sc.nls("y ~ exp(-k * t)", data, {"k": 1}), np.linspace(0, 1, 100_001)[:, None]
+    band, curves = fit.sim_band(), np.exp(-rates * data["t"].to_numpy())
+    squares = ((curves - data["y"].to_numpy()) ** 2).sum(axis=1)
+    inside = curves[squares <= fit.ssr + stats.f.isf(0.05, 1, 4) * fit.scale]
+    np.testing.assert_allclose(band.predict(data)[["upper", "lower"]].T, inside[[0, -1]], atol=1e-4)
+
+
+def test_without_the_correction_it_is_the_delta_method():
+    fit = sc.nls("y ~ emax(dose)", DATA, small_sample=False)
+    (_, top, ed50), band = fit.params, fit.sim_band()
+    rows = np.column_stack(
+        [1 + 0 * DOSES, DOSES / (ed50 + DOSES), -top * DOSES / (ed50 + DOSES) ** 2]
+    )
+    se = np.sqrt(np.diag(rows @ fit.cov_params().to_numpy() @ rows.T))
+    table = band.predict({"dose": DOSES})
+    np.testing.assert_allclose(table["upper"] - table["estimate"], band.critical_value * se)
+    assert "delta method" in band.summary().as_text()
+
+
+def test_the_potency_of_parallel_curves_is_the_ratio_of_their_ed50s():
+    fit = sc.nls("y ~ emax(dose)", DATA, by="g", shared=["e0", "emax"])
+    row = fit.relative_potency("g").to_frame().iloc[0]
+    assert row["estimate"] == pytest.approx(fit.params["ed50[a]"] / fit.params["ed50[b]"])
+    assert row["lower"] < row["estimate"] < row["upper"]
+    with refused("parallel"):
+        sc.nls("y ~ emax(dose)", DATA, by="g").relative_potency("g")
+
+
+def test_effective_doses_invert_the_band():
+    fit = sc.nls("y ~ emax(dose)", DATA)
+    (e0, top, ed50), row = fit.params, fit.effective_dose(7.0).to_frame().iloc[0]
+    assert row["estimate"] == pytest.approx(ed50 * (7 - e0) / (top - 7 + e0))
+    table = fit.sim_band().predict({"dose": [row["lower"], row["upper"]]})
+    assert [table["upper"][0], table["lower"][1]] == pytest.approx([7, 7], abs=1e-3)
+
+
+def test_coverage_refits_the_curve_at_other_params():
+    band = sc.nls("y ~ emax(dose)", DATA, small_sample=False).sim_band()
+    assert band.coverage(60, params={"ed50": 20.0}) >= 0.85
+
+
+def test_regions_end_at_a_pole_and_before_infinity():
+    fit = sc.nls("y ~ emax(dose)", DATA)
+    with refused("valid for dose above"):
+        fit.sim_band({"dose": (-50, 10)})
+    with refused("bounded region"):
+        fit.sim_band({"dose": (0, np.inf)})
