@@ -14,7 +14,8 @@ and `import numpy as np`. A member's example goes on from that of its class, wit
 [`Band`](#band) and `comparison` as under [`Comparison`](#comparison).
 """
 GROUPS = {
-    "Getting a fit": "attach ols wls logit glm from_estimates combine datasets.load datasets.names",
+    "Getting a fit": "attach ols wls logit glm from_estimates from_draws combine "
+    "datasets.load datasets.names",
     "Procedures": "SimResults",
     "Regions": "Ellipsoid Hull Region",
     "Results": "Band Comparison Equivalence Intervals ConfidenceEllipsoid Calibration "

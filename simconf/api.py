@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from simconf.bands.settings import check_flag
 from simconf.errors import SimconfError
 from simconf.fits.combine import combined_model, joint_model
-from simconf.fits.elsewhere import external_model
+from simconf.fits.elsewhere import drawn_model, external_model
 from simconf.fits.formula_api import fit_formula, row_weights
 from simconf.fits.readers.nonlinear import nonlinear_model
 from simconf.fits.source import caller_names, take_apart
@@ -44,8 +44,8 @@ def attach(results: Fit, *, small_sample: bool = True) -> SimResults:
     ----------
     results : statsmodels results
         From OLS, WLS, GLS, GLM, Logit, Probit, Poisson, a negative binomial or generalized Poisson
-        model, GEE, MixedLM, RLM or QuantReg. For a fit on arrays, the variables are the columns
-        named in ``exog_names``.
+        model, GEE, MixedLM, RLM, QuantReg, PHReg or GLMGam. For a fit on arrays, the variables
+        are the columns named in ``exog_names``.
     small_sample : bool, default True
         Correct the limits so that they hold their level at the sample's own size; the summary
         names the correction. The estimates never change. If False, the fit's covariance is taken
@@ -217,7 +217,9 @@ def from_estimates(
     params : array, Series or dict
         Named coefficients are matched by name, in patsy's spelling or R's. If only one of `params`
         and `cov` has names, the other is in its order. If neither has, both must be in patsy's
-        order, which puts factors before numeric terms.
+        order, which puts factors before numeric terms. If only the intercept is missing, as from a
+        Cox or an ordinal model, the fit gives slopes, comparisons and curves against a
+        ``reference``; with ``link="log"`` its ratios are hazard ratios.
     cov : array or DataFrame
     formula : str
         A patsy formula; its left side only names the response.
@@ -243,6 +245,39 @@ def from_estimates(
     2.514
     """
     return SimResults(external_model(params, cov, formula, data, df, link, caller_names()))
+
+
+def from_draws(
+    draws: ArrayLike | TableLike, *, formula: str, data: TableLike, link: LinkLike = None
+) -> SimResults:
+    """Take a model that was fitted elsewhere, from posterior or bootstrap draws.
+
+    Limits are centred on the draws' mean, and their constant is a quantile over the draws, so they
+    hold the stated share of the drawn curves (Liu 2.9).
+
+    Parameters
+    ----------
+    draws : array, DataFrame or dict
+        A row for each draw, and a column for each coefficient, named or ordered as the `params` of
+        `from_estimates`. Keep a chain in its order, so that the error of the constant can allow for
+        its correlation. At least 10 / alpha draws are needed.
+    formula, data, link
+        As for `from_estimates`.
+
+    Returns
+    -------
+    SimResults
+        It has no statsmodels fit behind it.
+
+    Examples
+    --------
+    >>> cov = [[20.15, -0.3912], [-0.3912, 0.008336]]
+    >>> draws = np.random.default_rng(0).multivariate_normal([110.04, 0.9614], cov, 20_000)
+    >>> band = sc.from_draws(draws, formula="sbp ~ age", data={"age": [18, 70]}).sim_band()
+    >>> round(band.critical_value, 1), band.method
+    (2.4, 'by a quantile of 20,000 draws')
+    """
+    return SimResults(drawn_model(draws, formula, data, link, caller_names()))
 
 
 def combine(

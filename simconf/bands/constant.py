@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from simconf.bands.methods import METHODS
+from simconf.bands.methods.draws import from_the_draws, references
 from simconf.bands.methods.protocol import Method, Rowset
 from simconf.bands.settings import Settings
 from simconf.bands.small_samples.noisy_covariance import (
@@ -40,6 +41,8 @@ class Constant:
     #: Under a noisy covariance: the factor for the pointwise constant, and Scheffé's factor and df.
     factor: float = 1.0
     joint: tuple[float, float] | None = None
+    #: For a fit that has draws: the pointwise constant and Scheffé's, as quantiles over them.
+    drawn: tuple[float, float] | None = None
 
     def pvalue(self, statistic: float) -> float:
         return self.critical.distribution.sf(statistic)
@@ -50,11 +53,15 @@ class Constant:
 
     @property
     def pointwise(self) -> float:
+        if self.drawn:
+            return self.drawn[0]
         return self.factor * Student(self.df, self.settings.two_sided).isf(self.settings.alpha)
 
     @property
     def widest(self) -> float:
         """Scheffé's constant, which no hyperbolic band in this dimension exceeds."""
+        if self.drawn:
+            return self.drawn[1]
         factor, df = self.joint or (1.0, self.df)
         return factor * scheffe(self.dimension, df).isf(self.settings.alpha)
 
@@ -115,6 +122,10 @@ def find_constant(
     Where the rows have separately estimated variances, `weakest` are those with the fewest `df`.
     """
     method = _checked_method(rowset, settings)
+    if (draws := model.estimates.draws) is not None:
+        critical, dimension, words = from_the_draws(rowset, settings, draws)
+        drawn = references(rowset, settings, draws)
+        return Constant(critical, settings, df, words, dimension, drawn=drawn)
     if weakest is None or not method.exact:
         critical, dimension, words = method.find(rowset, settings, df)
     else:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simconf.bands.constant import Constant, corrected_constant, find_constant
+from simconf.bands.methods.draws import for_either_side
 from simconf.bands.rowsets import Member, RegionRows, sample_rows
 from simconf.bands.settings import Settings
 from simconf.bands.shapes import Hyperbolic, Shape
@@ -113,6 +114,12 @@ class Family:
             self.rowset(self.members), self.settings, self.model, min(dfs), weakest
         )
 
+    def mirrored_constant(self) -> Constant:
+        """The constant for limits that a decreasing map turns over. Draws may be skewed."""
+        side = {"lower": "upper", "upper": "lower"}.get(self.settings.side, self.settings.side)
+        mirrored = replace(self, settings=replace(self.settings, side=side))
+        return replace(mirrored.constant(), settings=self.settings)
+
     def rowset(self, members: Sequence[Member]) -> RegionRows:
         return RegionRows(members, self.basis, self.shape, self.all_contrasts, self.groups)
 
@@ -139,5 +146,8 @@ def intersection_union_constant(members: Sequence[Member], settings: Settings) -
         nodes = RegionRows(working, [target for target, _ in working], Hyperbolic()).nodes()
         factor, df = at_worst_point(variability, worst_candidates(np.vstack(nodes)), USUAL_ALPHA)
     critical = scaled(Critical.of(Student(df, two_sided=False), settings.alpha), factor)
+    if (draws := model.estimates.draws) is not None:
+        rowset = RegionRows(members, [target for target, _ in members], Hyperbolic())
+        critical = for_either_side(rowset, settings, draws)
     accuracy = f"{model.accuracy}, " * (model.accuracy != "exact")
     return Constant(critical, settings, df, f"{accuracy}intersection-union test", 1, factor)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -62,6 +62,17 @@ def _node_points(domain: Domain) -> Points:
     return domain.points(scatter(nodes, axes, _SCATTERED_NODES, domain.corners, domain.data))
 
 
+def _errors(target: Target, domain: Domain, draws: Array) -> Array:
+    """How far the target moves under each whitened draw, in standard errors, at nodes."""
+    points, model = _node_points(domain), target.model
+    centre, se = target.evaluate(points)
+    moved = (
+        replace(target, model=replace(model, estimates=replace(model.estimates, params=params)))
+        for params in model.estimates.params + draws @ model.estimates.root.T
+    )
+    return (np.array([own.linearised(points).value for own in moved]) - centre) / se
+
+
 @dataclass(frozen=True, eq=False)
 class ListedRows(Rowset):
     """Finitely many whitened rows."""
@@ -87,6 +98,9 @@ class ListedRows(Rowset):
 
     def geometry(self, method: str, accuracy: Accuracy) -> tuple[Geometry, int]:
         return PointSet(unit(self.whitened) @ self._basis), self.dimension
+
+    def placement(self) -> Array:
+        return self._basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,11 +175,27 @@ class RegionRows(Rowset):
                 f"method={method!r}. Use contrasts='control', fewer levels, or method='scheffe'."
             )
 
+    def _whole_pieces(self) -> list[Piece]:
+        each = (self.shape.rows(target, domain).pieces(domain) for target, domain in self.members)
+        return [piece for own in each for piece in own]
+
     def pieces(self, method: str) -> tuple[list[Piece], int]:
         self._check_size(method)
-        each = (self.shape.rows(target, domain).pieces(domain) for target, domain in self.members)
-        pieces, dimension = reduced([piece for own in each for piece in own])
+        pieces, dimension = reduced(self._whole_pieces())
         return pieces, self._checked(dimension)
+
+    def placement(self) -> Array:
+        stacked = self.all_contrasts and self.hyperbolic and len(self.basis) > 1
+        basis = self._joint_basis() if stacked else canonical_basis(self._whole_pieces())
+        return self.basis[0].model.rotation(self.basis[0].terms).T @ basis
+
+    def curved_errors(self, draws: Array) -> Iterator[Array] | None:
+        return None if self.basis[0].linear else (_errors(*own, draws) for own in self.members)
+
+    def _joint_basis(self) -> Array:
+        return canonical_basis(
+            [m for t in self.basis for m in Rows.directions(t).maps(self._domain)]
+        )
 
     def geometry(self, method: str, accuracy: Accuracy) -> tuple[Geometry, int]:
         if not (self.all_contrasts and self.hyperbolic and len(self.basis) > 1):
@@ -182,9 +212,7 @@ class RegionRows(Rowset):
                 "Each contrast has an Ellipsoid of its own, so contrasts='all' has no one region. "
                 "Use a box or Hull(), or list the contrasts."
             )
-        basis = canonical_basis(
-            [m for target in self.basis for m in Rows.directions(target).maps(domain)]
-        )
+        basis = self._joint_basis()
         if domain.axes and self._checked(basis.shape[1]) > MOST_CONTRAST_DIMENSIONS:
             raise SimconfError(
                 f"All contrasts span {basis.shape[1]} dimensions, and an exact constant is "

@@ -97,6 +97,7 @@ def curve_scale(model: Model, scale: str, valid: tuple[str, ...] = ("response", 
         )
     check_choice("scale", scale, (*valid, "original"))
     _check_one_link(model, scale)
+    model.check_has_level("The curve itself")
     if scale != "original":
         return model.link if scale == "response" else Link()
     if (transform := read_transform(model)) is None:
@@ -123,6 +124,8 @@ def difference_scale(model: Model, scale: str) -> Link:
         )
     check_choice("scale", scale, DIFFERENCE_SCALES)
     _check_one_link(model, scale)
+    if scale == "response" and not model.link.is_identity:
+        model.check_has_level("A difference on the response scale")
     return _ratio(model) if scale == "ratio" else Link()
 
 

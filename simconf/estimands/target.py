@@ -76,7 +76,7 @@ class Target:
     def is_mean(self) -> bool:
         """Whether this is the regression function itself, or an average of it."""
         plain = all(isinstance(step, Predictor | Average | Mean) for step in self.quantity.steps())
-        return plain and self.terms == self.model.design.terms
+        return plain and self.terms == self.model.design.terms and self.model.baseline is None
 
     @property
     def averaged(self) -> tuple[str, ...]:
@@ -186,6 +186,23 @@ class Target:
                     known & np.isfinite(found.value), [found.value, se], np.nan
                 )
         return result[0], result[1]
+
+    def check_within_strata(self) -> None:
+        """Refuse a change between strata, each of which has an unknown baseline."""
+        names, crossed = self.model.baseline or (), []
+        totals: dict[tuple[float | None, ...], float] = {}
+        for cell, weight in self.cells:
+            stratum = tuple(map(cell.get, names))
+            totals[stratum] = totals.get(stratum, 0.0) + weight
+        if any(abs(total) > 1e-9 for total in totals.values()):
+            crossed = [n for n in names if len({cell.get(n) for cell, _ in self.cells}) > 1]
+        if slope := self.step(Slope):
+            crossed = [n for n in names if n == slope.name]
+        if crossed:
+            raise SimconfError(
+                f"{self.label} is not estimable: {crossed[0]!r} changes only between strata, and "
+                "each has a baseline of its own. Compare slopes, or refit without those strata."
+            )
 
     def check_estimable(self, points: Points) -> None:
         """Refuse points at which the data do not determine the target."""

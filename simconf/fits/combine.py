@@ -118,6 +118,17 @@ def _check_joinable(parts: list[Model], name: str) -> None:
             raise SimconfError("A combined fit cannot be combined again. Combine all fits at once.")
         if part.squares:
             raise SimconfError("Nonlinear fits cannot be combined. Fit them together, with by=.")
+        if part.baseline is not None:
+            raise SimconfError(
+                "Fits without an intercept each have an unknown baseline, so their curves cannot "
+                "be compared. Fit one model with the groups as strata and an interaction, and use "
+                "compare_groups with slope=."
+            )
+        if part.estimates.draws is not None:
+            raise SimconfError(
+                "combine would lose the draws. Put them side by side, and give from_draws a "
+                "formula with the groups, such as 'y ~ 0 + group + group:x'."
+            )
         if name in part.design.variables:
             raise SimconfError(f"The fits already have a variable {name!r}. Choose another name.")
         for key, levels in _signature(part).items():

@@ -17,6 +17,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 from statsmodels.base.data import ModelData
 
@@ -24,6 +25,40 @@ from simconf.errors import SimconfError
 
 #: Where statsmodels 0.14 and 0.15 keep the formula's state.
 _SPECS = ("design_info", "model_spec")
+#: A GLMGam keeps that of its linear part itself, and each cyclic smoother has one too.
+_LINEAR_SPECS = tuple(f"{key}_linear" for key in _SPECS)
+
+
+def formula_text(model: Any) -> str:
+    return str(getattr(model, "formula", None) or getattr(model, "formula_linear", ""))
+
+
+def formula_spec(model: Any) -> Any:
+    """The state of the model's formula; None for a fit on arrays."""
+    if hasattr(model, "smoother"):
+        specs = [getattr(model, key, None) for key in _LINEAR_SPECS if formula_text(model)]
+    else:
+        specs = [getattr(model.data, key, None) for key in reversed(_SPECS)]
+    return next(filter(None, specs), None)
+
+
+def _own_specs(model: Any) -> list[tuple[Any, str]]:
+    """Where a GLMGam holds the state of formulas, apart from its data."""
+    smoothers = getattr(getattr(model, "smoother", None), "smoothers", ())
+    places = [(model, key) for key in _LINEAR_SPECS] + [(s, k) for s in smoothers for k in _SPECS]
+    return [(holder, key) for holder, key in places if key in vars(holder)]
+
+
+def _restore_own_specs(model: Any, engine: str, names: dict[str, Any]) -> None:
+    for holder, key in _own_specs(model):
+        if getattr(holder, key) is not None:
+            continue
+        if holder is not model:
+            formula, frame = f"x ~ cc(x, df={holder.df}) - 1", pd.DataFrame({"x": holder.x})
+            setattr(holder, key, _spec({"formula": formula, "frame": frame}, "patsy", {}))
+        elif formula_text(model):
+            state = {"formula": formula_text(model), "frame": model.data.frame}
+            setattr(holder, key, _spec(state, engine, names))
 
 
 def _dumps(value: Any, original: Any = None, frame: Any = None) -> bytes:
@@ -31,6 +66,10 @@ def _dumps(value: Any, original: Any = None, frame: Any = None) -> bytes:
         def reducer_override(self, item: Any) -> Any:
             if isinstance(item, types.ModuleType):
                 return importlib.import_module, (item.__name__,)
+            if isinstance(item, patsy.DesignInfo):  # it cannot be pickled, and is made again
+                return type(None), ()
+            if isinstance(item, patsy.DesignMatrix):
+                return np.asarray, (np.asarray(item),)
             if frame is None:
                 return NotImplemented
             if isinstance(item, ModelData) and getattr(item, "frame", None) is original:
@@ -61,7 +100,9 @@ def load_fit(pickled: bytes, known: Mapping[str, Any]) -> tuple[Any, dict[str, A
     engine, stored_names, fit = pickle.loads(pickled)
     try:
         names = pickle.loads(stored_names)
-        return _loads(fit, engine, {**known, **names}), names
+        results = _loads(fit, engine, {**known, **names})
+        _restore_own_specs(results.model, engine, {**known, **names})
+        return results, names
     except Exception as error:
         raise SimconfError(
             f"statsmodels cannot restore the stored fit ({error}). simconf's own methods still "
@@ -106,7 +147,10 @@ def _spec(state: dict[str, Any], engine: str, names: dict[str, Any]) -> Any:
 def copy_fit(results: Any, memo: dict[int, Any]) -> Any:
     """A deep copy of the fit. It shares the formula's state, which nothing changes."""
     fits = (results, getattr(results, "results_constrained", None))
-    for data in (fit.model.data for fit in fits if fit is not None):
+    for holder, key in _own_specs(results.model):
+        memo[id(getattr(holder, key))] = getattr(holder, key)
+    own = [fit.model.data for fit in fits if fit is not None]
+    for data in filter(None, [*own, getattr(results.model, "data_linear", None)]):
         if id(data) not in memo:
             memo[id(data)] = twin = object.__new__(type(data))
             for key, value in vars(data).items():

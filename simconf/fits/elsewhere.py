@@ -1,9 +1,10 @@
-"""A model from estimates that were made elsewhere."""
+"""A model from estimates or draws that were made elsewhere."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 from simconf.engine.arrays import Array
 from simconf.errors import SimconfError, is_number, listed
 from simconf.fits.checks.cautions import UNCORRECTED
-from simconf.fits.estimates import from_covariance
+from simconf.fits.estimates import Estimates, from_covariance
 from simconf.fits.links import Link
 from simconf.fits.model import Model, check_size
 from simconf.formulas.design import Design
@@ -21,12 +22,83 @@ from simconf.formulas.rebuild import check_rebuild
 from simconf.formulas.translate import formula_design
 from simconf.formulas.variables import as_frame, floats
 
+_NO_INTERCEPT = (
+    "The coefficients have no intercept, as those of a Cox or an ordinal model, so only slopes and "
+    "differences are determined."
+)
+_DRAWN = (
+    "The estimates are the draws' means, and the standard errors their standard deviations. The "
+    "level is the share of the draws that the limits hold: for a posterior, a probability given "
+    "the model and the prior."
+)
+
 
 def external_model(
     params: Any, cov: Any, formula: Any, data: Any, df: Any, link: Any, caller: Mapping[str, Any]
 ) -> Model:
     if not (is_number(df) and df > 0):
         raise SimconfError(f"df must be positive, or numpy.inf for normal estimates, not {df!r}.")
+    params = pd.Series(params) if isinstance(params, Mapping) else params
+    whole = _design(formula, data, caller)
+    design = _without_intercept(whole) if _lacks_intercept(whole, params, cov) else whole
+    estimates = from_covariance(*_aligned(params, cov, design), float(df))
+    notes = (UNCORRECTED,) * bool(np.isinf(df))
+    model = _model(design, estimates, link, formula, "given estimates", notes)
+    return model if design is whole else _relative(model)
+
+
+def drawn_model(draws: Any, formula: Any, data: Any, link: Any, caller: Mapping[str, Any]) -> Model:
+    whole, (values, labels) = _design(formula, data, caller), _read_draws(draws)
+    mean = pd.Series(values.mean(axis=0), labels)
+    design = _without_intercept(whole) if _lacks_intercept(whole, mean, None) else whole
+    names = design.column_names
+    if values.shape[1] != len(names):
+        raise SimconfError(
+            f"The formula has {len(names)} coefficients ({listed(names)}), but draws has shape "
+            f"{values.shape}. Give a row for each draw, leave out extra parameters such as sigma, "
+            "and check that data holds every level."
+        )
+    values = values[:, _order(list(mean.index), names)] if _labelled(mean) else values
+    if len(values) <= len(names):
+        raise SimconfError(
+            f"{len(values)} draws are too few for {len(names)} coefficients. Give some thousands."
+        )
+    if not (varies := np.ptp(values, axis=0) > 0).all():
+        raise SimconfError(
+            f"The draws of {names[int(varies.argmin())]} are all the same. Drop from the formula "
+            "any term that was not estimated."
+        )
+    params = values.mean(axis=0)
+    errors, sd = values - params, values.std(axis=0, ddof=1)
+    estimates = from_covariance(params, errors.T @ errors / (len(errors) - 1), np.inf)
+    whitened = np.linalg.lstsq(estimates.root / sd[:, None], (errors / sd).T, rcond=None)[0].T
+    kind = f"{len(values):,} given draws"
+    model = _model(design, replace(estimates, draws=whitened), link, formula, kind, (_DRAWN,))
+    model = replace(model, accuracy="approximate")
+    return model if design is whole else _relative(model)
+
+
+def _read_draws(draws: Any) -> tuple[Array, Any]:
+    """The draws as an array, and the labels of its columns if it has any."""
+    draws = as_frame(draws, "draws") if isinstance(draws, Mapping) else draws
+    try:
+        values = floats(draws)
+    except (TypeError, ValueError) as error:
+        raise SimconfError(f"draws must hold numbers only: {error}.") from error
+    if values.ndim != 2 or not values.size:
+        raise SimconfError(
+            f"draws must have a row for each draw and a column for each coefficient, not shape "
+            f"{values.shape}. Put several chains one after another."
+        )
+    if bad := int((~np.isfinite(values)).any(axis=1).sum()):
+        raise SimconfError(
+            f"{bad:,} of the {len(values):,} draws are missing or infinite, as after failed fits. "
+            "Drop them if they are few; the limits then ignore them."
+        )
+    return values, list(draws.columns) if hasattr(draws, "columns") else None
+
+
+def _design(formula: Any, data: Any, caller: Mapping[str, Any]) -> Design:
     frame = as_frame(data, "data")
     rows = right_hand_side(formula, frame, caller)
     if not rows.shape[1]:
@@ -39,19 +111,45 @@ def external_model(
     fitted = np.isin(np.arange(len(frame)), rows.index)
     design = formula_design(rows.design_info, frame, fitted, caller)
     check_rebuild(design, rows.to_numpy(), frame)
-    estimates = from_covariance(*_aligned(params, cov, design), float(df))
-    response = formula.partition("~")[0].strip() if "~" in formula else ""
+    return design
+
+
+def _model(
+    design: Design, estimates: Estimates, link: Any, formula: str, kind: str, notes: tuple[str, ...]
+) -> Model:
+    response = (formula.partition("~")[0].strip() if "~" in formula else "") or "response"
     own_link = Link.of(link)
-    kind = "given estimates" + ("" if own_link.is_identity else f" ({own_link.label} link)")
-    notes = (UNCORRECTED,) * bool(np.isinf(df))
-    response = response or "response"
+    kind += "" if own_link.is_identity else f" ({own_link.label} link)"
     return Model(design, estimates, own_link, formula, response, kind, "asymptotic", (), notes)
+
+
+def _lacks_intercept(design: Design, params: Any, cov: Any) -> bool:
+    """Whether the formula has one coefficient more than were given, and that is its intercept."""
+    names = design.column_names
+    given = len(params) if isinstance(params, Sized) and getattr(params, "shape", None) != () else 0
+    if names[0] != "Intercept" or not 0 < given == len(names) - 1:
+        return False
+    labels = [label for table in (params, cov) if _labelled(table) for label in table.index]
+    return _plain_name(names[0]) not in map(_plain_name, labels)
+
+
+def _without_intercept(design: Design) -> Design:
+    """The other terms, with their factors coded as they were."""
+    terms = tuple(replace(term, start=term.start - 1) for term in design.terms[1:])
+    return Design(design.variables, terms, design.column_names[1:])
+
+
+def _relative(model: Model) -> Model:
+    """With the log link and no intercept, it is a model of proportional hazards."""
+    model = replace(model, baseline=(), notes=(_NO_INTERCEPT, *model.notes))
+    if model.link.name != "log":
+        return model
+    return replace(model, response="hazard", predicts="relative hazard")
 
 
 def _aligned(params: Any, cov: Any, design: Design) -> tuple[Array, Array]:
     """The coefficients and their covariance as arrays, in the order of the design's columns."""
     names = design.column_names
-    params = pd.Series(params) if isinstance(params, Mapping) else params
     try:
         values, matrix = floats(params), floats(cov)
     except (TypeError, ValueError) as error:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -44,6 +45,8 @@ class Estimates:
     variances: tuple[tuple[int, int, float], ...] = ()
     #: How the covariance itself varies, where `df` does not say it all.
     variability: Variability | None = None
+    #: Posterior or bootstrap draws, a row each, whitened: they stand for ``params + root @ row``.
+    draws: Array | None = None
 
     def corrected(self, correction: Correction | None) -> Estimates:
         if correction is None:
@@ -68,6 +71,37 @@ class Estimates:
 
 def _noise(condition: float) -> float:
     return max(ROUNDING, 30 * _EPSILON * condition)
+
+
+class Directions(NamedTuple):
+    """The directions of the coefficients that some rows determine, and those that they do not.
+
+    The rows times `basis` have orthonormal columns. `scale` has the size of each column.
+    """
+
+    basis: Array
+    null: Array
+    scale: Array
+    noise: float
+
+    @classmethod
+    def of(cls, rows: Array, scale: Array) -> Directions:
+        scale = np.where(scale > 0, scale, 1)
+        _, singular, right = np.linalg.svd(np.linalg.qr(rows / scale, mode="r"))
+        rank = int((singular > _SINGULAR * max(singular[0], 1)).sum())
+        basis, null = right[:rank].T / singular[:rank], right[rank:].T
+        noise = _noise(singular[0] / singular[rank - 1]) if rank else ROUNDING
+        return cls(basis / scale[:, None], null / scale[:, None], scale, noise)
+
+    def coordinates(self, params: Array) -> Array:
+        """The determined part of the coefficients, in the basis."""
+        scaled = self.basis * self.scale[:, None]
+        return (params * self.scale) @ scaled / norms(scaled.T) ** 2
+
+    def estimates(self, params: Array, root: Array, df: float = np.inf) -> Estimates:
+        """`root` is in the basis."""
+        found = Estimates(params, self.basis @ root, df, noise=self.noise)
+        return replace(found, null=self.null, column_scale=self.scale) if self.null.size else found
 
 
 def covariance_root(cov: Array) -> tuple[Array, Array]:

@@ -79,9 +79,10 @@ def _check(level: Any, model: Model, index: pd.Index | None) -> None:
     sample = model.samples[0]
     if sample.cluster is not None or sample.mixed or sample.frequencies is not None:
         raise SimconfError(f"In the fit {level!r}, a row is not one subject. {_STACK}")
-    if sample.obstacle and "quasi" not in sample.obstacle:
+    obstacle = f"a fit by {model.kind}" if sample.refitter else sample.obstacle
+    if obstacle and (sample.refitter or "quasi" not in obstacle):
         raise SimconfError(
-            f"independent=False cannot find the joint covariance of {sample.obstacle}. Use each "
+            f"independent=False cannot find the joint covariance of {obstacle}. Use each "
             "fit by itself, with alpha divided by the number of fits."
         )
     if not index.is_unique:

@@ -68,6 +68,9 @@ class Model:
     untransformed: Array | None = None
     #: Whether limits are to hold their level at the sample's own size.
     small_sample: bool = False
+    #: For a model that leaves its level unknown, as Cox's does, the variables that mark strata
+    #: with a level each; otherwise None.
+    baseline: tuple[str, ...] | None = None
     #: For a nonlinear fit, whose design is its tangent: the data that it was fitted to.
     squares: Squares | None = None
 
@@ -118,6 +121,15 @@ class Model:
         assert variability is not None
         known = replace(self.estimates, root=variability.root, df=np.inf, variability=None)
         return replace(self, estimates=known)
+
+    def check_has_level(self, what: str) -> None:
+        """Refuse what needs the level of the curve, if the model determines only differences."""
+        if self.baseline is not None:
+            raise SimconfError(
+                f"{what} needs a baseline, and this fit, {self.kind}, has none: it determines only "
+                "ratios or differences on the link scale. Use sim_band with reference=, such as "
+                "reference={'age': 50}, or compare_groups, with scale='ratio' or 'link'."
+            )
 
     def check_normal_errors(self, what: str) -> None:
         """Refuse a procedure for single responses unless they are normal with one variance."""

@@ -2,13 +2,33 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from simconf.engine.arrays import Array
 from simconf.fits.corrections.mixed import MixedDesign
+from simconf.fits.corrections.protocol import Correction
+from simconf.fits.estimates import Estimates
+from simconf.fits.links import Link
 from simconf.storage.tags import stored
+
+
+class Refitter(ABC):
+    """What a fit has besides its responses, where it is no plain generalised linear model."""
+
+    @abstractmethod
+    def refit(
+        self,
+        sample: Sample,
+        link: Link,
+        exog: Array,
+        fitted: Array,
+        true: Array,
+        rng: np.random.Generator,
+    ) -> tuple[Estimates, Correction | None]:
+        """Fit data that are drawn with the `true` coefficients. Raises ValueError if that fails."""
 
 
 @stored("sample")
@@ -45,6 +65,8 @@ class Sample:
     cluster: Array | None = None
     exchangeable: bool = False
     mixed: MixedDesign | None = None
+    #: A Cox model's times, or the penalty of smooths.
+    refitter: Refitter | None = None
 
     @property
     def counts(self) -> bool:

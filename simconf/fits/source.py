@@ -18,7 +18,7 @@ import patsy
 
 from simconf.engine.arrays import Array
 from simconf.errors import SimconfError
-from simconf.fits.copying import copy_fit, dump_fit, load_fit
+from simconf.fits.copying import copy_fit, dump_fit, formula_spec, formula_text, load_fit
 from simconf.fits.model import Model
 from simconf.fits.readers.extract import read_model, reader_for
 from simconf.formulas.design import Design
@@ -47,7 +47,7 @@ class Source:
     def __init__(self, results: Any) -> None:
         self.results = results
         data = results.model.data
-        self.spec = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
+        self.spec = formula_spec(results.model)
         self._original = getattr(data, "frame", None)
         self.frame: pd.DataFrame | None = None
         self._whole = pd.DataFrame()
@@ -62,7 +62,7 @@ class Source:
                 "The fit has lost the DataFrame that its formula read. Attach before calling "
                 "remove_data(), or use simconf.from_estimates."
             )
-        text = f"{getattr(results.model, 'formula', '')} {' '.join(self.spec.column_names)}"
+        text = f"{formula_text(results.model)} {' '.join(self.spec.column_names)}"
 
         def mentioned(name: Any) -> bool:
             # Inside Q(), quotes and backslashes are escaped.
@@ -90,13 +90,14 @@ class Source:
         assert self.frame is not None
         return fitted_rows(self.results.model, self.frame)
 
-    def design(self, caller: Mapping[str, Any]) -> Design:
+    def design(self, columns: Array, caller: Mapping[str, Any]) -> Design:
+        """The design that gave the fit's leading `columns`."""
         model = self.results.model
         if self.frame is None:
-            return array_design(model.exog, model.exog_names[: model.exog.shape[1]])
+            return array_design(columns, model.exog_names[: columns.shape[1]])
         design = formula_design(self.spec, self.frame, self.fitted, caller)
-        check_rebuild(design, model.exog, self.frame)
-        response = str(getattr(model, "formula", "")).partition("~")[0]
+        check_rebuild(design, columns, self.frame)
+        response = formula_text(model).partition("~")[0]
         names, held = outside_names(self.spec, response, self.frame, caller), _names_of(design)
         self._names = {name: value for name, value in names.items() if name not in held}
         return design
@@ -144,7 +145,7 @@ class Source:
         """Rows that moved before attach may still give the same design, but not the response."""
         assert self.frame is not None
         model, names = self.results.model, ChainMap(self._names, dict(caller))
-        left = str(getattr(model, "formula", "")).partition("~")[0]
+        left = formula_text(model).partition("~")[0]
         with contextlib.suppress(SimconfError):
             now = right_hand_side(f"0 + {left}", self.frame, names)
             found = now.reindex(np.flatnonzero(self.fitted)).to_numpy()
@@ -208,7 +209,7 @@ def fitted_rows(model: Any, frame: pd.DataFrame) -> Array:
 def take_apart(results: Any, caller: Mapping[str, Any], small_sample: bool) -> tuple[Model, Source]:
     reader = reader_for(results)
     source = Source(results)
-    model = read_model(reader, source.design(caller), small_sample)
-    return replace(
-        model, untransformed=source.untransformed(model.response.split(" quantile of ")[-1])
-    ), source
+    design = reader.completed(source.design(reader.formula_columns, caller))
+    model = read_model(reader, design, small_sample)
+    left = model.response.split(" quantile of ")[-1]
+    return replace(model, untransformed=source.untransformed(left)), source

@@ -67,6 +67,7 @@ def probes(target: Target, domain: Domain) -> Points:
 def check_estimable(target: Target, domain: Domain) -> None:
     """Refuse a region with places at which the data do not determine the target."""
     model = target.model
+    target.check_within_strata()
     if model.estimates.null is None:
         return
     points = probes(target, domain)

@@ -310,7 +310,6 @@ class Homemade(sm.OLS):
     [
         ("GLSAR", lambda: smf.glsar("y ~ x", DATA)),
         ("MNLogit", lambda: smf.mnlogit("k ~ x", DATA)),
-        ("PHReg", lambda: smf.phreg("positive ~ x", DATA)),
         ("OrderedModel", lambda: OrderedModel(DATA["k"], DATA[["x"]])),
         ("ZeroInflatedPoisson", lambda: sm.ZeroInflatedPoisson.from_formula("visits ~ x", DATA)),
         ("AutoReg", lambda: sm.tsa.AutoReg(DATA["y"], 1)),

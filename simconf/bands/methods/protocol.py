@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -48,6 +48,14 @@ class Rowset(ABC):
     def nodes(self) -> list[Array]:
         """For each member, rows spread over it, times the whole root of the covariance."""
         return [self.listed("exact")]
+
+    def placement(self) -> Array:
+        """What takes an error that is whitened by the whole root to the geometry's coordinates."""
+        raise NotImplementedError
+
+    def curved_errors(self, draws: Array) -> Iterator[Array] | None:
+        """Each member's standardised errors at its nodes, a row for each draw; None if linear."""
+        return None
 
     @property
     def fills_spans(self) -> bool:

@@ -29,6 +29,13 @@ def _too_few(count: float, things: str, coefficients: int, effect: str) -> str:
     )
 
 
+def few_events_cautions(sample: Sample, coefficients: int) -> list[str]:
+    events = _events(sample)
+    if events is None or events >= FEWEST_EVENTS_PER_COEFFICIENT * coefficients:
+        return []
+    return [_too_few(events, "events", coefficients, "the true coverage may differ from the level")]
+
+
 def cautions_for(sample: Sample, clusters: int | None, coefficients: int, effect: str) -> list[str]:
     """Reasons to doubt the fit's normal approximation; `effect` is that of too few rows."""
     plain = sample.cov_type == "nonrobust"
@@ -36,12 +43,9 @@ def cautions_for(sample: Sample, clusters: int | None, coefficients: int, effect
         return []
     if clusters is not None and clusters < FEWEST_CLUSTERS:
         return [f"With only {clusters} clusters, the true coverage may be well below the level."]
-    events = _events(sample)
-    if events is not None and events < FEWEST_EVENTS_PER_COEFFICIENT * coefficients:
-        return [
-            _too_few(events, "events", coefficients, "the true coverage may differ from the level")
-        ]
-    rows = sample.size
+    if few := few_events_cautions(sample, coefficients):
+        return few
+    events, rows = _events(sample), sample.size
     known_spread = events is not None and plain and sample.dispersion == 1
     if not known_spread and rows < FEWEST_ROWS_PER_COEFFICIENT * coefficients:
         return [_too_few(rows, "rows", coefficients, f"the true coverage may {effect} the level")]

@@ -4,7 +4,17 @@ To add a kind, subclass `protocol.Reader` in a file of its own, and list it here
 its model's class. It may import `checks` and `refitting`.
 """
 
-from simconf.fits.readers import discrete, gee, glm, least_squares, mixed, protocol, robust
+from simconf.fits.readers import (
+    cox,
+    discrete,
+    gam,
+    gee,
+    glm,
+    least_squares,
+    mixed,
+    protocol,
+    robust,
+)
 
 READERS: dict[str, type[protocol.Reader]] = {
     "OLS": least_squares.OLSReader,
@@ -21,4 +31,6 @@ READERS: dict[str, type[protocol.Reader]] = {
     "GeneralizedPoisson": discrete.GeneralizedPoissonReader,
     "NegativeBinomial": discrete.NegativeBinomialReader,
     "NegativeBinomialP": discrete.NegativeBinomialReader,
+    "PHReg": cox.CoxReader,
+    "GLMGam": gam.GAMReader,
 }

@@ -88,7 +88,7 @@ def _cautions(
         cautions.append("The fit did not converge, so its estimates and this result may be wrong.")
         cure = f"Refit with a larger {reader.iteration_limit}, or rescale the variables."
         warn(f"{cautions[-1]} {cure}")
-    return tuple(cautions)
+    return tuple(dict.fromkeys([*cautions, *reader.cautions]))
 
 
 def read_model(reader: Reader, design: Design, small_sample: bool) -> Model:
@@ -119,4 +119,5 @@ def read_model(reader: Reader, design: Design, small_sample: bool) -> Model:
         cautions=_cautions(reader, estimates, correction),
         small_sample=small_sample,
         predicts=predicts,
+        baseline=reader.baseline(design),
     )

@@ -8,15 +8,13 @@ from typing import Any
 import numpy as np
 
 from simconf.engine.arrays import Array
-from simconf.fits.readers.protocol import Reader, optional
+from simconf.fits.readers.protocol import NEAR_ENOUGH, Reader, optional
 from simconf.fits.refitting.firth import FIRTH
 from simconf.fits.refitting.likelihood import Likelihood
 
 _SIMULATED_FAMILIES = (
     *("Gaussian", "Binomial", "Poisson", "Gamma", "InverseGaussian", "NegativeBinomial"),
 )
-#: How many standard errors from its maximum a fit may be and count as converged.
-_NEAR_ENOUGH = 3e-2
 
 
 class FamilyReader(Reader):
@@ -112,5 +110,5 @@ class GLMReader(FamilyReader):
     @property
     def converged(self) -> bool:
         if self.verdict is None and not self.sample.obstacle:
-            return self._likelihood().shortfall(self.params) <= _NEAR_ENOUGH
+            return self._likelihood().shortfall(self.params) <= NEAR_ENOUGH
         return super().converged

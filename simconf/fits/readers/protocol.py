@@ -20,10 +20,13 @@ from simconf.fits.estimates import Estimates
 from simconf.fits.links import Link
 from simconf.fits.refitting.correct import correction_for
 from simconf.fits.sample import Sample
+from simconf.formulas.design import Design
 from simconf.formulas.variables import floats
 
 _RANGES = {"Gaussian": (-np.inf, np.inf), "Binomial": (0.0, 1.0)}
 _SIMULATED_COVARIANCES = ("NONROBUST", "HC0", "HC1", "HC2", "HC3")
+#: How many standard errors from its maximum a fit may be and count as converged.
+NEAR_ENOUGH = 3e-2
 
 
 def optional(values: Any, neutral: float) -> Array | None:
@@ -111,8 +114,8 @@ class Reader:
             use_t=bool(self.results.use_t),
             obstacle=self.obstacle,
             cluster=self.cluster,
-            **self.sample_fields(),
         )
+        sample = replace(sample, **self.sample_fields())
         if (sample.obstacle and not sample.least_squares) or (sample.counts and not sample.use_t):
             return sample
         return replace(sample, absorbed=self._absorbed(sample))
@@ -130,6 +133,19 @@ class Reader:
     @cached_property
     def exog(self) -> Array:
         return np.asarray(self.model.exog, dtype=float)
+
+    @property
+    def formula_columns(self) -> Array:
+        """The leading columns, which the formula or the given array made."""
+        return self.model.exog
+
+    def completed(self, design: Design) -> Design:
+        """The design of those columns, with terms for any that the class adds."""
+        return design
+
+    def baseline(self, design: Design) -> tuple[str, ...] | None:
+        """As in `Model`."""
+        return None
 
     @property
     def params(self) -> Array:
@@ -220,3 +236,8 @@ class Reader:
         if self.sample.offset is not None:
             notes.append("Limits are at offset 0; with an exposure, they are rates per unit of it.")
         return notes
+
+    @property
+    def cautions(self) -> list[str]:
+        """Reasons to doubt a result that are particular to the class."""
+        return []

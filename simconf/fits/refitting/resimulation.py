@@ -52,13 +52,15 @@ class _Part(NamedTuple):
     mean: Array
     df: float
     correlation: float
+    fitted: Array
 
 
 class Resimulator:
     """Fits the model to responses drawn from itself at the fitted rows, or from other `params`."""
 
     def __init__(self, model: Model, params: Array | None = None) -> None:
-        obstacles = [_obstacle(sample) for sample in model.samples] or ["a fit by from_estimates"]
+        origin = "from_estimates" if model.estimates.draws is None else "from_draws"
+        obstacles = [_obstacle(sample) for sample in model.samples] or [f"a fit by {origin}"]
         if model.joint:
             obstacles.insert(0, "fits that were combined with independent=False")
         if obstacle := next(filter(None, obstacles), None):
@@ -70,6 +72,9 @@ class Resimulator:
         if params is not None:
             self.truth = model.at(replace(model.estimates, params=params))
         for (*_, fitted), (sample, rows, true) in zip(*map(fitted_parts, (model, self.truth))):
+            if sample.refitter is not None:
+                self._parts.append(_Part(sample, rows, true, np.empty(0), np.inf, 0.0, fitted))
+                continue
             if model.has_one_variance:
                 sample = replace(sample, dispersion=model.estimates.sigma**2)
             sample, rows = written_out(sample, rows)
@@ -77,12 +82,13 @@ class Resimulator:
             df = len(rows) - int((singular > 1e-12 * singular[0]).sum()) - sample.absorbed
             correlation = copula_correlation(sample, model.link, rows, fitted)
             mean = _checked_means(sample, model.link, rows @ true)
-            self._parts.append(_Part(sample, rows, true, mean, df, correlation))
+            self._parts.append(_Part(sample, rows, true, mean, df, correlation, fitted))
 
     @property
     def correlations(self) -> list[float]:
         """Those with which the rows of a cluster are drawn, for each clustered sample."""
-        return [part.correlation for part in self._parts if part.sample.cluster is not None]
+        plain = (part for part in self._parts if part.sample.refitter is None)
+        return [part.correlation for part in plain if part.sample.cluster is not None]
 
     def refit(self, rng: np.random.Generator) -> Model | None:
         """One refitted model, or None if its fit failed or would be refused."""
@@ -100,8 +106,11 @@ class Resimulator:
         return replace(model, estimates=joined)
 
     def _refit_part(self, part: _Part, rng: np.random.Generator) -> Estimates:
-        (sample, exog, params, mean, df, correlation), link = part, self.truth.link
+        (sample, exog, params, mean, df, correlation, fitted), link = part, self.truth.link
         corrects = self.truth.small_sample
+        if sample.refitter is not None:
+            plain, correction = sample.refitter.refit(sample, link, exog, fitted, params, rng)
+            return plain.corrected(correction if corrects else None)
         if mixed := sample.mixed:
             errors, variances = mixed.refitted(rng)
             root = mixed.plain_root(variances)

@@ -12,6 +12,7 @@ import pandas as pd
 from simconf.bands.constant import Constant
 from simconf.bands.family import smallest_df
 from simconf.bands.limits import Values
+from simconf.bands.methods.draws import over_span
 from simconf.bands.settings import Settings
 from simconf.bands.small_samples.noisy_covariance import TLaw
 from simconf.engine.arrays import Array, norms
@@ -42,6 +43,9 @@ def confidence_ellipsoid(model: Model, contrasts: Any, settings: Settings) -> Co
     factor, df = joint_law(model, rows, smallest_df(estimates, rows, np.arange(rows.shape[1])))
     words = f"{model.accuracy}, from the {'F' if np.isfinite(df) else 'chi-squared'} distribution"
     critical = scaled(Critical.of(scheffe(max(rank, 1), df), settings.alpha), factor)
+    if estimates.draws is not None:
+        critical = over_span(rows @ estimates.root, estimates.draws, settings.alpha)
+        words = f"by a quantile of {critical.draws:,} draws"
     constant = Constant(critical, settings, df, words, rank, factor, (factor, df))
     return ConfidenceEllipsoid(model, hypotheses, constant)
 

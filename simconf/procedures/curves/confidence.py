@@ -43,7 +43,7 @@ def confidence_band(
     if target.of_means:
         check_bounded(domain, "A difference or an average on the response scale")
     family = Family.of_one(target, domain, read_shape(shape), settings)
-    constant = family.constant()
+    constant = family.constant() if link.increasing else family.mirrored_constant()
     shares = Limits.shares_for(settings.side, link)
     limits = Limits(target, domain, family.shape, constant.critical.value, shares, link)
     _warn_past_the_link(limits)
@@ -79,10 +79,14 @@ def sim_band(
     if reference is None:
         target, link = curve_target(model, region, others, scale)
         return confidence_band(target, region, others, shape, settings, link)
+    if model.baseline is not None and isinstance(scale, str) and scale == "response":
+        scale = "link"  # the default must mean a difference that the model determines
     link, values = difference_scale(model, scale), _read_reference(model.design, reference)
     relative = Reference.at(varying_with(model, values, scale), values)
     place = model.design.describe({name: np.array([x]) for name, x in values.items()}, 0)
     label = f"{model.response} less its value at {place}"
+    if model.baseline is not None and not model.link.is_identity:
+        label = f"{model.link.label} {label}"
     if isinstance(link, Rescaling):
         label = f"{link.subject} against {place}"
     target = Target(model, relative, label)

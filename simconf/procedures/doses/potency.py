@@ -175,7 +175,8 @@ def _family(lines: Sequence[Slice], start: float, settings: Settings) -> Family:
     """Each gap at the place where it is estimated to close."""
     places = np.nan_to_num([meeting_places(line, np.zeros(1))[0] for line in lines], nan=start)
     closed = tuple(_at(line.limits.target, line.name, x) for line, x in zip(lines, places))
-    method = "exact" if len(lines) == 1 else "sidak" if settings.two_sided else "bonferroni"
+    sidak_holds = settings.two_sided and closed[0].model.estimates.draws is None
+    method = "exact" if len(lines) == 1 else "sidak" if sidak_holds else "bonferroni"
     members = tuple((target, Domain(())) for target in closed)
     return Family(members, closed, Hyperbolic(), replace(settings, method=method))
 

@@ -230,7 +230,8 @@ class Comparison(ResultWithConstant):
         null = f"the compared levels of {self._groups.name} do not differ"
         null += f" in their slope in {slope.name}" if (slope := basis[0].step(Slope)) else ""
         law = family_law(basis, domain, self.df)
-        return wald_test(self._groups.model, rows[:, :-1], rows[:, -1], law, null)
+        whitened = rows[:, :-1] @ self._groups.model.rotation(basis[0].terms)
+        return wald_test(self._groups.model, whitened, rows[:, -1], law, null)
 
     def contrast(self, weights: Mapping[Any, float] | Sequence[float]) -> Band:
         """Return the band for any contrast, even one that the data suggested.

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from simconf.bands.methods.draws import lengths_in_span
 from simconf.bands.small_samples.noisy_covariance import TLaw, over_subspace
 from simconf.engine.arrays import Array
+from simconf.engine.distributions.empirical import Empirical
 from simconf.engine.distributions.laws import radius_sf
 from simconf.engine.span import represent
 from simconf.estimands.target import Target
@@ -102,10 +104,17 @@ def joint_law(model: Model, rows: Array, df: float) -> TLaw:
 
 
 def wald_test(model: Model, whitened: Array, values: Array, law: TLaw, null: str) -> HypothesisTest:
-    """Test that functions with these whitened rows and these estimates are all zero."""
+    """Test that functions with these whitened rows and these estimates are all zero.
+
+    The rows are times the whole root of the covariance.
+    """
     solution, rank, _ = represent(whitened, values, 10 * model.estimates.noise)
     square = float(solution @ solution) / law.factor**2
-    return variance_ratio_test(model, ("F test", "Wald test"), null, square, rank, law.df)
+    test = variance_ratio_test(model, ("F test", "Wald test"), null, square, rank, law.df)
+    if (draws := model.estimates.draws) is None:
+        return test
+    pvalue = Empirical(np.sort(lengths_in_span(whitened, draws))).sf(np.sqrt(square))
+    return replace(test, pvalue=pvalue, df_num=None, df_denom=None, _simulated=True)
 
 
 def family_law(basis: Sequence[Target], domain: Domain, df: float) -> TLaw:

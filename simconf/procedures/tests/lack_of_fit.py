@@ -68,6 +68,7 @@ def _checked_sample(model: Model) -> Sample:
         or sample.bias_reduced
         or model.joint
         or sample.mixed is not None
+        or sample.refitter is not None
     ):
         raise SimconfError(
             f"A lack-of-fit test compares likelihoods of independent rows, which this fit "

@@ -8,6 +8,7 @@ from simconf.bands.constant import Constant
 from simconf.bands.limits import Limits, Values
 from simconf.bands.shapes import Hyperbolic
 from simconf.bands.slices import Slice, free_variables, read_at
+from simconf.engine.distributions.empirical import Empirical
 from simconf.engine.distributions.studentised import Inflated
 from simconf.engine.search.crossings import Stretches
 from simconf.engine.simulation.pivot import DEFAULT_RTOL
@@ -80,6 +81,7 @@ def constant_facts(constant: Constant, value: str | None = None) -> list[tuple[s
     critical = constant.critical
     value = value or number(critical.value, abs(critical.value) / 1e4)
     df = "normal" if np.isinf(constant.df) else f"{constant.df:.6g} df"
+    df = "from the draws" if isinstance(critical.distribution, Empirical) else df
     return [
         ("Level", f"{level_words(constant)}, {side}"),
         ("Method", constant.method),
@@ -100,7 +102,7 @@ def price_words(constant: Constant, what: str, half_width: float | None = None) 
 
 def constant_notes(constant: Constant) -> list[str]:
     relative = constant.critical.error / max(abs(constant.critical.value), 1e-300)
-    if isinstance(constant.critical.distribution, Inflated):  # its own error is far larger
+    if isinstance(constant.critical.distribution, Inflated | Empirical):  # rtol cannot help
         return []
     if constant.critical.draws and constant.settings.rtol is None and relative > 1.5 * DEFAULT_RTOL:
         return [f"The simulation stopped at a relative error of {relative:.1e}; set rtol for less."]

@@ -1,0 +1,124 @@
+"""Generalised additive models with penalised splines."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from simconf.engine.arrays import Array
+from simconf.errors import SimconfError
+from simconf.fits.corrections.protocol import Correction, matrix_root
+from simconf.fits.estimates import Estimates
+from simconf.fits.readers.glm import FamilyReader
+from simconf.fits.readers.protocol import NEAR_ENOUGH, optional
+from simconf.fits.refitting.likelihood import Likelihood
+from simconf.fits.refitting.smooths import PenalisedFit, Penalty
+from simconf.fits.sample import Sample
+from simconf.formulas.design import Design
+from simconf.formulas.smooths import with_smooths
+from simconf.formulas.variables import floats
+
+_COUNTS = ("Binomial", "Poisson", "NegativeBinomial")
+
+
+class GAMReader(FamilyReader):
+    @property
+    def formula_columns(self) -> Array:
+        return self.exog[:, : self.model.k_exog_linear]
+
+    def completed(self, design: Design) -> Design:
+        columns = self.exog[:, self.model.k_exog_linear :]
+        return with_smooths(design, self.model.smoother.smoothers, columns)
+
+    @property
+    def _scale_is_estimated(self) -> bool:
+        given = (
+            isinstance(self.model.scaletype, float) and self.model.scaletype == self.results.scale
+        )
+        return not (given or (self.family in _COUNTS and self.results.scale == 1))
+
+    @property
+    def obstacle(self) -> str:
+        quasi = self.family in _COUNTS and self.results.scale != 1
+        return super().obstacle or "a quasi-likelihood fit" * bool(quasi)
+
+    def sample_fields(self) -> dict[str, Any]:
+        if self.cov_type != "nonrobust" or self.family == "Tweedie":
+            raise SimconfError(
+                "A GLMGam with a robust covariance or the Tweedie family has no allowance for the "
+                "bias of smoothing. Refit without it, or use simconf.glm with bs() or cr()."
+            )
+        fields = self._fields(self.model.var_weights)
+        fields["frequencies"] = optional(self.model.freq_weights, 1)
+        # The default method heeds only the weights that were given to fit().
+        given = optional(getattr(self.model, "data_weights", None), 1)
+        if given is not None and fields["weights"] is None and fields["frequencies"] is None:
+            fields["weights"] = given
+        return {**fields, "estimates_dispersion": self._scale_is_estimated}
+
+    def _absorbed(self, sample: Sample) -> float:
+        return 0.0
+
+    def _penalties(self, sample: Sample) -> list[Penalty]:
+        """The model's own penalty, and the one that the scores at the estimates imply.
+
+        They differ if `alpha` was changed after the fit, or the method weighs it otherwise.
+        """
+        rows, residuals = Likelihood(sample, self.link, self.exog).linearised(self.params)
+        start, stated, implied = self.model.k_exog_linear, [], []
+        for smoother, alpha in zip(self.model.smoother.smoothers, self.model.alpha):
+            own = slice(start, start := start + smoother.dim_basis)
+            block = matrix_root(floats(smoother.cov_der2)).T
+            root = np.zeros((len(block), len(self.params)))
+            root[:, own] = block
+            pull = (root.T @ (root @ self.params))[own]
+            stated.append((2.0 * alpha, root))
+            implied.append((residuals @ rows[:, own] @ pull / max(pull @ pull, 1e-300), root))
+        return [
+            Penalty(
+                tuple(np.sqrt(weight) * root for weight, root in own if weight > 0 and root.size)
+            )
+            for own in (stated, implied)
+        ]
+
+    @cached_property
+    def sample(self) -> Sample:
+        plain = super().sample
+        for penalty in self._penalties(plain) if np.isfinite(self.params).all() else ():
+            sample = replace(plain, refitter=penalty)
+            fit = PenalisedFit(sample, self.link, self.exog)
+            fit.check_finite(self.params)
+            if fit.shortfall(self.params) <= NEAR_ENOUGH:
+                scale = fit.scale(self.params)
+                return replace(sample, dispersion=scale)
+        raise SimconfError(
+            "The estimates are not at the maximum of the penalised likelihood. If the model has "
+            "weights or binomial trials, which GLMGam's default method ignores, pass them as "
+            "fit(weights=...) too. Otherwise refit with a larger maxiter."
+        )
+
+    @cached_property
+    def _fit(self) -> PenalisedFit:
+        return PenalisedFit(self.sample, self.link, self.exog)
+
+    def estimates(self) -> Estimates:
+        return self._fit.estimates(self.params)
+
+    def correction(self, estimates: Estimates) -> Correction:
+        return self._fit.correction(self.params)
+
+    @property
+    def converged(self) -> bool:
+        return True  # any other fit is refused
+
+    @property
+    def notes(self) -> list[str]:
+        claim = (
+            "Smoothing biases the curve toward a flatter one. The confidence is an average over "
+            "true curves that the splines can follow and that are about as smooth as the penalty "
+            "behind the standard errors implies; it is lower at a sharper feature."
+        )
+        return [claim, *super().notes]
