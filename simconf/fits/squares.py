@@ -15,7 +15,7 @@ from simconf.formulas.variables import Points
 from simconf.storage.tags import stored
 
 #: Rows that are kept at most. Beyond that, neighbours are merged, which loses a little information.
-_MOST_ROWS = 48
+_MOST_ROWS = 96
 #: How closely two gradients agree if they are the same.
 _SAME = 1e-7
 

@@ -146,6 +146,9 @@ PROBLEMS = {
     ),
     "tolerance band, line": ("1 s", "age", 20, 1, lambda f: f.tolerance_band(0.9)),
     "tolerance band, two covariates": ("5 s", "age + bmi", 20, 1, lambda f: f.tolerance_band(0.9)),
+    "spline, 300 rows in 12 clusters": ("1 s", "bs(age, df=5) + sex", 300, 12, band),
+    "1,000,000 rows in 1,000 clusters": ("the fit's", "age + bmi + sex", 10**6, 1000, band),
+    "numeric fit, the same clusters": ("the fit's", "age + bmi", 10**6, 1000, band),
     "calibration, 10,000 readings": (
         "about 1 s",
         "age",
@@ -165,11 +168,14 @@ def measure(name):
     target, terms, rows, groups, call = PROBLEMS[name]
     frame = data(rows, 50 if "x19" in terms else 6).assign(g=np.arange(rows) % groups)
     logistic = terms.startswith("event ~")
+    clusters = (
+        {"cov_type": "cluster", "cov_kwds": {"groups": frame["g"]}} if "clusters" in name else {}
+    )
     results, fit_seconds = timed(
         lambda: (
             smf.logit(terms, frame).fit(disp=0)
             if logistic
-            else smf.ols("y ~ " + terms, frame).fit()
+            else smf.ols("y ~ " + terms, frame).fit(**clusters)
         )
     )
     result, seconds = timed(lambda: call(sc.attach(results)))

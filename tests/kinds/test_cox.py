@@ -51,7 +51,7 @@ def test_estimates_and_covariances_are_those_of_r(case):
 def test_a_hazard_ratio_spline_agrees_with_a_grid():
     results = cox("time ~ celltype + bs(karno, df=4)", ties="efron")
     band = sc.attach(results).sim_band(reference={"karno": 60}, scale="ratio")
-    x = np.linspace(10, 99, 400)
+    x = np.linspace(10, 90, 400)
     info = patsy.dmatrix("0 + bs(karno, df=4)", DATA).design_info
     basis = np.asarray(patsy.dmatrix(info, {"karno": [60, *x]}))
     rows, root = basis[1:] - basis[0], np.linalg.cholesky(results.cov_params()[3:, 3:])

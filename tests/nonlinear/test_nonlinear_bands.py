@@ -105,7 +105,10 @@ def test_the_potency_of_parallel_curves_is_the_ratio_of_their_ed50s():
 
 def test_effective_doses_invert_the_band():
     fit = sc.nls("y ~ emax(dose)", DATA)
-    (e0, top, ed50), row = fit.params, fit.effective_dose(7.0).to_frame().iloc[0]
+    (e0, top, ed50), row = (
+        fit.params,
+        fit.effective_dose(7.0, {"dose": (0, 100)}).to_frame().iloc[0],
+    )
     assert row["estimate"] == pytest.approx(ed50 * (7 - e0) / (top - 7 + e0))
     table = fit.sim_band().predict({"dose": [row["lower"], row["upper"]]})
     assert [table["upper"][0], table["lower"][1]] == pytest.approx([7, 7], abs=1e-3)

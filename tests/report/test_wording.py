@@ -21,31 +21,40 @@ def drawn(rows):
     return data.assign(y=rng.normal(size=rows), event=1 * (rng.random(rows) < 0.5))
 
 
+CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "id"}}
+
+
 @pytest.mark.parametrize(
     ("make", "few", "enough", "reason"),
     [
-        (lambda d: sc.logit("event ~ x", d).sim_band(), 30, 100, "events for 2 coefficients"),
-        (lambda d: sc.ols("y ~ x", d, cov_type="HC0").sim_band(), 60, 100, "60 rows for 2"),
+        (lambda d: sc.logit("event ~ x", d, firth=True).sim_band(), 7, 30, "events for 2 coef"),
+        (lambda d: sc.ols("y ~ x", d, cov_type="HC0").sim_band(), 18, 20, "18 rows for 2"),
+        (lambda d: sc.ols("y ~ x", d, **CLUSTERED).sim_band(), 24, 30, "4 clusters"),
+        (lambda d: sc.logit("event ~ x", d, **CLUSTERED).sim_band(), 54, 60, "9 clusters"),
+        (lambda d: sc.attach(smf.quantreg("y ~ x", d).fit()).sim_band(), 30, 40, "30 rows for 2"),
         (
-            lambda d: sc.ols("y ~ x", d, cov_type="cluster", cov_kwds={"groups": "id"}).sim_band(),
+            lambda d: sc.logit("event ~ x * g", d).compare_groups(
+                scale="response", others="population"
+            ),
+            60,
+            400,
+            "on the response scale",
+        ),
+        (
+            lambda d: sc.ols("y ~ x", d, small_sample=False, **CLUSTERED).sim_band(),
             300,
             600,
             "50 clusters",
         ),
         (
-            lambda d: sc.attach(smf.gee("y ~ x", "id", d).fit()).sim_intervals(),
-            300,
-            600,
-            "50 clusters",
-        ),
-        (
-            lambda d: sc.logit("event ~ x * g", d).compare_groups(scale="response", rtol=0.01),
+            lambda d: sc.logit("event ~ x * g", d, small_sample=False).compare_groups(
+                scale="response", rtol=0.01
+            ),
             200,
             600,
             "scale='link' is safer",
         ),
     ],
-    ids=["logistic", "robust", "clustered", "GEE", "delta method"],
 )
 def test_a_small_sample_earns_a_warning_in_the_summary(make, few, enough, reason):
     assert reason in words(make(drawn(few))).partition("Warning:")[2]

@@ -10,8 +10,11 @@ FEWEST_EVENTS_PER_COEFFICIENT = 10
 FEWEST_EVENTS_FOR_DIFFERENCES = 50
 FEWEST_ROWS_PER_COEFFICIENT = 50
 FEWEST_CLUSTERS = 100
-#: Below these, even corrected limits fall short.
-FEWEST_CORRECTED_CLUSTERS, FEWEST_CORRECTED_ROWS = 10, 10
+#: Below these, even corrected limits may fall short. Each pair is for a linear model of the mean,
+#: and for the rest: clusters, and rows a coefficient.
+FEWEST_CORRECTED_CLUSTERS, FEWEST_CORRECTED_ROWS = (5, 10), (10, 20)
+#: Events a coefficient that the link scale needs, and an average of means.
+FEWEST_CORRECTED_EVENTS, FEWEST_EVENTS_FOR_AVERAGES = 2, 15
 UNCORRECTED = "These are large-sample limits: the fit lacks what a small-sample correction needs."
 
 
@@ -29,9 +32,11 @@ def _too_few(count: float, things: str, coefficients: int, effect: str) -> str:
     )
 
 
-def few_events_cautions(sample: Sample, coefficients: int) -> list[str]:
+def few_events_cautions(
+    sample: Sample, coefficients: int, fewest: int = FEWEST_EVENTS_PER_COEFFICIENT
+) -> list[str]:
     events = _events(sample)
-    if events is None or events >= FEWEST_EVENTS_PER_COEFFICIENT * coefficients:
+    if events is None or events >= fewest * coefficients:
         return []
     return [_too_few(events, "events", coefficients, "the true coverage may differ from the level")]
 
@@ -52,24 +57,30 @@ def cautions_for(sample: Sample, clusters: int | None, coefficients: int, effect
     return []
 
 
-def cautions_once_corrected(sample: Sample, clusters: int | None, coefficients: int) -> list[str]:
+def cautions_once_corrected(
+    sample: Sample, clusters: int | None, coefficients: int, linear: bool
+) -> list[str]:
     """Reasons to doubt limits that have had their small-sample correction."""
-    if clusters is not None and clusters < FEWEST_CORRECTED_CLUSTERS:
-        return [f"With only {clusters} clusters, the true coverage may be a few points short."]
-    if clusters is None and sample.size < FEWEST_CORRECTED_ROWS * coefficients:
-        effect = "the true coverage may be a few points short"
+    effect = "the true coverage may be a few points short"
+    if clusters is not None and clusters < FEWEST_CORRECTED_CLUSTERS[not linear]:
+        return [f"With only {clusters} clusters, {effect}."]
+    # A sandwich and a negative binomial follow the variances, where one dispersion cannot.
+    rough = not linear and sample.cov_type.upper()[:2] != "HC" and not sample.estimates_shape
+    if clusters is None and sample.size < FEWEST_CORRECTED_ROWS[rough] * coefficients:
         return [_too_few(sample.size, "rows", coefficients, effect)]
     return []
 
 
-def delta_method_cautions(model: Model) -> list[str]:
-    """Reasons to doubt limits for a difference of means."""
+def delta_method_cautions(model: Model, averaged: bool = False) -> list[str]:
+    """Reasons to doubt limits for a difference of means, or corrected ones that are `averaged`."""
+    fewest = FEWEST_EVENTS_FOR_AVERAGES if averaged else FEWEST_EVENTS_FOR_DIFFERENCES
     events, coefficients = (
         [_events(sample) for sample in model.samples],
         len(model.estimates.params),
     )
     total = sum(count or 0 for count in events)
-    if not events or None in events or total >= FEWEST_EVENTS_FOR_DIFFERENCES * coefficients:
+    if not events or None in events or total >= fewest * coefficients:
         return []
-    effect = "on the response scale the true coverage may be below the level; scale='link' is safer"
+    effect = "on the response scale the true coverage may be below the level"
+    effect += "; scale='link' is safer" * (not averaged)
     return [_too_few(total, "events", coefficients, effect)]

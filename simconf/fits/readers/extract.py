@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 
 from simconf.errors import SimconfError, warn
-from simconf.fits.checks.cautions import UNCORRECTED, cautions_for, cautions_once_corrected
+from simconf.fits.checks.cautions import (
+    FEWEST_CORRECTED_EVENTS,
+    UNCORRECTED,
+    cautions_for,
+    cautions_once_corrected,
+    few_events_cautions,
+)
 from simconf.fits.checks.soundness import check_sample
 from simconf.fits.corrections.protocol import Correction
 from simconf.fits.estimates import Estimates
@@ -69,14 +75,20 @@ def _check_df(reader: Reader) -> None:
 
 
 def _cautions(
-    reader: Reader, estimates: Estimates, correction: Correction | None
+    reader: Reader, estimates: Estimates, correction: Correction | None, small_sample: bool
 ) -> tuple[str, ...]:
-    size = len(estimates.params)
-    if correction is None:
+    size, sample = len(estimates.params), reader.sample
+    known_spread = sample.counts and sample.cov_type == "nonrobust" and sample.dispersion == 1
+    if correction is None and small_sample and known_spread and sample.shape is None:
+        cautions = few_events_cautions(sample, size, FEWEST_CORRECTED_EVENTS)
+    elif correction is None:
         cautions = cautions_for(reader.sample, reader.clusters, size, reader.few_rows_effect)
     else:
+        linear = (
+            sample.family == "Gaussian" and reader.link.is_identity and reader.response[1] == "mean"
+        )
         cautions = [
-            *cautions_once_corrected(reader.sample, reader.clusters, size),
+            *cautions_once_corrected(reader.sample, reader.clusters, size, linear),
             *correction.cautions,
         ]
     if estimates.degenerate and reader.cov_type != "nonrobust":
@@ -116,7 +128,7 @@ def read_model(reader: Reader, design: Design, small_sample: bool) -> Model:
         accuracy="exact" if reader.exact else "asymptotic",
         samples=(reader.sample,),
         notes=tuple(notes),
-        cautions=_cautions(reader, estimates, correction),
+        cautions=_cautions(reader, estimates, correction, small_sample),
         small_sample=small_sample,
         predicts=predicts,
         baseline=reader.baseline(design),

@@ -57,6 +57,15 @@ def for_dispersion(sample: Sample, estimates: Estimates) -> Correction | None:
         return Correction(estimates.root * np.sqrt(sample.size / df), words, df)
     if np.isfinite(estimates.df):
         return None
+    # Pearson's statistic is noisier than a chi-squared variable, by the responses' kurtosis.
+    kurtosis = {"Gamma": 6.0, "InverseGaussian": 15 * sample.response}.get(sample.family, 0.0)
+    used = sample.total_weights > 0
+    each = (
+        kurtosis
+        * sample.dispersion
+        / np.where(used, 1 if sample.weights is None else sample.weights, 1)
+    )
+    df = max(df / (1 + float(np.mean(each[used])) / 2), 1.0)
     return Correction(estimates.root, "Student's t on the dispersion's degrees of freedom", df)
 
 

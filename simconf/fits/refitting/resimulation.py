@@ -120,6 +120,9 @@ class Resimulator:
         if sample.cluster is not None:
             return fit_clustered(sample, link, exog, params, corrects)
         plain = fit_sample(sample, link, exog, params, df, rng)
+        if sample.estimates_dispersion:
+            means = link.mean(exog @ plain.params + (0 if sample.offset is None else sample.offset))
+            sample = replace(sample, dispersion=Likelihood(sample, link, exog).pearson(means) / df)
         return plain.corrected(correction_for(sample, link, exog, plain) if corrects else None)
 
 

@@ -45,6 +45,7 @@ def model_notes(model: Model, limits: Limits | None = None) -> list[str]:
     notes, cautions = list(model.notes), list(model.cautions)
     if limits and limits.curved:
         notes.append(f"Small-sample correction: {_ENVELOPE if model.squares else _LINK_ENVELOPE}.")
+        cautions += delta_method_cautions(model, True) if limits.target.averaged else []
     elif limits:
         notes += tangent_notes(model)
         cautions = [*(delta_method_cautions(model) if limits.target.of_means else ()), *cautions]
