@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -172,7 +172,8 @@ class Limits:
 
     def _reach(self, upper: bool, sign: int) -> tuple[float, Points]:
         """How far one limit goes up, or with a negative `sign` down, and where."""
-        value, where = largest(lambda p: sign * self.linear(p)[2 + upper], self.domain, True)
+        own = replace(self, shares=(None, self.shares[1]) if upper else (self.shares[0], None))
+        value, where = largest(lambda p: sign * own.linear(p)[2 + upper], self.domain, True)
         return sign * value, where
 
     def extreme(self, upper: bool) -> tuple[float, Points]:

@@ -140,7 +140,7 @@ class Search(ABC):
                 kept[todo[good]] = own[good]
             poor = after - before < (promised - before) / 4
             damping[todo] *= np.select([~good, poor], [_AFTER_BAD, _AFTER_POOR], _AFTER_GOOD)
-            todo = todo[promised - before > _CONVERGED]
+            todo = todo[(promised - before > _CONVERGED) & (damping[todo] < _HOLDING)]
         return best
 
 

@@ -25,6 +25,8 @@ _PROBED_ROWS, _ELEMENTS_AT_ONCE = 8, 2**18
 _INSIDE = 1e-3
 #: How far apart landmarks must be to be kept, in standard errors or in their logs.
 _APART = 0.2
+#: A statistic beyond which it is only extrapolated from the band: such searches are slow.
+_FAR = 12.0
 
 
 def has_profile(target: Target) -> bool:
@@ -132,6 +134,9 @@ class Profile:
             )
 
         apart = np.isfinite(gap) & (abs(gap) > ROUNDING * (se + abs(estimate)) + 1e-300)
-        if apart.any():
-            found[apart] = in_batches(some, np.flatnonzero(apart), self._at_once)
+        guess = self._c * abs(gap) / (heights - sign * estimate).clip(1e-150)
+        far = apart & (guess > max(_FAR, 3 * self._c)) & (abs(gap) > _FAR * se)
+        found[far] = np.minimum(guess, abs(gap) / se.clip(1e-150))[far]
+        if len(near := np.flatnonzero(apart & ~far)):
+            found[near] = in_batches(some, near, self._at_once)
         return sign * np.where(passed, np.minimum(found, self._c), found)

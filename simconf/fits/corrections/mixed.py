@@ -128,16 +128,17 @@ class MixedDesign:
         terms = self._terms(variances, True)
         if not self.restricted:  # one scoring step takes out the bias of maximum likelihood
             bias = np.einsum("ij,aji->a", terms.covariance, terms.first) / 2
-            terms = self._terms(
-                self._admissible(variances + _inverted(terms.information) @ bias), True
-            )
+            variances = self._admissible(variances + _inverted(terms.information) @ bias)
+            terms = self._terms(variances, True)
         noise, covariance = _inverted(terms.information), terms.covariance
         mixed = terms.inverse @ np.tensordot(noise, terms.pulled, 1)
         inner = np.tensordot(terms.pulled, mixed, ((0, 1, 2),) * 2)
         inner -= (terms.first @ covariance @ np.tensordot(noise, terms.first, 1)).sum(axis=0)
         root = np.linalg.cholesky(covariance)
         adjusted = root @ matrix_root(np.eye(len(root)) + root.T @ (inner + inner.T) @ root)
-        variability = Components.of(self.inverse @ root, root.T @ terms.first @ root, noise)
+        variability = Components.of(
+            self.inverse @ root, root.T @ terms.first @ root, noise, variances[-1]
+        )
         words = "Kenward and Roger's covariance, and a constant that allows for its own noise"
         return Correction(self.inverse @ adjusted, words, float(len(self.fixed)), variability)
 
