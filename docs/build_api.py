@@ -14,7 +14,7 @@ and `import numpy as np`. A member's example goes on from that of its class, wit
 [`Band`](#band) and `comparison` as under [`Comparison`](#comparison).
 """
 GROUPS = {
-    "Getting a fit": "attach ols wls logit glm from_estimates from_draws combine "
+    "Getting a fit": "attach ols wls logit glm nls from_estimates from_draws combine "
     "datasets.load datasets.names",
     "Procedures": "SimResults",
     "Regions": "Ellipsoid Hull Region",
