@@ -20,12 +20,12 @@ DifferenceScale = Literal["response", "link", "ratio"]
 Scale = Literal[CurveScale, DifferenceScale]
 Others = Literal["observed", "typical", "average", "population"]
 Alternative = Literal["equivalence", "non-inferiority", "non-superiority"]
-PercentileForm = Literal["UV", "TT", "V", "SB", "TBU", "TBE", "OM"]
+PercentileForm: TypeAlias = Literal["UV", "TT", "V", "SB", "TBU", "TBE", "OM"] | tuple[float, float]
 
 BandMethod = Literal["exact", "scheffe", "tube", "pointwise"]
 PredictionMethod = Literal["exact", "bonferroni", "sidak", "scheffe", "pointwise"]
 IntervalMethod = Literal[PredictionMethod, "tukey"]
-ComparisonMethod = Literal[BandMethod, IntervalMethod]
+ComparisonMethod = Literal[BandMethod, IntervalMethod, "separate"]
 ToleranceMethod = Literal[
     "exact",
     "constant",
@@ -72,9 +72,11 @@ class Axes(Protocol):
 TableLike: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, Any] | ConvertsToPandas
 #: A level of a factor, or a tuple of levels for the cell of several.
 Level: TypeAlias = Hashable
-#: For one variable: an interval, a value or a level, several of those, or None for as observed.
+#: For one variable: an interval, a value or a level, a list of those, or None for as observed.
 Extent: TypeAlias = Level | Collection[Any]
 RegionLike: TypeAlias = Mapping[str, Extent] | TableLike | Ellipsoid | Hull | Literal["all"] | None
+#: In a comparison, each pair may also be taken only where both of its groups have data.
+PairRegion: TypeAlias = RegionLike | Literal["overlap"]
 #: From a table of points to a number for each.
 PointFunction: TypeAlias = Callable[[pd.DataFrame], ArrayLike]
 ShapeName = Literal["hyperbolic", "constant", "three-segment", "two-segment"]

@@ -6,7 +6,7 @@ import contextlib
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -29,6 +29,7 @@ from simconf.options import (
     Level,
     LinearFunctions,
     Others,
+    PairRegion,
     PercentileForm,
     PointFunction,
     PredictionMethod,
@@ -161,8 +162,9 @@ class SimResults(Immutable):
         ----------
         region : dict, DataFrame, Ellipsoid, Hull or "all", optional
             In the data's own columns. A dict gives each variable an interval ``(low, high)``, a
-            value, or a list of levels; a DataFrame gives points. By default each numeric variable
-            has its observed range, and each factor all its levels; None in a dict asks for that.
+            value, or a list of intervals, values or levels; a DataFrame gives points. By default
+            each numeric variable has its observed range, and each factor all its levels; None in
+            a dict asks for that.
         reference : dict, optional
             Values for some variables. The band is then for the curve less its value with those
             variables moved there. They range as observed unless `region` names them.
@@ -177,7 +179,7 @@ class SimResults(Immutable):
         shape : str or callable, default "hyperbolic"
             "hyperbolic" has the half width ``c * se``, and "constant" ``c * sigma``, where sigma
             is the residual standard deviation, or 1 outside least squares. "three-segment" and
-            "two-segment" are for straight lines. A function from a DataFrame of points to
+            "two-segment" are for lines and planes. A function from a DataFrame of points to
             widths w gives ``c * sigma * w``.
         method : {"exact", "scheffe", "tube", "pointwise"}, default "exact"
             "scheffe" is conservative; "tube" is Naiman's bound in one variable, and Sun and
@@ -295,12 +297,14 @@ class SimResults(Immutable):
     def compare_groups(
         self,
         group: str | Sequence[str] | None = None,
-        region: RegionLike = None,
+        region: PairRegion = None,
         *,
         contrasts: GroupContrasts = "pairwise",
         control: Level = None,
         by: str | Sequence[str] | None = None,
         slope: str | None = None,
+        pair_regions: Mapping[Any, PairRegion] | None = None,
+        pair_weights: Mapping[Any, float] | None = None,
         scale: DifferenceScale = "link",
         alpha: float = 0.05,
         side: Side = "two-sided",
@@ -320,6 +324,7 @@ class SimResults(Immutable):
             one factor.
         region : optional
             As for `sim_band`. Levels that it lists for `group` limit the comparison to those.
+            "overlap" gives each difference the box in which all its groups have data.
         contrasts : str, list of pairs, dict or DataFrame, default "pairwise"
             "pairwise"; "control"; "successive"; "all", which covers every contrast;
             "grand-mean", "williams" or "changepoint", whose means are weighted by group size;
@@ -332,12 +337,18 @@ class SimResults(Immutable):
             and each difference is indexed by ``(level, label)``.
         slope : str, optional
             Compare the slopes in this numeric variable.
+        pair_regions : dict, optional
+            Regions of their own for some differences, by label: ``{"B - A": {"x": (0, 5)}}``.
+            If `region` is a dict too, its other entries still apply.
+        pair_weights : dict, optional
+            By label, the multiple of the constant that a difference's limits take; by default 1.
         scale : {"link", "response", "ratio"}, default "link"
             "response" compares means or probabilities, by the delta method. "ratio" gives
             ``"B / A"`` for a log or logit link, or a logged response.
         method : str, default "exact"
             As for `sim_band`; also "bonferroni", "sidak" or "tukey" if the differences depend on
-            no free covariate.
+            no free covariate. "separate" bounds a difference of means under a link by a band for
+            each group. It is conservative, and is what "exact" gives on an unbounded region.
         alpha, side, shape, others, rtol, rng, progress
             As for `sim_band`.
 
@@ -356,20 +367,24 @@ class SimResults(Immutable):
         3.54
         """
         settings = Settings.read(alpha, side, rtol, rng, progress, method, tuple(METHODS))
-        asked = Question(group, region, contrasts, control, scale, others, slope, by)
+        asked = Question(
+            group, region, contrasts, control, scale, others, slope, by, pair_regions, pair_weights
+        )
         return comparison.compare_groups(self._model, asked, shape, settings)
 
     def equivalence_test(
         self,
         group: str | Sequence[str] | None = None,
-        region: RegionLike = None,
+        region: PairRegion = None,
         *,
         margin: float | tuple[float, float],
+        standardized: bool = False,
         terms: str | Sequence[str] | None = None,
         alternative: Alternative = "equivalence",
         contrasts: GroupContrasts = "pairwise",
         control: Level = None,
         slope: str | None = None,
+        pair_regions: Mapping[Any, PairRegion] | None = None,
         scale: DifferenceScale | None = None,
         alpha: float = 0.05,
         others: Others = "observed",
@@ -378,11 +393,14 @@ class SimResults(Immutable):
 
         Parameters
         ----------
-        group, region, contrasts, control, slope
+        group, region, contrasts, control, slope, pair_regions
             As for `compare_groups`.
         margin : float or (float, float)
             The largest difference that would not matter, or the lowest and the highest. Ratios
             are given as ``(0.8, 1.25)``, or as 1.25 for the same.
+        standardized : bool, default False
+            The margin is in units of sigma, the errors' true standard deviation; under WLS, that
+            at a weight of 1. This needs normal errors with one variance.
         terms : str or list of str, optional
             In place of `group`: test that this part of the model is negligible.
         alternative : {"equivalence", "non-inferiority", "non-superiority"}
@@ -409,8 +427,12 @@ class SimResults(Immutable):
         >>> round(fit.equivalence_test("batch", {"years": (0, 2)}, margin=2).smallest_margin, 4)
         2.0238
         """
-        asked = Question(group, region, contrasts, control, scale, others, slope)
-        return equivalence.equivalence_test(self._model, asked, margin, terms, alternative, alpha)
+        asked = Question(
+            group, region, contrasts, control, scale, others, slope, None, pair_regions
+        )
+        return equivalence.equivalence_test(
+            self._model, asked, margin, terms, alternative, alpha, standardized
+        )
 
     def effective_dose(
         self,
@@ -603,8 +625,9 @@ class SimResults(Immutable):
         ----------
         q : float
             Between 0 and 1.
-        form : {"UV", "TT", "V", "SB", "TBU", "TBE", "OM"}, default "UV"
-            The band's centre and shape, by Han's names. "OM", Odeh and Mee's, is one-sided.
+        form : {"UV", "TT", "V", "SB", "TBU", "TBE", "OM"} or (theta, xi), default "UV"
+            The band's centre and shape, by Han's names. "OM", Odeh and Mee's, is one-sided. Two
+            numbers give the limits ``fit + s * (z / theta -/+ c * sqrt(d**2 + z**2 * xi))``.
         symmetric : bool, default False
             If False, each limit has its own constant, chosen for the least average width.
         weights : float or callable, optional
@@ -646,7 +669,7 @@ class SimResults(Immutable):
         scale: ResponseScale = "response",
         alpha: float = 0.05,
         side: Side = "two-sided",
-        kappa: float | None = None,
+        kappa: float | Literal["best"] | None = None,
         weights: float | PointFunction | None = None,
         others: Others = "observed",
         rtol: float | None = None,
@@ -667,8 +690,9 @@ class SimResults(Immutable):
             bands take "exact" or "odeh-mee".
         central : bool, default False
             Hold the middle `content` of the responses, so that neither tail alone is too large.
-        kappa : float, optional
+        kappa : float or "best", optional
             The slope of Mee's shape; by default the root of the number of coefficients plus 2.
+            "best" makes the average width least. With "scheffe", it replaces his two coefficients.
         scale, weights
             As for `percentile_band`.
         region, alpha, side, others, rtol, rng, progress

@@ -9,9 +9,12 @@ import numpy as np
 from scipy import special
 
 from simconf.bands.constant import Constant
+from simconf.bands.derived.separate import SeparateLimits
 from simconf.bands.family import Family
 from simconf.bands.limits import Limits, largest
-from simconf.bands.shapes import Extended, Hyperbolic, Shape
+from simconf.bands.shapes.lines import Extended
+from simconf.bands.shapes.plain import Hyperbolic
+from simconf.bands.shapes.protocol import Shape
 from simconf.engine.arrays import Array
 from simconf.estimands.target import Target
 from simconf.fits.model import Model
@@ -45,17 +48,26 @@ class MeanClaim(Claim):
             constant = replace(family, settings=settings).constant()
         shape = limits.shape.inner if isinstance(limits.shape, Extended) else limits.shape
         errors = [
-            self._largest_error(family, own, limits) for own in dict.fromkeys([shape, Hyperbolic()])
+            self._largest_errors(family, own, limits)
+            for own in dict.fromkeys([shape, Hyperbolic()])
         ]
-        return errors[0] <= constant.critical.value, errors[-1] <= constant.pointwise
+        covers = bool((errors[0] / (family.weights or 1.0)).max() <= constant.critical.value)
+        if isinstance(limits, SeparateLimits):
+            return covers, None
+        return covers, bool(errors[-1].max() <= constant.pointwise)
 
-    def _largest_error(self, refitted: Family, shape: Shape, limits: Limits) -> float:
+    def _largest_errors(self, refitted: Family, shape: Shape, limits: Limits) -> Array:
+        """For each member, the constant at which its limits would just cover."""
         truth = self.family.on(limits.target.model)
         if refitted.all_contrasts and isinstance(shape, Hyperbolic):
-            return largest_contrast(refitted, truth)
+            return np.array([largest_contrast(refitted, truth)])
+        below, above = (share and 1.0 for share in limits.shares)
         pairs = zip(refitted.members, truth.members)
-        return max(
-            _error(Limits(*own, shape, 1.0, limits.shares), true) for own, (true, _) in pairs
+        return np.array(
+            [
+                _error(type(limits)(*own, shape, 1.0, (below, above)), true)
+                for own, (true, _) in pairs
+            ]
         )
 
 

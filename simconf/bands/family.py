@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simconf.bands.constant import Constant, corrected_constant, find_constant
-from simconf.bands.rowsets import Member, RegionRows, sample_rows
+from simconf.bands.methods.exact import EXACT
+from simconf.bands.rowsets import Member, RegionRows, sample_rows, spanning
 from simconf.bands.settings import Settings
-from simconf.bands.shapes import Hyperbolic, Shape
+from simconf.bands.shapes.plain import Hyperbolic
+from simconf.bands.shapes.protocol import Shape
 from simconf.bands.small_samples.noisy_covariance import (
     USUAL_ALPHA,
     at_worst_point,
@@ -20,12 +22,16 @@ from simconf.engine.arrays import Array, norms
 from simconf.engine.distributions.classical import Student
 from simconf.engine.distributions.protocol import Critical
 from simconf.engine.distributions.studentised import scaled
+from simconf.errors import SimconfError
 from simconf.estimands.target import Target
 from simconf.fits.estimates import Estimates
 from simconf.fits.model import Model
 from simconf.regions.checks import check_estimable
 from simconf.regions.domain import Domain
 from simconf.storage.tags import stored
+
+#: For a constant of which only the checks and the degrees of freedom are wanted.
+_ROUGH_RTOL = 0.05
 
 
 def smallest_df(estimates: Estimates, rows: Array, columns: Array) -> float:
@@ -60,7 +66,8 @@ class Family:
     """Targets with their domains, to be covered together.
 
     `basis` holds as few targets as span them. With `all_contrasts`, every combination of those
-    is covered too. `groups` counts the groups if all members are differences of pairs.
+    is covered too. `groups` counts the groups if all members are differences of pairs. With
+    `weights`, each member's limits take that multiple of the constant.
     """
 
     members: tuple[Member, ...]
@@ -69,6 +76,7 @@ class Family:
     settings: Settings
     all_contrasts: bool = False
     groups: int = 0
+    weights: tuple[float, ...] = ()
 
     @classmethod
     def of_one(cls, target: Target, domain: Domain, shape: Shape, settings: Settings) -> Family:
@@ -91,9 +99,10 @@ class Family:
         return replace(self, members=members, basis=basis)
 
     def constant(self) -> Constant:
-        domain = self.members[0][1]
-        for target in self.basis:
-            check_estimable(target, domain)
+        if self.weights:
+            return self._weighted_constant()
+        for member in spanning(self.members, self.basis):
+            check_estimable(*member)
         for member in self.members:
             self.shape.check(*member)
         if self.model.estimates.variability is not None:
@@ -107,6 +116,38 @@ class Family:
         return find_constant(
             self.rowset(self.members), self.settings, self.model, min(dfs), weakest
         )
+
+    def _weighted_constant(self) -> Constant:
+        """The constant on the degrees of freedom that the family has without its weights.
+
+        Where the covariance is noisy or the variances are separate, a member with a large weight
+        lies far out in a heavy tail. Student's law on the fewest df allows for that, and what the
+        noise adds beyond that law is taken from the family without weights.
+        """
+        if self.settings.method != "exact":
+            raise SimconfError(
+                f"method={self.settings.method!r} gives every difference the same constant, so it "
+                "takes no pair_weights. Use method='exact'."
+            )
+        estimates, factor, own, least = self.model.estimates, 1.0, self, min(self.weights)
+        noisy = estimates.variability is not None or bool(estimates.variances)
+        settings = self.settings if noisy else replace(self.settings, rtol=_ROUGH_RTOL)
+        plain = replace(self, weights=(), settings=settings).constant()
+        if estimates.variability is not None and isinstance(self.shape, Hyperbolic):
+            own = self.on(self.model.working)
+        rowset = own.rowset(own.members)
+        if noisy:
+            by_student = EXACT.find(rowset, self.settings, plain.df).critical.value
+            factor = max(plain.critical.value / by_student, plain.factor)
+        # With a least weight of 1, the constant lies between the pointwise one and Scheffé's.
+        weighted = replace(rowset, weights=[weight / least for weight in self.weights])
+        critical, _, words = EXACT.find(weighted, self.settings, plain.df)
+        method = plain.method if estimates.variability else f"{self.model.accuracy}, {words}"
+        if factor != 1:
+            noise = plain.critical.error * abs(critical.value / plain.critical.value)
+            critical = replace(critical, error=critical.error + noise)
+        critical = scaled(critical, factor / least)
+        return replace(plain, critical=critical, settings=self.settings, method=method)
 
     def rowset(self, members: Sequence[Member]) -> RegionRows:
         return RegionRows(members, self.basis, self.shape, self.all_contrasts, self.groups)

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from simconf.bands.scatter import Scatter
-from simconf.bands.shapes import Hyperbolic, Shape, as_table
+from simconf.bands.shapes.plain import Hyperbolic
+from simconf.bands.shapes.protocol import Shape, as_table
 from simconf.bands.small_samples.envelope import Envelope, has_envelope
 from simconf.engine.arrays import Array
 from simconf.engine.geometries.choose import choose_geometry, in_closed_form
@@ -37,6 +38,8 @@ class Values(NamedTuple):
 
 def largest(function: Function, domain: Domain, may_diverge: bool = False) -> tuple[float, Points]:
     """The function's supremum over the domain, and where it lies."""
+    if len(boxes := domain.boxes()) > 1:
+        return max((largest(function, box, may_diverge) for box in boxes), key=lambda own: own[0])
 
     def at(x: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -190,20 +193,30 @@ class Limits:
         if not self.domain.bounded:
             return np.inf
         points, weights = self.domain.quadrature()
+        widths = self.widths(points)
+        return np.inf if np.isinf(widths).any() else float(np.sum(weights * widths))
+
+    def widths(self, points: Points) -> Array:
+        """The distance between the limits; for one limit, its distance from the estimate."""
         _, _, lower, upper = self.values(points)
         if None in self.shares:
             fit, _, _, sd = self._parts(points)
             middle = self.link.mean(fit + self.shifts.reference * sd)
             has_upper = (self.shares[1] is not None) == self.link.increasing
             lower, upper = (middle, upper) if has_upper else (lower, middle)
-        infinite = np.isinf(lower).any() or np.isinf(upper).any()
-        return np.inf if infinite else float(np.sum(weights * (upper - lower)))
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isinf(lower) | np.isinf(upper), np.inf, upper - lower)
+
+    @property
+    def weight(self) -> float:
+        """The multiple of the constant that a band for a mean or a difference takes."""
+        return self.shares[0] or self.shares[1] or 1.0
 
     def statistic(self, null: float | Function) -> float:
         """The constant at which the band would just touch `null`, given on the link scale."""
         exact = None if callable(null) else self._statistic_by_geometry(null)
         if exact is not None:
-            return exact
+            return exact / self.weight
 
         def beyond(points: Points) -> Array:
             fit, _, width, sd = self._parts(points)
@@ -231,6 +244,9 @@ class Limits:
     def _statistic_by_geometry(self, null: float) -> float | None:
         """The statistic is the support in the estimate's own direction, where that is exact."""
         target = self.target
+        if target.linear and (found := self.shape.vertices(target, self.domain)):
+            beyond = (found[0] @ target.params - null) / found[1]
+            return float(max((s * beyond).max() for s, k in zip((1, -1), self.shares) if k))
         if not isinstance(self.shape, Hyperbolic) or not target.linear or np.isinf(null):
             return None
         if not Rows.directions(target).has_few_pieces(self.domain):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from simconf.bands.limits import Limits, largest
+from simconf.bands.shapes.plain import Hyperbolic
 from simconf.engine.arrays import Array
 from simconf.formulas.variables import Points
 
@@ -13,6 +14,8 @@ def standardised(limits: Limits, points: Points) -> Array:
     """The constant at which the band would just touch zero, at each point."""
     below, above = limits.shares
     margins = (0.0 if above else -np.inf, 0.0 if below else np.inf)
+    if isinstance(limits.shape, Hyperbolic):
+        return limits.shortfall(margins, points)
     se = limits.target.evaluate(points)[1]
     width = limits.shape.width(limits.target, limits.domain, points, se)
     return limits.shortfall(margins, points) * se / width

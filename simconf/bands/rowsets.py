@@ -9,12 +9,16 @@ from functools import cached_property
 import numpy as np
 
 from simconf.bands.methods.protocol import Rowset
-from simconf.bands.shapes import Hyperbolic, Shape
+from simconf.bands.shapes.plain import Hyperbolic
+from simconf.bands.shapes.protocol import Shape
 from simconf.engine.arrays import Array, product, unit
+from simconf.engine.geometries.choose import choose_geometry
 from simconf.engine.geometries.closed_forms import PointSet
+from simconf.engine.geometries.compounds import Transformed, union
 from simconf.engine.geometries.protocol import Geometry
 from simconf.engine.geometries.subspaces import subspace_geometry
 from simconf.engine.rowmaps import Piece, Polytope, RowMap, combinations, probe_points
+from simconf.engine.score import HYPERBOLIC, LINEAR
 from simconf.engine.search.extremes import dense_nodes
 from simconf.engine.search.starts import scatter
 from simconf.engine.simulation.pivot import Accuracy
@@ -22,7 +26,7 @@ from simconf.engine.span import canonical_basis, frame, reduced
 from simconf.errors import SimconfError
 from simconf.estimands.target import Target
 from simconf.formulas.variables import Points
-from simconf.regions.domain import Domain
+from simconf.regions.domain import Domain, joined
 from simconf.regions.parts.ellipsoid import EllipsoidPart
 from simconf.regions.to_engine import Rows
 
@@ -42,13 +46,28 @@ Member = tuple[Target, Domain]
 
 def sample_rows(target: Target, domain: Domain) -> Array:
     """The directions of the target's rows at points spread over the domain."""
-    x = probe_points(domain.axes, 1) if domain.axes else np.empty((1, 0))
-    return target.directions(domain.points(x))
+    each = (
+        box.points(probe_points(box.axes, 1) if box.axes else np.empty((1, 0)))
+        for box in domain.boxes()
+    )
+    return np.vstack([target.directions(points) for points in each])
+
+
+def spanning(members: Sequence[Member], basis: Sequence[Target]) -> Sequence[Member]:
+    """As few members as span them all. The basis will do only where they share their region."""
+    domain = members[0][1]
+    return (
+        [(target, domain) for target in basis]
+        if all(own is domain for _, own in members)
+        else members
+    )
 
 
 def _node_points(domain: Domain) -> Points:
     """Points that follow the domain: a grid along one axis, else the data and a scatter."""
     axes = domain.axes
+    if len(boxes := domain.boxes()) > 1:
+        return joined([_node_points(box) for box in boxes])
     if not axes:
         return domain.points(np.empty((1, 0)))
     if domain.moving <= 1 and combinations(axes) * _CURVE_NODES**domain.moving <= _MOST_NODES:
@@ -91,24 +110,32 @@ class ListedRows(Rowset):
 
 @dataclass(frozen=True, eq=False)
 class RegionRows(Rowset):
-    """Targets over their domains. `basis` holds as few targets as span them."""
+    """Targets over their domains. `basis` holds as few targets as span them.
+
+    With `weights`, each member's errors count that many times less.
+    """
 
     members: Sequence[Member]
     basis: Sequence[Target]
     shape: Shape
     all_contrasts: bool = False
     paired_groups: int = 0
+    weights: Sequence[float] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "hyperbolic", isinstance(self.shape, Hyperbolic))
 
-    @property
+    @cached_property
     def _domain(self) -> Domain:
-        return self.members[0][1]
+        """The members' domain; of several, the one with the most to it."""
+        domains = dict.fromkeys(domain for _, domain in self.members)
+        return max(domains, key=lambda own: (own.moving, combinations(own.axes)))
 
     @cached_property
     def dimension(self) -> int:
-        rows = [Rows.directions(target).spanning_rows(self._domain) for target in self.basis]
+        rows = [
+            Rows.directions(t).spanning_rows(own) for t, own in spanning(self.members, self.basis)
+        ]
         return self._checked(frame(np.vstack(rows), self.basis[0].noise).shape[1])
 
     def _checked(self, dimension: int) -> int:
@@ -145,7 +172,8 @@ class RegionRows(Rowset):
     def nodes(self) -> list[Array]:
         first, step = self.basis[0], len(self.members) // _MOST_MEMBERS + 1
         # A member that weighs a group's variance most is the likeliest to have few df.
-        members = [*self.members[::step], *((t, self._domain) for t in self.basis if step > 1)]
+        basis = {target.label for target in self.basis if step > 1}
+        members = [*self.members[::step], *(own for own in self.members if own[0].label in basis)]
         whiten = first.root @ first.model.rotation(first.terms)
         points = {domain: _node_points(domain) for domain in {own for _, own in members}}
         found = [target.directions(points[domain]) @ whiten for target, domain in members]
@@ -162,12 +190,30 @@ class RegionRows(Rowset):
             )
 
     def pieces(self, method: str) -> tuple[list[Piece], int]:
+        pieces, dimension, _ = self._owned_pieces(method)
+        return pieces, dimension
+
+    def _owned_pieces(self, method: str) -> tuple[list[Piece], int, Array]:
+        """The pieces, their dimension, and the member that each belongs to."""
         self._check_size(method)
-        each = (self.shape.rows(target, domain).pieces(domain) for target, domain in self.members)
+        each = [self.shape.pieces(*member) for member in self.members]
         pieces, dimension = reduced([piece for own in each for piece in own])
-        return pieces, self._checked(dimension)
+        owners = np.repeat(np.arange(len(each)), [len(own) for own in each])
+        return pieces, self._checked(dimension), owners
+
+    def _weighted(self, method: str, accuracy: Accuracy) -> tuple[Geometry, int]:
+        pieces, dimension, owners = self._owned_pieces(method)
+        weights, score = np.array(self.weights)[owners], HYPERBOLIC if self.hyperbolic else LINEAR
+        parts: list[Geometry] = []
+        for weight in np.unique(weights):
+            own = [pieces[i] for i in np.flatnonzero(weights == weight)]
+            geometry = choose_geometry(own, score, accuracy.tolerance(dimension))
+            parts.append(Transformed(np.eye(dimension) / weight, geometry))
+        return union(parts), dimension
 
     def geometry(self, method: str, accuracy: Accuracy) -> tuple[Geometry, int]:
+        if len(set(self.weights)) > 1:
+            return self._weighted(method, accuracy)
         if not (self.all_contrasts and self.hyperbolic and len(self.basis) > 1):
             return super().geometry(method, accuracy)
         self._check_size(method)

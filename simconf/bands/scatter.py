@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from simconf.bands.shapes import Shape, call_users
+from simconf.bands.shapes.protocol import Shape, call_users, following_users
 from simconf.engine.arrays import Array
 from simconf.errors import SimconfError, is_number
 from simconf.estimands.target import Target
@@ -60,6 +60,11 @@ class Scatter:
                 f"{type(weights).__name__}: the region has more points than an array could list."
             )
         return cls(float(check_weights(np.array(weights))))
+
+    def resolved(self, target: Target, domain: Domain) -> Domain:
+        if not callable(self.weights):
+            return domain
+        return following_users(self.weights, "weights", target, domain)
 
     def _root_weights(self, target: Target, points: Points) -> Array:
         if not callable(self.weights):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from simconf.formulas.variables import Points, Variable
 from simconf.regions.axes.seeds import interval_axis
 from simconf.regions.parts.interval import Interval
 from simconf.regions.parts.listed import Listed
+from simconf.regions.parts.union import axis_of, ends_of
 from simconf.regions.resolution import resolved_line
 
 
@@ -68,13 +69,17 @@ def idle_axis(limits: Limits) -> str | None:
 
 @dataclass(frozen=True)
 class Slice:
-    """One numeric variable from `ends[0]` to `ends[1]`, with the rest `held`."""
+    """One numeric variable from `ends[0]` to `ends[1]`, with the rest `held`.
+
+    If it has gaps, `pieces` are the axis and the ends of each stretch between them.
+    """
 
     limits: Limits
     name: str
     held: Points
     axis: Axis
     ends: tuple[float, float]
+    pieces: tuple[tuple[Axis, tuple[float, float]], ...] = ()
 
     @classmethod
     def choose(cls, limits: Limits, along: Any, at: Any, cure: str) -> Slice:
@@ -111,8 +116,15 @@ class Slice:
 
         if isinstance(part, Interval):
             if outside(np.array(part.axis.core[:1]))[0] <= 0:
-                axis = resolved_line(target, held, variable, part.axis) if held else part.axis
-                return cls(limits, name, held, axis, (part.low, part.high))
+                axes = [axis_of(piece) for piece in part.pieces]
+                if held:
+                    axes = [
+                        a if a.discrete else resolved_line(target, held, variable, a) for a in axes
+                    ]
+                if len(axes) == 1:
+                    return cls(limits, name, held, axes[0], (part.low, part.high))
+                pieces = tuple(zip(axes, map(ends_of, part.pieces)))
+                return cls(limits, name, held, part.axis, (part.low, part.high), pieces)
         elif isinstance(part, Listed):
             x = np.unique(part.table[:, part.names.index(name)])
             if len(x := x[outside(x) <= 0]):
@@ -133,6 +145,16 @@ class Slice:
     @property
     def variable(self) -> Variable:
         return self.limits.target.model.design.variables[self.name]
+
+    @property
+    def unbroken(self) -> list[Slice]:
+        """The slice split at its gaps."""
+        return [replace(self, axis=a, ends=ends, pieces=()) for a, ends in self.pieces] or [self]
+
+    @property
+    def inner_ends(self) -> list[float]:
+        """The ends of the gaps."""
+        return [float(end) for _, ends in self.pieces for end in ends][1:-1]
 
     def shown(self, found: Stretches) -> list[tuple[Any, Any]]:
         """Stretches in the user's values. Whole dates run from the first inside to the last."""
@@ -158,6 +180,9 @@ class Slice:
 
     def including(self, values: Array) -> list[Stretches]:
         """For each value, where the band includes it."""
+        if self.pieces:
+            each = zip(*(own.including(values) for own in self.unbroken))
+            return [[stretch for found in own for stretch in found] for own in each]
         values = self.limits.link.linear(values)
         if self.axis.discrete:
             x = self.axis.seeds
@@ -178,6 +203,8 @@ class Slice:
 
     def excluding(self, value: float) -> Stretches:
         """Where the band excludes the value."""
+        if self.pieces:
+            return [stretch for own in self.unbroken for stretch in own.excluding(value)]
         (included,) = self.including(np.array([value], dtype=float))
         if self.axis.discrete:
             return [(x, x) for x in self.axis.seeds.tolist() if (x, x) not in included]

@@ -7,17 +7,17 @@ from scipy import special, stats
 
 from simconf.bands.constant import Constant
 from simconf.bands.limits import Limits
-from simconf.bands.shapes import Hyperbolic
+from simconf.bands.shapes.plain import Hyperbolic
 
 
 def half_width_in_se(limits: Limits) -> float | None:
     """The mean half width over the mean standard error, for shapes whose constant is not that."""
     if isinstance(limits.shape, Hyperbolic):
-        return None
+        return None if limits.weight == 1 else limits.c * limits.weight
     points, weights = limits.domain.quadrature()
     se = limits.target.evaluate(points)[1]
     width = limits.shape.width(limits.target, limits.domain, points, se)
-    return float(limits.c * np.sum(weights * width) / np.sum(weights * se))
+    return float(limits.c * limits.weight * np.sum(weights * width) / np.sum(weights * se))
 
 
 def against_pointwise_percentiles(limits: Limits, constant: Constant, q: float) -> float:

@@ -35,13 +35,15 @@ class Axis:
 
     `seeds` are sorted values that every grid includes: the two ends, and places near the data,
     where rows change fastest. An unbounded end is a ladder of ever more distant seeds beyond
-    the finite `core`.
+    the finite `core`. `marks` are seeds at which the rows' length does something, which a search
+    must keep even where their direction does not turn.
     """
 
     seeds: Array
     core: tuple[float, float]
     unbounded: tuple[bool, bool] = (False, False)
     discrete: bool = False
+    marks: Array | None = None
 
     @classmethod
     def between(cls, low: float, high: float) -> Axis:
@@ -68,6 +70,19 @@ class Axis:
         lengths = seeds[stride:] - seeds[:-stride]
         first = int(lengths.argmin())
         return float(seeds[first] / 2 + seeds[first + stride] / 2), float(lengths[first])
+
+    def marked(self, marks: Array) -> Axis:
+        marks = marks if self.marks is None else np.union1d(self.marks, marks)
+        return replace(self, seeds=np.union1d(self.seeds, marks), marks=marks)
+
+    def cut_to(self, piece: Axis) -> Axis:
+        """A piece of this axis, with the seeds and the marks that lie in it."""
+
+        def inside(x: Array) -> Array:
+            return x[(x >= piece.seeds[0]) & (x <= piece.seeds[-1])]
+
+        marks = None if self.marks is None else inside(self.marks)
+        return replace(piece, seeds=inside(self.seeds), marks=marks)
 
     def core_nodes(self, count: int) -> Array:
         nodes = self.nodes(count)

@@ -9,7 +9,7 @@ from simconf.engine.rowmaps import probe_points
 from simconf.errors import SimconfError, listed
 from simconf.estimands.target import Target
 from simconf.formulas.variables import Points, take
-from simconf.regions.domain import Domain
+from simconf.regions.domain import Domain, joined
 from simconf.regions.parts.interval import Interval
 from simconf.regions.parts.listed import Listed
 
@@ -20,7 +20,7 @@ _LONGEST = 1e30
 def check_defined(target: Target, domain: Domain) -> None:
     """Look at the ends, and at zero, where a grid would step over a pole."""
     anywhere = domain.points(np.array([[axis.core[0] for axis in domain.axes]]))
-    for part in domain.parts:
+    for part in (piece for whole in domain.parts for piece in whole.pieces):
         if not isinstance(part, Interval):
             continue
         name, ends = part.names[0], (part.low, part.high)
@@ -60,8 +60,14 @@ def check_reach(target: Target, domain: Domain) -> None:
 
 def probes(target: Target, domain: Domain) -> Points:
     """Points enough to show whether the target is estimable over the domain."""
-    axes = domain.axes
-    return domain.points(probe_points(axes, len(target.columns)) if axes else np.empty((1, 0)))
+    return joined(
+        [
+            box.points(
+                probe_points(box.axes, len(target.columns)) if box.axes else np.empty((1, 0))
+            )
+            for box in domain.boxes()
+        ]
+    )
 
 
 def check_estimable(target: Target, domain: Domain) -> None:

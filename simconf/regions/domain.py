@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,12 +13,31 @@ import numpy as np
 from simconf.engine.arrays import Array, gauss_rule, product
 from simconf.engine.rowmaps import Axis, combinations, grid
 from simconf.engine.sampler import sobol
-from simconf.formulas.variables import Points
+from simconf.formulas.variables import Points, count
 from simconf.regions.parts.interval import Interval
 from simconf.regions.parts.protocol import Part
 from simconf.storage.tags import stored
 
 _SAMPLE_SIZE = 2**15
+
+
+def joined(each: Sequence[Points]) -> Points:
+    """Several sets of points, one after another."""
+    if len(each) == 1:
+        return each[0]
+    return {
+        name: np.concatenate([np.broadcast_to(own[name], count(own)) for own in each])
+        for name in each[0]
+    }
+
+
+def _rule(part: Part, panels: int) -> tuple[Array, Array]:
+    """Nodes and weights along a part's one axis, gaps left out."""
+    if not isinstance(part, Interval):
+        return part.axes[0].seeds, np.ones(len(part.axes[0].seeds))
+    each = [gauss_rule(own.axis.nodes(panels)) for own in part.pieces if isinstance(own, Interval)]
+    nodes, weights = np.hstack(each)
+    return nodes, weights
 
 
 @stored("domain")
@@ -29,13 +48,15 @@ class Domain:
     `idle` covers the model's other variables, on which the target does not depend. They play no
     part in a band, but still give it an axis to be drawn and described along. The first `named`
     of them are those that the user gave, which belong to the region as the user sees it.
-    `landmarks` are fitted rows at which searches in several variables should look.
+    `landmarks` are fitted rows at which searches in several variables should look, and
+    `places` are other such points.
     """
 
     parts: tuple[Part, ...]
     idle: tuple[Part, ...] = ()
     named: int = 0
     landmarks: Array | None = None
+    places: Points | None = None
 
     @property
     def stated(self) -> tuple[Part, ...]:
@@ -93,16 +114,32 @@ class Domain:
         split = [p.cells() if among is None or p in among else [p] for p in self.parts]
         return [replace(self, parts=parts) for parts in itertools.product(*split)]
 
+    @cached_property
+    def _boxes(self) -> list[Domain]:
+        split = itertools.product(*(part.pieces for part in self.parts))
+        return [replace(self, parts=parts) for parts in split]
+
+    def boxes(self) -> list[Domain]:
+        """The domain split at the gaps in its parts."""
+        return self._boxes if any(len(part.pieces) > 1 for part in self.parts) else [self]
+
+    def along(self, axes: Sequence[Axis]) -> Domain:
+        """The domain with its axes given more seeds."""
+        own = zip(self.parts, self._columns)
+        return replace(self, parts=tuple(part.along(axes[columns]) for part, columns in own))
+
     def part_of(self, name: str) -> Part:
         return next(part for part in (*self.parts, *self.idle) if name in part.names)
 
     @cached_property
     def data(self) -> Array | None:
-        """The nearest coordinates to the landmarks."""
+        """The nearest coordinates to the landmarks and the places."""
         parts = [part for part in self.parts if part.axes]
         if self.landmarks is None or self.moving < 2:
             return None
         points = {v.name: v.values[self.landmarks] for part in parts for v in part.variables}
+        if self.places is not None:
+            points = {name: np.append(x, self.places[name]) for name, x in points.items()}
         return np.hstack([part.nearest(points) for part in parts])
 
     def as_given(self) -> Any:
@@ -113,19 +150,14 @@ class Domain:
 
     def within(self, parts: Iterable[Part]) -> Domain:
         """The domain of some of the parts, in the given order."""
-        return Domain(tuple(parts), landmarks=self.landmarks)
+        return Domain(tuple(parts), landmarks=self.landmarks, places=self.places)
 
     def quadrature(self) -> tuple[Points, Array]:
         """Points and weights for an average over the domain, in which all levels count alike."""
         simple = sum(isinstance(part, Interval) for part in self.parts) == self.moving
         if simple and self.moving <= 2 and combinations(self.axes) * 100**self.moving <= 200_000:
             panels = 64 if self.moving == 1 else 9
-            rules = [
-                (axis.seeds, np.ones(len(axis.seeds)))
-                if axis.discrete
-                else gauss_rule(axis.nodes(panels))
-                for axis in self.axes
-            ]
+            rules = [_rule(part, panels) for part in self.parts if part.axes]
             weights = product([rule[1] / rule[1].sum() for rule in rules]).prod(axis=1)
             return self.points(product([rule[0] for rule in rules])), weights
         return self.sample(_SAMPLE_SIZE), np.full(_SAMPLE_SIZE, 1 / _SAMPLE_SIZE)

@@ -7,7 +7,7 @@ import numpy as np
 from simconf.engine.arrays import product
 from simconf.engine.rowmaps import combinations
 from simconf.formulas.variables import Points, Variable, take
-from simconf.regions.domain import Domain
+from simconf.regions.domain import Domain, joined
 from simconf.regions.parts.interval import Interval
 from simconf.regions.parts.listed import Listed
 
@@ -18,13 +18,22 @@ def is_a_box(domain: Domain) -> bool:
 
 def spread_points(domain: Domain, per_axis: int, most: int) -> Points:
     """A grid over the domain or, where that would exceed `most`, points scattered over it."""
+    boxes = domain.boxes()
+    per_box = max(-(-per_axis // max((len(part.pieces) for part in domain.parts), default=1)), 2)
+    points = joined([_in_box(box, per_box, max(most // len(boxes), 1)) for box in boxes])
+    if len(boxes) > 1:  # joining drops the mark of particular dates
+        points = {v.name: v.at(points[v.name]) for part in domain.parts for v in part.variables}
+    table = np.column_stack(np.broadcast_arrays(*points.values())) if points else np.zeros((1, 1))
+    return take(points, np.sort(np.unique(table, axis=0, return_index=True)[1]))
+
+
+def _in_box(domain: Domain, per_axis: int, most: int) -> Points:
     points = _spread(domain, per_axis, most)
     for part in domain.parts:
         for variable in part.variables:
             if variable.clock is not None and not isinstance(part, Listed):
                 points = _on_round_dates(points, variable, domain, per_axis)
-    table = np.column_stack(np.broadcast_arrays(*points.values())) if points else np.zeros((1, 1))
-    return take(points, np.sort(np.unique(table, axis=0, return_index=True)[1]))
+    return points
 
 
 def _on_round_dates(points: Points, variable: Variable, domain: Domain, per_axis: int) -> Points:

@@ -17,8 +17,8 @@ class Region(Immutable, Mapping[str, Any]):
     """Where a result holds, as ``result.region`` gives it.
 
     It maps each variable that was given, or on which the result depends, to ``(low, high)``, a list
-    or one value. For an ellipsoid, a hull or a table of points these are the variables' extents,
-    and `str` describes the region itself.
+    of values or of such intervals, or one value. For an ellipsoid, a hull or a table of points
+    these are the variables' extents, and `str` describes the region itself.
 
     Examples
     --------
@@ -35,8 +35,7 @@ class Region(Immutable, Mapping[str, Any]):
     def __getitem__(self, name: str) -> Any:
         if name not in list(self):
             raise KeyError(name)
-        part = self._domain.part_of(name)
-        return part.variables[part.names.index(name)].shown(part.extent(name))
+        return self._domain.part_of(name).shown(name)
 
     def __iter__(self) -> Iterator[str]:
         return (name for part in self._domain.stated for name in part.names)

@@ -38,7 +38,7 @@ def resolved(targets: Sequence[Target], domain: Domain) -> Domain:
     domain = replace(domain, parts=tuple(_with_sections(part, first) for part in domain.parts))
     if not domain.moving or _is_linear(first):
         return domain
-    followed, lines = _covering(targets), _lines(domain)
+    followed, lines = _covering(targets), lines_through(domain)
     parts, column = [], 0
     for part in domain.parts:
         axes = list(part.axes)
@@ -46,7 +46,7 @@ def resolved(targets: Sequence[Target], domain: Domain) -> Domain:
             for j, axis in enumerate(axes):
                 hints = _hints(part, j)
                 axes[j] = _followed(followed, domain, lines, column + j, axis, hints)
-            part = replace(part, axis=axes[0]) if isinstance(part, Interval) else part.along(axes)
+            part = part.along(axes)
         parts.append(part)
         column += len(axes)
     return replace(domain, parts=tuple(parts))
@@ -91,7 +91,7 @@ def _covering(targets: Sequence[Target]) -> list[Target]:
     return kept
 
 
-def _lines(domain: Domain) -> Array:
+def lines_through(domain: Domain) -> Array:
     """Coordinates to pass through: opposite corners, and fitted rows from middle to outskirts."""
     if len(domain.axes) == 1:
         return np.zeros((1, 1))

@@ -65,6 +65,9 @@ class Rows:
 
     def pieces(self, domain: Domain) -> list[Piece]:
         """The rows as balls and polytopes where they are such, and otherwise as maps."""
+        return [piece for box in domain.boxes() for piece in self._pieces(box)]
+
+    def _pieces(self, domain: Domain) -> list[Piece]:
         if self._additive and len(self.targets) == 1:
             if any(isinstance(part, EllipsoidPart) for part in domain.parts):
                 return [self._ball(cell) for cell in domain.cells()]
@@ -80,6 +83,9 @@ class Rows:
 
     def maps(self, domain: Domain) -> list[RowMap]:
         check_searchable(domain)
+        return [rowmap for box in domain.boxes() for rowmap in self._maps(box)]
+
+    def _maps(self, domain: Domain) -> list[RowMap]:
         discrete = [part for part in domain.parts if combinations(part.axes) > 1]
         most = _MOST_CELLS.get(domain.moving, _MOST_CELLS_OTHERWISE)
         if domain.moving == 0:
@@ -99,7 +105,7 @@ class Rows:
 
     def spanning_rows(self, domain: Domain) -> Array:
         """Rows that span those of the domain, found at little cost."""
-        return self._map(domain).spanning_rows
+        return np.vstack([self._map(box).spanning_rows for box in domain.boxes()])
 
     def _groups(self, domain: Domain) -> list[tuple[list[Part], list[Term]]]:
         """The parts that vary, grouped where a term joins them, with the terms of each group."""

@@ -4,7 +4,7 @@ To add one, make a `protocol.Method` in a file of its own, and list it here. It 
 engine and `settings`, and sees a family only as a `protocol.Rowset`.
 """
 
-from simconf.bands.methods import exact, inequalities, protocol, tube, tukey
+from simconf.bands.methods import exact, inequalities, protocol, separate, tube, tukey
 
 METHODS: dict[str, protocol.Method] = {
     "exact": exact.EXACT,
@@ -13,6 +13,7 @@ METHODS: dict[str, protocol.Method] = {
     "bonferroni": inequalities.BONFERRONI,
     "sidak": inequalities.SIDAK,
     "tukey": tukey.TUKEY,
+    "separate": separate.SEPARATE,
     "pointwise": inequalities.POINTWISE,
 }
 BAND_METHODS = tuple(name for name, method in METHODS.items() if method.for_regions)

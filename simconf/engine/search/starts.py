@@ -85,7 +85,8 @@ def _even_nodes(rowmap: RowMap, block: Block, j: int, turn: float) -> Array:
     others = np.sqrt(len(rowmap.axes) - 1) * (norms(rowmap.centre) or np.median(norms(rows)))
     turns = norms(np.diff(unit(np.pad(rows, ((0, 0), (0, 1)), constant_values=others)), axis=0))
     steps = np.cumsum(turns + 4 * turn / len(turns)) // turn
-    return nodes[np.unique([0, *np.flatnonzero(np.diff(steps, prepend=0)) + 1, len(nodes) - 1])]
+    kept = nodes[np.unique([0, *np.flatnonzero(np.diff(steps, prepend=0)) + 1, len(nodes) - 1])]
+    return kept if (marks := block.axes[j].marks) is None else np.union1d(kept, marks)
 
 
 def _table_nodes(rowmap: RowMap, block: Block) -> Array:

@@ -14,7 +14,7 @@ from simconf.bands.claims import Claim, ContentClaim, MeanClaim
 from simconf.bands.constant import Constant
 from simconf.bands.limits import Limits, Values, limits_frame
 from simconf.bands.settings import check_flag
-from simconf.bands.shapes import call_users
+from simconf.bands.shapes.protocol import call_users
 from simconf.bands.slices import Slice
 from simconf.engine.arrays import Array
 from simconf.errors import SimconfError, is_number, warn
@@ -22,10 +22,11 @@ from simconf.estimands.scales import is_ratio, no_effect
 from simconf.formulas.variables import Points, show
 from simconf.options import AxesLike, Level, NamedValues, PointFunction, Seed, TableLike, Workers
 from simconf.procedures.coverage.study import Coverage, simulate_coverage
-from simconf.procedures.curves import straight_line
+from simconf.procedures.curves import criteria, straight_line
 from simconf.procedures.curves.cutoff import Surroundings
 from simconf.procedures.protocol import ResultWithConstant
 from simconf.procedures.tests.hypothesis_test import HypothesisTest
+from simconf.regions.functions import following
 from simconf.regions.grids import spread_points
 from simconf.regions.kinds.points import read_points
 from simconf.regions.public import Region
@@ -80,6 +81,7 @@ class Band(ResultWithConstant):
     def critical_values(self) -> tuple[float, float]:
         """The constants for the lower and for the upper limit; infinite for an absent limit.
 
+        Under ``pair_weights=`` they are the weight times `critical_value`.
         They differ only in an asymmetric percentile band, whose `critical_value` is their mean.
         Their ratio is then a choice, and `critical_value_error` is for the ratio chosen.
 
@@ -130,6 +132,40 @@ class Band(ResultWithConstant):
         2.511
         """
         return straight_line.confidence_set_area(self._limits, self._claim)
+
+    @cached_property
+    def confidence_set_volume(self) -> float:
+        """The volume of the coefficients whose curves fit in the band, in any dimension.
+
+        Where the band depends on only some combinations of the coefficients, the volume is in
+        those: for a difference, the differences of the groups' coefficients. From three dimensions
+        on it is simulated, to about 0.1%, with a warning if the error exceeds 1%.
+
+        Examples
+        --------
+        >>> round(band.confidence_set_volume, 3)
+        2.511
+        """
+        return criteria.confidence_set_volume(self._limits, self._claim)
+
+    def weighted_width(self, weight: PointFunction | TableLike) -> float:
+        """Return the mean distance between the limits, with some places counting for more.
+
+        It is `average_width` under another measure (Liu 2010, 2.83), which may make it finite on
+        an unbounded region.
+
+        Parameters
+        ----------
+        weight : callable or DataFrame
+            A density over the region, as a function of a DataFrame of points; it need not
+            integrate to one. Or points of the region that count alike, such as the data.
+
+        Examples
+        --------
+        >>> round(band.weighted_width(lambda p: np.exp(-(((p["age"] - 50) / 10) ** 2))), 2)
+        7.54
+        """
+        return criteria.weighted_width(self._limits, weight)
 
     def predict(self, newdata: TableLike) -> pd.DataFrame:
         """Evaluate the band at some points.
@@ -202,7 +238,12 @@ class Band(ResultWithConstant):
                     )
                 return limits.link.linear(values)
 
-            value, statistic = None, limits.statistic(on_link_scale)
+            def distance(points: Points) -> Array:
+                estimate, se = target.evaluate(points)
+                return np.arcsinh((on_link_scale(points) - estimate) / se)
+
+            followed = replace(limits, domain=following(limits.domain, distance))
+            value, statistic = None, followed.statistic(on_link_scale)
         else:
             value = self._read_value("null", null)
             statistic = limits.statistic(float(limits.link.linear(np.array(value))))

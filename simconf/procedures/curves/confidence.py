@@ -13,7 +13,8 @@ from simconf.bands.claims import MeanClaim
 from simconf.bands.family import Family
 from simconf.bands.limits import Limits
 from simconf.bands.settings import Settings
-from simconf.bands.shapes import check_bounded, read_shape
+from simconf.bands.shapes import read_shape
+from simconf.bands.shapes.protocol import check_bounded
 from simconf.errors import SimconfError, listed, unknown, warn
 from simconf.estimands.predictor import Mean, Predictor
 from simconf.estimands.quantity import Quantity
@@ -42,7 +43,9 @@ def confidence_band(
     domain = parse_region(region, others, target, defaults)
     if target.of_means:
         check_bounded(domain, "A difference or an average on the response scale")
-    family = Family.of_one(target, domain, read_shape(shape), settings)
+    shape = read_shape(shape)
+    domain = shape.resolved(target, domain)
+    family = Family.of_one(target, domain, shape, settings)
     constant = family.constant()
     shares = Limits.shares_for(settings.side, link)
     limits = Limits(target, domain, family.shape, constant.critical.value, shares, link)

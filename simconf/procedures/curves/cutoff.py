@@ -6,26 +6,30 @@ import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from simconf.bands.constant import Constant
-from simconf.bands.shapes import Hyperbolic
+from simconf.bands.shapes.plain import Hyperbolic
 from simconf.bands.slices import Slice
-from simconf.engine.arrays import Array
+from simconf.engine.arrays import Array, norms
 from simconf.engine.distributions.classical import scheffe
 from simconf.engine.search.crossings import Stretches
 from simconf.errors import SimconfError
 from simconf.formulas.dates.clock import is_time
+from simconf.formulas.design import matrix
 from simconf.formulas.factor import Factor
 from simconf.formulas.variables import Variable
+from simconf.regions.axes.poles import nearest_pole
 from simconf.regions.axes.seeds import interval_axis
 
 #: How far beyond the region to look, in units of its length or of the data's.
 _REACHES = (1.0, 10.0, 1e3)
 #: Room for the constant to grow with the region, where no bound on it is known.
 _GROWTH = 1.5
+#: Places in a gap at which the formula is tried.
+_IN_A_GAP = 257
 
 
 @dataclass(frozen=True)
@@ -45,8 +49,17 @@ class Surroundings:
 
     @cached_property
     def valid(self) -> tuple[float, float]:
-        target = self.line.limits.target
-        return target.model.design.valid_range(self.line.name, target.terms)
+        """As far as the formula is defined, and has no pole on the way."""
+        line, target = self.line, self.line.limits.target
+        valid = target.model.design.valid_range(line.name, target.terms)
+        if line.variable.clock is not None or not any(f.expression for f in self._factors()):
+            return valid
+        span = max(np.ptp(line.axis.core), np.ptp(line.variable.range))
+        low, high = (
+            last if unbounded else nearest_pole(self._size, end, last, span)
+            for end, last, unbounded in zip(line.axis.core, valid, line.axis.unbounded)
+        )
+        return low, high
 
     def trouble(self, found: Stretches, value: Array) -> str:
         """What the region does to one value's set, in words; nothing if the set is whole."""
@@ -62,7 +75,10 @@ class Surroundings:
     def cut_ends(self, found: Stretches) -> list[float]:
         """The ends of the region that a set reaches, but for those at which the variable ends."""
         ends = enumerate(self.line.ends if found else ())
-        return [end for side, end in ends if found[-side][side] == end and self._goes_on(side)]
+        outer = [end for side, end in ends if found[-side][side] == end and self._goes_on(side)]
+        return sorted(
+            {*outer, *(e for e in self.line.inner_ends if any(e in own for own in found))}
+        )
 
     def _goes_on(self, side: int) -> bool:
         if self.line.axis.unbounded[side]:
@@ -100,12 +116,16 @@ class Surroundings:
             if line.variable.clock is not None:
                 ends = np.clip(ends, *line.variable.clock.reach).tolist()
             axis = interval_axis(target.model.design, target.terms, line.name, *ends)
-            yield replace(line, axis=axis, ends=(ends[0], ends[1]))
+            yield replace(line, axis=axis, ends=(ends[0], ends[1]), pieces=())
 
     def hidden(self, values: Array) -> Array:
-        """For values whose sets are empty, whether they lie beyond an end."""
+        """For values whose sets are empty, whether they lie beyond an end or in a gap."""
         hidden = np.zeros(len(values), dtype=bool)
-        if not any(map(self._goes_on, (0, 1))):
+        if self.line.pieces:
+            with contextlib.suppress(SimconfError):  # the formula may be undefined in a gap
+                filled = replace(self.line, pieces=()).including(values)
+                hidden = np.array(list(map(bool, filled)))
+        if hidden.all() or not any(map(self._goes_on, (0, 1))):
             return hidden
         low, high = self.line.ends
         with contextlib.suppress(SimconfError):  # the user's shape or weights may end sooner
@@ -138,9 +158,35 @@ class Surroundings:
                 f"in {line.name}, such as bs() with a wider lower_bound and upper_bound."
             )
         variables = line.limits.target.model.design.variables
-        entries = [f"{line.name!r}: ({', '.join(_code(line.variable, end) for end in ends)})"]
+        written = [
+            f"({', '.join(_code(line.variable, x) for x in own)})"
+            for own in self._around_poles(ends)
+        ]
+        entries = [
+            f"{line.name!r}: {written[0] if len(written) == 1 else '[' + ', '.join(written) + ']'}"
+        ]
         entries += [f"{name!r}: {_code(variables[name], x[0])}" for name, x in line.held.items()]
         return f"Use region={{{', '.join(entries)}}}."
+
+    def _around_poles(self, ends: list[float]) -> list[list[float]]:
+        """The interval, less those of the region's gaps in which the formula breaks down."""
+        kept, inner = [ends[0]], self.line.inner_ends
+        for low, high in zip(inner[::2], inner[1::2]):
+            undefined = np.isnan(self._size(np.linspace(low, high, _IN_A_GAP))).any()
+            if undefined or nearest_pole(self._size, low, high, high - low) != high:
+                kept += [low, high]
+        kept.append(ends[1])
+        return [kept[i : i + 2] for i in range(0, len(kept), 2)]
+
+    def _size(self, x: Array) -> Array:
+        """The length of the formula's own row."""
+        target = self.line.limits.target
+        with np.errstate(all="ignore"):
+            each = [
+                norms(matrix(target.terms, at))
+                for at in target.quantity.places(self.line.points(x))
+            ]
+        return reduce(np.maximum, each, np.zeros(len(x)))
 
     def _largest_constant(self) -> float:
         """A constant that the wider region's will not exceed."""
@@ -150,7 +196,10 @@ class Surroundings:
         if not isinstance(limits.shape, Hyperbolic):
             return _GROWTH * limits.c
         dimension = max(constant.dimension, limits.target.root.shape[1])
-        return max(limits.c, scheffe(dimension, constant.df).isf(constant.settings.alpha))
+        return max(
+            limits.c,
+            scheffe(dimension, constant.df).isf(constant.settings.alpha) / min(limits.weight, 1),
+        )
 
     def _needed(self, values: Array, c: float) -> list[float]:
         """The ends of an interval around the region and the sets; NaN where a spline ends first."""

@@ -8,7 +8,8 @@ import numpy as np
 
 from simconf.bands.claims import Claim, MeanClaim
 from simconf.bands.limits import Limits
-from simconf.bands.shapes import Extended, Hyperbolic, locate_on_line, straight_line
+from simconf.bands.shapes.lines import Extended, locate_on_line, straight_line
+from simconf.bands.shapes.plain import Hyperbolic
 from simconf.engine.arrays import norms
 from simconf.engine.geometries.choose import choose_geometry
 from simconf.engine.score import HYPERBOLIC, LINEAR
@@ -34,8 +35,8 @@ def extend(limits: Limits, claim: Claim) -> Limits:
         )
     design, name = target.model.design, line.names[0]
     low, high = design.valid_range(name, target.terms)
-    whole = replace(
-        line, low=low, high=high, axis=interval_axis(design, target.terms, name, low, high)
+    whole = Interval(
+        line.variables, low, high, interval_axis(design, target.terms, name, low, high)
     )
     domain = replace(
         limits.domain, parts=tuple(whole if p is line else p for p in limits.domain.parts)
@@ -67,4 +68,4 @@ def confidence_set_area(limits: Limits, claim: Claim) -> float:
     start, edge, _ = locate_on_line(target, line, domain.points(np.array([line.axis.core[:1]])))
     height = norms(start - edge * (start * edge).sum() / norms(edge) ** 2)
     jacobian = height * norms(edge) / np.ptp(coordinate.forward(np.array(line.axis.core)))
-    return float(np.pi * np.mean((limits.c / supports) ** 2) * jacobian[0])
+    return float(np.pi * np.mean((limits.c * limits.weight / supports) ** 2) * jacobian[0])

@@ -10,7 +10,7 @@ import numpy as np
 from simconf.bands.family import Family
 from simconf.bands.limits import Limits
 from simconf.bands.settings import Settings
-from simconf.bands.shapes import Hyperbolic
+from simconf.bands.shapes.plain import Hyperbolic
 from simconf.errors import SimconfError
 from simconf.estimands.sums import Contrast
 from simconf.estimands.target import Target

@@ -12,7 +12,8 @@ import pandas as pd
 from simconf.bands.family import Family
 from simconf.bands.limits import Limits
 from simconf.bands.settings import Settings
-from simconf.bands.shapes import Hyperbolic, check_bounded
+from simconf.bands.shapes.plain import Hyperbolic
+from simconf.bands.shapes.protocol import check_bounded
 from simconf.bands.slices import Slice
 from simconf.engine.arrays import Array
 from simconf.engine.search.crossings import Stretches

@@ -18,7 +18,7 @@ import pandas as pd
 from simconf.bands.family import Family
 from simconf.bands.limits import Limits
 from simconf.bands.settings import Settings
-from simconf.bands.shapes import Hyperbolic
+from simconf.bands.shapes.plain import Hyperbolic
 from simconf.bands.slices import Slice
 from simconf.engine.arrays import Array, norms
 from simconf.errors import SimconfError

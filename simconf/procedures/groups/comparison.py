@@ -12,11 +12,15 @@ import pandas as pd
 
 from simconf.bands.claims import MeanClaim, largest_contrast
 from simconf.bands.constant import Constant
+from simconf.bands.derived.separate import SeparateFamily, SeparateLimits, has_separate_bands
 from simconf.bands.family import Family
 from simconf.bands.limits import Limits
 from simconf.bands.peaks import estimate_at, peak
+from simconf.bands.rowsets import Member, spanning
 from simconf.bands.settings import Settings, check_flag
-from simconf.bands.shapes import Hyperbolic, read_shape
+from simconf.bands.shapes import read_shape
+from simconf.bands.shapes.plain import Hyperbolic
+from simconf.bands.shapes.protocol import Shape, check_bounded
 from simconf.engine.rowmaps import combinations
 from simconf.errors import SimconfError, unknown
 from simconf.estimands.scales import difference_scale, warn_of_transformed_units
@@ -31,7 +35,14 @@ from simconf.procedures.curves.band import Band
 from simconf.procedures.groups.contrasts import Groups
 from simconf.procedures.groups.letters import compact_letters
 from simconf.procedures.groups.step_down import step_down
-from simconf.procedures.groups.strata import Question, is_pair, keyed_index, make_plan, pair_columns
+from simconf.procedures.groups.strata import (
+    Plan,
+    Question,
+    is_pair,
+    keyed_index,
+    make_plan,
+    pair_columns,
+)
 from simconf.procedures.protocol import ResultWithConstant
 from simconf.procedures.tests.hypothesis_test import HypothesisTest, family_law, wald_test
 from simconf.regions.checks import check_estimable
@@ -42,6 +53,7 @@ from simconf.regions.to_engine import Rows
 from simconf.report.plots.figures import comparison_figure
 from simconf.report.table import Report
 from simconf.report.wording.comparison import Cell, Details, Overall, comparison_report
+from simconf.report.wording.phrases import own_regions
 from simconf.storage.tags import stored
 
 #: The most rows for which a summary shows each point of a finite region.
@@ -55,17 +67,45 @@ def compare_groups(model: Model, asked: Question, shape: Any, settings: Settings
         warn_of_transformed_units(model)
     targets = [target for target, _ in plan.members]
     cells = {(*cell.values(),) for target in targets for cell, _ in target.cells}
-    family = Family(
-        members=plan.members,
+    shape = read_shape(shape)
+    domains = {domain: target for target, domain in plan.members}
+    followed = {domain: shape.resolved(target, domain) for domain, target in domains.items()}
+    settings = _checked_for_means(plan, asked, shape, settings)
+    family = (SeparateFamily if settings.method == "separate" else Family)(
+        members=tuple((target, followed[domain]) for target, domain in plan.members),
         basis=plan.basis,
-        shape=read_shape(shape),
+        shape=shape,
         settings=settings,
         all_contrasts=isinstance(asked.contrasts, str) and asked.contrasts == "all",
         # Pairs in several strata are among those of all their cells.
         groups=len(cells) if all(map(is_pair, targets)) else 0,
+        weights=plan.weights,
     )
     first, *rest = plan.strata
     return Comparison(first, family, family.constant(), link, plan.keys, tuple(rest))
+
+
+def _checked_for_means(plan: Plan, asked: Question, shape: Shape, settings: Settings) -> Settings:
+    """The settings; with separate bands for means on an unbounded region, where no other holds."""
+    first = plan.members[0][0]
+    every = isinstance(asked.contrasts, str) and asked.contrasts == "all"
+    possible = (
+        has_separate_bands(first) and isinstance(shape, Hyperbolic) and not (every or plan.weights)
+    )
+    if settings.method == "separate":
+        if not possible:
+            raise SimconfError(
+                "method='separate' is for differences of means under a link, with scale='response' "
+                "and the hyperbolic shape. It takes no slope=, pair_weights=, contrasts='all' or "
+                "others='population'. Use method='exact'."
+            )
+        return settings
+    unbounded = [domain for _, domain in plan.members if first.of_means and not domain.bounded]
+    if unbounded and not (possible and settings.method == "exact"):
+        check_bounded(
+            unbounded[0], "Except by method='separate', a difference on the response scale"
+        )
+    return replace(settings, method="separate") if unbounded else settings
 
 
 @stored("comparison")
@@ -107,10 +147,16 @@ class Comparison(ResultWithConstant):
     def _index(self) -> pd.Index:
         return keyed_index(list(self), list(self._groups.within), "contrast")
 
-    def _band(self, target: Target, domain: Domain, share: float = 1.0) -> Band:
+    @cached_property
+    def _weights(self) -> dict[Target, float]:
+        return {own[0]: w for own, w in zip(self._family.members, self._family.weights)}
+
+    def _band(self, target: Target, domain: Domain, share: float | None = None) -> Band:
+        share = share or self._weights.get(target, 1.0)
+        kind = SeparateLimits if isinstance(self._family, SeparateFamily) else Limits
         lower, upper = (k and k * share for k in Limits.shares_for(self._constant.settings.side))
         shape, c = self._family.shape, self.critical_value
-        limits = Limits(target, domain, shape, c, (lower, upper), self._link)
+        limits = kind(target, domain, shape, c, (lower, upper), self._link)
         return Band(limits, self._constant, MeanClaim(self._family))
 
     def _within(self, groups: Groups) -> dict[str, tuple[Target, Domain]]:
@@ -139,7 +185,7 @@ class Comparison(ResultWithConstant):
             raise unknown("difference", label, self._members)
         target, domain = pairs[found[0]]
         weights = {groups.place_of(cell): -weight for cell, weight in target.cells}
-        return self._band(groups.target(weights, own), domain)
+        return self._band(groups.target(weights, own), domain, self._weights.get(target))
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._members)
@@ -165,7 +211,7 @@ class Comparison(ResultWithConstant):
 
     @property
     def region(self) -> Region:
-        """Where the bands hold. Under an `Ellipsoid` it is the first difference's.
+        """Where the bands hold. Where each difference has a region of its own, it is the first's.
 
         Examples
         --------
@@ -219,14 +265,15 @@ class Comparison(ResultWithConstant):
         try:
             for target in basis:
                 check_estimable(target, domain)
+            members: Sequence[Member] = [(target, domain) for target in basis]
         except SimconfError:
-            basis = [self._groups.on_link_scale(target, True) for target in self._family.basis]
-            domain = self._family.members[0][1]
+            spanned = spanning(self._family.members, self._family.basis)
+            members = [(self._groups.on_link_scale(target, True), own) for target, own in spanned]
         both = np.column_stack([basis[0].root, basis[0].params])
-        rows = np.vstack([Rows([target], both).spanning_rows(domain) for target in basis])
+        rows = np.vstack([Rows([target], both).spanning_rows(own) for target, own in members])
         null = f"the compared levels of {self._groups.name} do not differ"
         null += f" in their slope in {slope.name}" if (slope := basis[0].step(Slope)) else ""
-        law = family_law(basis, domain, self.df)
+        law = family_law([target for target, _ in members], members[0][1], self.df)
         return wald_test(self._groups.model, rows[:, :-1], rows[:, -1], law, null)
 
     def contrast(self, weights: Mapping[Any, float] | Sequence[float]) -> Band:
@@ -406,7 +453,12 @@ class Comparison(ResultWithConstant):
         """For each difference, the points of a small finite region, each with its own test."""
         domain = self._family.members[0][1]
         size = len(self) * combinations(domain.axes)
-        if domain.moving or not domain.axes or size > _MOST_CELLS_SHOWN:
+        if (
+            domain.moving
+            or not domain.axes
+            or size > _MOST_CELLS_SHOWN
+            or own_regions(self._limits)
+        ):
             return []
 
         def tested(limits: Limits, own: Domain) -> Cell:

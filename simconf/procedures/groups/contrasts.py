@@ -31,6 +31,7 @@ from simconf.procedures.groups.cells import Cell, comparable_cells, listed_cells
 from simconf.procedures.groups.families import POOLED_FAMILIES, pooled_contrasts
 from simconf.regions.checks import probes
 from simconf.regions.kinds.by_variable import read_levels
+from simconf.regions.kinds.overlap import is_overlap
 from simconf.regions.others import with_others_averaged
 from simconf.regions.parse import parse_region
 from simconf.regions.parts.ellipsoid import Ellipsoid
@@ -190,7 +191,7 @@ class Groups:
         if len(names) + len(self.within) == 1 or estimates.null is None:
             return groups
         first = groups.target({1: 1.0, 0: -1.0}, "")
-        box = None if isinstance(region, Ellipsoid) else region
+        box = None if isinstance(region, Ellipsoid) or is_overlap(region) else region
         points = probes(first, parse_region(box, others, first))
 
         def estimable(one: int, other: int) -> bool:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,13 +12,17 @@ import numpy as np
 import pandas as pd
 
 from simconf.bands.constant import Constant
+from simconf.bands.derived.standardised import StandardisedLimits
 from simconf.bands.family import intersection_union_constant
 from simconf.bands.limits import Limits, largest
 from simconf.bands.peaks import estimate_at
 from simconf.bands.rowsets import Member
-from simconf.bands.settings import Settings
-from simconf.bands.shapes import Hyperbolic
+from simconf.bands.settings import Settings, check_flag
+from simconf.bands.shapes.plain import Hyperbolic
+from simconf.bands.shapes.protocol import check_bounded
 from simconf.engine.arrays import Array
+from simconf.engine.distributions.classical import Student
+from simconf.engine.distributions.protocol import Critical
 from simconf.errors import SimconfError, check_choice, is_number
 from simconf.estimands.scales import difference_scale, is_ratio, warn_of_transformed_units
 from simconf.estimands.target import Target
@@ -25,7 +30,8 @@ from simconf.fits.model import Model
 from simconf.formulas.variables import Points
 from simconf.options import AxesLike, Level
 from simconf.procedures.curves.confidence import change_of_mean, term_target
-from simconf.procedures.groups.strata import Question, make_plan, pair_columns
+from simconf.procedures.groups.cliques import largest_sets
+from simconf.procedures.groups.strata import Question, is_pair, make_plan, pair_columns
 from simconf.procedures.protocol import ResultWithConstant
 from simconf.regions.checks import check_estimable
 from simconf.regions.others import with_others_averaged
@@ -81,6 +87,20 @@ def _check_probability_margin(target: Target, margins: tuple[float, float]) -> N
         )
 
 
+def _check_has_sigma(model: Model, scale: str) -> None:
+    if not (model.has_one_variance and model.link.is_identity):
+        raise SimconfError(
+            "standardized=True counts the margin in the one standard deviation of normal errors, "
+            f"and this fit is {model.kind}. Fit by OLS or WLS with the default covariance, or give "
+            "the margin in the response's units."
+        )
+    if scale == "ratio":
+        raise SimconfError(
+            "A margin is either a ratio or in units of sigma. Leave out scale='ratio' or "
+            "standardized=True."
+        )
+
+
 def _read_members(model: Model, asked: Question, terms: Any) -> tuple[Sequence[Member], list[str]]:
     """The differences to test, and notes on the cells that were left out."""
     if terms is None:
@@ -89,11 +109,16 @@ def _read_members(model: Model, asked: Question, terms: Any) -> tuple[Sequence[M
                 "No margin bounds all contrasts, which have any size. Use 'pairwise'."
             )
         plan = make_plan(model, asked)
+        for target, domain in plan.members:
+            if target.of_means:
+                check_bounded(domain, "A difference on the response scale")
         return plan.members, plan.strata[0].notes()
     if asked.group is not None or asked.control is not None or asked.slope is not None:
         raise SimconfError(
             "Give either a group to compare or terms to test against zero, not both."
         )
+    if asked.pair_regions is not None:
+        raise SimconfError("pair_regions is for groups, and terms have one region. Use region=.")
     target = term_target(model, terms)
     if asked.scale == "response" and not model.link.is_identity:
         target = change_of_mean(target)
@@ -102,7 +127,13 @@ def _read_members(model: Model, asked: Question, terms: Any) -> tuple[Sequence[M
 
 
 def equivalence_test(
-    model: Model, asked: Question, margin: Any, terms: Any, alternative: str, alpha: Any
+    model: Model,
+    asked: Question,
+    margin: Any,
+    terms: Any,
+    alternative: str,
+    alpha: Any,
+    standardized: Any = False,
 ) -> Equivalence:
     check_choice("alternative", alternative, _SIDES)
     settings = Settings.read(alpha, _SIDES[alternative])
@@ -118,17 +149,24 @@ def equivalence_test(
         )
     asked = asked._replace(scale="link") if asked.scale is None else asked
     link = difference_scale(model, asked.scale)
+    if standardized := check_flag("standardized", standardized):
+        _check_has_sigma(model, asked.scale)
     margins = (_read_ratio_margin if is_ratio(link) else _read_margin)(margin, settings.side)
     members, notes = _read_members(model, asked, terms)
     _check_probability_margin(members[0][0], margins)
     if asked.scale == "response":
         warn_of_transformed_units(model)
     constant = intersection_union_constant(members, settings)
-    pairs = []
+    if standardized:
+        normal = Critical.of(Student(np.inf, two_sided=False), settings.alpha)
+        constant = replace(
+            constant, critical=normal, method=f"{constant.method}, by the noncentral t"
+        )
+    kind, pairs = StandardisedLimits if standardized else Limits, []
     for target, domain in members:
         check_estimable(target, domain)
         shares = Limits.shares_for(settings.side)
-        limits = Limits(target, domain, Hyperbolic(), constant.critical.value, shares, link)
+        limits = kind(target, domain, Hyperbolic(), constant.critical.value, shares, link)
         pairs.append(_test_pair(limits, margins, constant))
     return Equivalence(tuple(pairs), margins, alternative, constant, tuple(notes))
 
@@ -187,7 +225,9 @@ class Equivalence(ResultWithConstant):
     """Whether every difference stays within a margin over the whole region.
 
     The claim needs every point and every pair to pass, so each is judged by its own one-sided
-    limit with no adjustment: `critical_value` is the plain t quantile.
+    limit with no adjustment: `critical_value` is the plain t quantile. With
+    ``standardized=True`` the margin, the estimates and the limits are in units of sigma, and
+    `critical_value` is the normal quantile that each point's noncentral t must pass.
 
     Attributes
     ----------
@@ -285,7 +325,7 @@ class Equivalence(ResultWithConstant):
 
     @property
     def region(self) -> Region:
-        """Where the claim holds.
+        """Where the claim holds. Where each pair has a region of its own, it is the first's.
 
         Examples
         --------
@@ -299,6 +339,48 @@ class Equivalence(ResultWithConstant):
         bands = [pair.limits for pair in self._pairs]
         places = (largest(_shortfall(own, self.margin), own.domain)[1] for own in bands)
         return list(map(estimate_at, bands, places))
+
+    def _alike(self) -> tuple[list[Any], Array] | None:
+        """The levels, and which two are shown equivalent; None unless every pair was tested so."""
+        targets = [pair.limits.target for pair in self._pairs]
+        if self.alternative != "equivalence" or not all(map(is_pair, targets)):
+            return None
+        ends = [[(*cell.values(),) for cell, _ in target.cells] for target in targets]
+        place = {cell: i for i, cell in enumerate(sorted({cell for own in ends for cell in own}))}
+        verdicts = np.where(np.eye(len(place)), 1.0, np.nan)
+        adjusted = _holm(np.array([pair.pvalue for pair in self._pairs]))
+        for (one, other), pvalue in zip(ends, adjusted):
+            i, j = place[one], place[other]
+            verdicts[i, j] = verdicts[j, i] = np.fmax(verdicts[i, j], pvalue < self.alpha)
+        variables = [targets[0].model.design.variables[name] for name in targets[0].compared]
+        levels = [tuple(v.value(x) for v, x in zip(variables, cell)) for cell in place]
+        named = [own if len(own) > 1 else own[0] for own in levels]
+        return None if np.isnan(verdicts).any() else (named, verdicts > 0)
+
+    def groups(self) -> list[tuple[Any, ...]]:
+        """Return the largest sets of levels that are shown equivalent to each other.
+
+        The chance that any set holds two levels that are not equivalent is at most `alpha`. The
+        pairs are those that `to_frame` picks out, by Holm's method. Equivalence is not transitive,
+        so sets may overlap; and levels that share no set are not shown to differ.
+
+        Returns
+        -------
+        list of tuple
+            The larger sets first. A level that is shown equivalent to no other stands alone.
+
+        Examples
+        --------
+        >>> fit = sc.ols("content ~ years * C(batch)", sc.datasets.load("drug_stability"))
+        >>> fit.equivalence_test("batch", {"years": (0, 2)}, margin=1.2).groups()
+        [(1, 2, 3, 4), (5,), (6,)]
+        """
+        if (found := self._alike()) is None:
+            raise SimconfError(
+                "Sets of equivalent groups need a two-sided verdict on every pair. Test again with "
+                "contrasts='pairwise' and alternative='equivalence'."
+            )
+        return [tuple(found[0][i] for i in own) for own in largest_sets(found[1])]
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each pair, indexed by its label.
@@ -364,9 +446,13 @@ class Equivalence(ResultWithConstant):
         return Outcome(self.alternative, self.margin, *found, worst.limits.target.label, place)
 
     def _report(self) -> Report:
-        first = self._pairs[0].limits
+        sets: list[tuple[Any, ...]] = []
+        if len(self._pairs) > 1 and not self.equivalent:
+            with contextlib.suppress(SimconfError):  # not all pairs were tested
+                sets = self.groups()
+        bands = [pair.limits for pair in self._pairs]
         return equivalence_report(
-            self.to_frame(), first, self._constant, self._outcome, self._notes
+            self.to_frame(), bands, self._constant, self._outcome, sets, self._notes
         )
 
     def __repr__(self) -> str:

@@ -80,6 +80,11 @@ def _check(family: Family, constant: Constant, logical: bool) -> None:
             "logical=True rests on constraints among equalities, and one-sided hypotheses are "
             "inequalities. Use logical=False, or side='two-sided'."
         )
+    if logical and len({str(domain) for _, domain in family.members}) > 1:
+        raise SimconfError(
+            "logical=True needs one region for all the differences: A may equal B in one place and "
+            "B equal C in another, while A differs from C. Use logical=False."
+        )
     if len(family.members) > MOST_STEPS:
         raise SimconfError(
             f"A step-down takes up to {MOST_STEPS} differences, not {len(family.members):,}. Use "
@@ -103,7 +108,10 @@ def step_down(
             return constant.pvalue(statistic)
         members = tuple(family.members[i] for i in among)
         basis = tuple(members[i][0] for i in _independent(weights[list(among)]))
-        own = replace(family, members=members, basis=basis, settings=settings, groups=0)
+        multiples = tuple(family.weights[i] for i in among if family.weights)
+        own = replace(
+            family, members=members, basis=basis, settings=settings, groups=0, weights=multiples
+        )
         return own.constant().pvalue(statistic)
 
     order = np.argsort(-np.array(statistics), kind="stable").tolist()

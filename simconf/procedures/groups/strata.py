@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from simconf.bands.rowsets import Member
-from simconf.bands.shapes import check_bounded
 from simconf.errors import SimconfError, listed
 from simconf.estimands.target import Target
 from simconf.fits.model import Model
 from simconf.procedures.groups.cells import listed_cells
 from simconf.procedures.groups.contrasts import MOST_CONTRASTS, Groups, factor_values
+from simconf.procedures.groups.pairs import by_member, own_region, read_weights
+from simconf.regions.kinds.overlap import is_overlap
 from simconf.regions.parse import parse_region
 from simconf.regions.parts.ellipsoid import Ellipsoid
 from simconf.regions.resolution import resolved
@@ -33,6 +34,8 @@ class Question(NamedTuple):
     others: str
     slope: Any = None
     by: Any = None
+    pair_regions: Any = None
+    pair_weights: Any = None
 
 
 class Plan(NamedTuple):
@@ -42,6 +45,7 @@ class Plan(NamedTuple):
     members: tuple[Member, ...]
     keys: tuple[Any, ...]
     basis: tuple[Target, ...]
+    weights: tuple[float, ...]
 
 
 def _read_strata(model: Model, asked: Question) -> list[Groups]:
@@ -89,18 +93,35 @@ def make_plan(model: Model, asked: Question) -> Plan:
             raise SimconfError(
                 f"There are over {MOST_CONTRASTS:,} differences. Use fewer levels or contrasts."
             )
-    return Plan(tuple(strata), _with_domains(targets, asked), tuple(keys), tuple(basis))
+    regions, multiples = (
+        by_member(name, getattr(asked, name), keys, targets, strata)
+        for name in ("pair_regions", "pair_weights")
+    )
+    if (
+        isinstance(contrasts, str)
+        and contrasts == "all"
+        and (regions or multiples or is_overlap(asked.region))
+    ):
+        raise SimconfError(
+            "contrasts='all' covers every contrast over one region with one constant, so pairs "
+            "cannot have their own. Use contrasts='pairwise', or list the contrasts."
+        )
+    members = _with_domains(targets, asked, regions)
+    return Plan(tuple(strata), members, tuple(keys), tuple(basis), read_weights(multiples, keys))
 
 
-def _with_domains(targets: Sequence[Target], asked: Question) -> tuple[Member, ...]:
+def _with_domains(
+    targets: Sequence[Target], asked: Question, regions: Mapping[int, Any]
+) -> tuple[Member, ...]:
     region, others = asked.region, asked.others
-    shared = parse_region(region, others, targets[0])
-    if targets[0].of_means:
-        check_bounded(shared, "A difference on the response scale")
-    if isinstance(region, Ellipsoid):
-        return tuple((target, parse_region(region, others, target)) for target in targets)
-    shared = resolved(targets[1:], shared) if len(targets) > 1 else shared
-    return tuple((target, shared) for target in targets)
+    own = {i: own_region(region, given, targets[i]) for i, given in regions.items()}
+    if isinstance(region, Ellipsoid) or is_overlap(region):
+        own = {i: own.get(i, region) for i in range(len(targets))}
+    domains = {i: parse_region(given, others, targets[i]) for i, given in own.items()}
+    if rest := [target for i, target in enumerate(targets) if i not in own]:
+        shared = parse_region(region, others, rest[0])
+        shared = resolved(rest[1:], shared) if len(rest) > 1 else shared
+    return tuple((target, domains[i] if i in own else shared) for i, target in enumerate(targets))
 
 
 def is_pair(target: Target) -> bool:

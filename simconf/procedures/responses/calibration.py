@@ -144,7 +144,7 @@ def _estimates(line: Slice, readings: Array) -> Array:
     estimates = np.full(len(readings), np.nan)
     for candidates in (
         np.ones(len(places), dtype=bool),
-        (places >= line.ends[0]) & (places <= line.ends[1]),
+        np.any([(places >= o.ends[0]) & (places <= o.ends[1]) for o in line.unbroken], axis=0),
     ):
         single = candidates & (np.bincount(which[candidates], minlength=len(readings))[which] == 1)
         estimates[which[single]] = places[single]
@@ -238,6 +238,8 @@ class Calibration(ResultWithConstant):
         )
         finite_ends = [end for end in self._line.ends if np.isfinite(end)]
         cut_off = np.isin(lower, finite_ends) | np.isin(upper, finite_ends)
+        at_a_gap = np.isin(self._ends, self._line.inner_ends).any(axis=1)
+        cut_off[np.repeat(np.arange(len(some)), self._counts)[at_a_gap]] = True
         columns = {"y": self._readings, "estimate": self._estimates, "lower": lower, "upper": upper}
         return pd.DataFrame(
             {**columns, "pieces": self._counts, "cut_off": cut_off},

@@ -18,7 +18,7 @@ from simconf.bands.limits import Limits, Shifts
 from simconf.bands.methods.exact import computed_by
 from simconf.bands.scatter import Spread, mean_scale
 from simconf.bands.settings import Settings, check_flag
-from simconf.bands.shapes import Hyperbolic
+from simconf.bands.shapes.plain import Hyperbolic
 from simconf.engine.distributions.classical import Mixture
 from simconf.engine.distributions.laws import ScaleLaw
 from simconf.engine.distributions.percentile_law import PercentileLaw
@@ -31,7 +31,7 @@ from simconf.engine.simulation.critical_value import simulate
 from simconf.engine.simulation.pilot import Pilot
 from simconf.engine.simulation.pivot import Accuracy, Pivot
 from simconf.engine.span import represent
-from simconf.errors import SimconfError, check_choice, check_probability
+from simconf.errors import SimconfError, check_choice, check_probability, is_number
 from simconf.procedures.curves.band import Band
 from simconf.procedures.responses.problem import Problem
 
@@ -47,6 +47,32 @@ FORMS: dict[str, Callable[[float, float], tuple[float, float]]] = {
 ODEH_MEE = "OM"
 #: Counted work for choosing how two limits share their constant.
 _SPLIT_WORK = 2e8
+#: In standard deviations of s: how far off a centre may be for the law's table to keep its digits.
+_FARTHEST_CENTRE = 4.0
+#: A xi within this factor of the variance of s serves the law as its spread.
+_NEAR_VARIANCE = 4.0
+
+
+def _read_form(form: Any, df: float) -> str | tuple[float, float]:
+    """A form's name, or the theta and xi of Han's (1.9)."""
+    if not isinstance(form, tuple | list | np.ndarray):
+        check_choice("form", form, [*FORMS, ODEH_MEE])
+        return str(form)
+    numbers = getattr(form, "ndim", 1) == 1 and len(form) == 2 and all(map(is_number, form))
+    if not (numbers and 0 < form[0] < np.inf and 0 <= form[1] < np.inf):
+        raise SimconfError(
+            f"form must be a name such as 'UV', or (theta, xi) with theta positive and xi not "
+            f"negative, not {form!r}."
+        )
+    tail = special.ndtr(-_FARTHEST_CENTRE)
+    low, high = np.sqrt(special.chdtri(df, [1 - tail, tail]) / df)
+    if not low <= form[0] <= high:
+        raise SimconfError(
+            f"theta stands for the ratio of s to sigma, which on {df:g} degrees of freedom is "
+            f"hardly ever {form[0]:g}, so the band would be far off centre. Give a theta from "
+            f"{low:.3g} to {high:.3g}."
+        )
+    return float(form[0]), float(form[1])
 
 
 def percentile_band(problem: Problem, q: Any, form: Any, symmetric: Any) -> Band:
@@ -54,7 +80,7 @@ def percentile_band(problem: Problem, q: Any, form: Any, symmetric: Any) -> Band
     if not problem.link.is_identity:
         written = q if problem.link.increasing else 1 - q
         return problem.on_its_scale(lambda own: percentile_band(own, written, form, symmetric))
-    check_choice("form", form, [*FORMS, ODEH_MEE])
+    form = _read_form(form, problem.df)
     symmetric, z = check_flag("symmetric", symmetric), float(special.ndtri(q))
     df, side = problem.df, problem.settings.side
     m = mean_scale(df)
@@ -67,7 +93,7 @@ def percentile_band(problem: Problem, q: Any, form: Any, symmetric: Any) -> Band
             )
         centre, base, shape = m, 0.0, Spread(problem.scatter, abs(z) / 2, 1.0, 0.0)
     else:
-        centre, xi = FORMS[form](df, m)
+        centre, xi = FORMS[form](df, m) if isinstance(form, str) else form
         if centre <= 0:
             raise SimconfError("form='TBE' needs two residual degrees of freedom. Use form='UV'.")
         base, shape = z / centre, Spread(problem.scatter, 0.0, 1.0, z**2 * xi)
@@ -88,8 +114,9 @@ def percentile_band(problem: Problem, q: Any, form: Any, symmetric: Any) -> Band
     kind = (
         "" if side != "two-sided" else ", symmetric" if shares[0] == shares[1] else ", asymmetric"
     )
+    name = form if isinstance(form, str) else "(theta = {:g}, xi = {:g})".format(*form)
     constant = problem.constant(
-        critical, f"exact, form {form}{kind}, {computed_by(critical)}", dimension
+        critical, f"exact, form {name}{kind}, {computed_by(critical)}", dimension
     )
     shifts = Shifts(
         problem.scatter, base, base, z / centre, z / m, abs(z) * np.sqrt(1 - m**2) / centre
@@ -105,6 +132,10 @@ def percentile_pivot(
     spread = float(np.sqrt(xi or 1 / mean_scale(problem.df) ** 2 - 1))
     if xi:
         geometry, size = problem.geometry(HYPERBOLIC, z * spread, accuracy)
+        own = float(np.sqrt(1 - mean_scale(problem.df) ** 2) / centre)
+        if not 1 / _NEAR_VARIANCE < xi / own**2 < _NEAR_VARIANCE:
+            # The law keeps the spread that makes it round, and the rows make up the difference.
+            geometry, spread = Transformed(np.diag([*np.ones(size), own / spread]), geometry), own
         return geometry, PercentileLaw(size + 1, problem.df, centre, spread)
     pieces, size = problem.pieces(closed_forms=True)
     rows = np.vstack([piece.spanning_rows for piece in pieces])

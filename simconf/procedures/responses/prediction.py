@@ -10,7 +10,7 @@ from simconf.bands.constant import find_constant
 from simconf.bands.rowsets import FutureRows
 from simconf.bands.scatter import check_weights, default_weights
 from simconf.bands.settings import Settings
-from simconf.bands.shapes import call_users
+from simconf.bands.shapes.protocol import call_users
 from simconf.errors import SimconfError, unknown
 from simconf.estimands.scales import curve_scale
 from simconf.estimands.target import Target

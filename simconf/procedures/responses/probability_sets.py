@@ -15,7 +15,7 @@ from scipy import special
 
 from simconf.bands.reach import Reach
 from simconf.bands.scatter import Scatter
-from simconf.bands.shapes import Shape
+from simconf.bands.shapes.protocol import Shape
 from simconf.engine.arrays import Array, gauss_rule, in_batches
 from simconf.engine.distributions.classical import scheffe
 from simconf.engine.distributions.laws import scale_log_density
@@ -26,7 +26,13 @@ from simconf.formulas.variables import Points
 from simconf.regions.domain import Domain
 from simconf.storage.tags import stored
 
-_EDGE_POINTS = 257
+#: Points on a set's edge, which find the width to about 1e-4; and panels on each side of its top.
+_EDGE_POINTS, _PANELS = 513, 48
+
+
+def _rising(low: float, top: float, share: Array) -> Array:
+    """Scales from `low` to `top`. On few df they lie decades apart, and the first one counts."""
+    return low * (top / low) ** share
 
 
 def _wilson(scale: Array, c: float, df: float, rows: int) -> Array:
@@ -84,11 +90,9 @@ class SetDistribution(Distribution):
         if statistic <= 0:
             return 1.0
         low, top, high = self.scales(statistic)
-        share = (
-            1 - np.cos(np.linspace(0, np.pi, 25))
-        ) / 2  # finer at the ends, where chi has a root
+        share = (1 - np.cos(np.linspace(0, np.pi, _PANELS + 1))) / 2  # chi has a root at the ends
         scale, weights = gauss_rule(
-            np.concatenate([low + (top - low) * share, top + (high - top) * share[1:]])
+            np.concatenate([_rising(low, top, share), top + (high - top) * share[1:]])
         )
         # What lies outside is summed, since one minus the inside has no digits left far out.
         above = special.chdtrc(self.dimension, np.maximum(self.bound(scale, statistic), 0))
@@ -136,7 +140,7 @@ def probability_set(
             "and the band is infinite. Use method='exact'."
         )
     # Beyond the top, U grows at least as fast as chi, so only the far end could ask for more width.
-    scale = low + (top - low) * (1 - np.cos(np.linspace(0, np.pi / 2, _EDGE_POINTS)))
+    scale = _rising(low, top, 1 - np.cos(np.linspace(0, np.pi / 2, _EDGE_POINTS)))
     scale = np.append(scale, 1e6)
     chi = np.sqrt(np.maximum(distribution.bound(scale, c), 0))
     return Critical(distribution, c, 1e-7 * c), SetWidth(scatter, reach, chi, scale, c)

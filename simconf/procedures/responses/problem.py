@@ -61,7 +61,7 @@ class Problem:
                 f"{what} is for single responses, and none is an average over {listed(names)}. "
                 "Name those in the region, or use others='typical'."
             )
-        domain = parse_region(region, others, target)
+        domain = scatter.resolved(target, parse_region(region, others, target))
         check_estimable(target, domain)
         return cls(target, domain, scatter, settings, link)
 

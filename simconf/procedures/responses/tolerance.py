@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from simconf.bands.claims import ContentClaim
 from simconf.bands.limits import Limits, Shifts
@@ -20,8 +20,8 @@ from simconf.bands.methods.exact import computed_by
 from simconf.bands.reach import Reach
 from simconf.bands.scatter import Spread, mean_scale
 from simconf.bands.settings import check_flag
-from simconf.bands.shapes import Shape, check_bounded
-from simconf.engine.arrays import Array, gauss_rule, norms, product
+from simconf.bands.shapes.protocol import Shape, check_bounded
+from simconf.engine.arrays import norms, product
 from simconf.engine.distributions.classical import Mixture, scheffe
 from simconf.engine.distributions.laws import ScaleLaw
 from simconf.engine.distributions.protocol import Critical
@@ -33,6 +33,7 @@ from simconf.engine.simulation.pivot import Pivot
 from simconf.engine.span import represent
 from simconf.errors import SimconfError, check_probability, is_number
 from simconf.procedures.curves.band import Band
+from simconf.procedures.responses.kappa import best_kappa, bounded_errors, chi_rule, own_errors
 from simconf.procedures.responses.percentile import (
     FORMS,
     ODEH_MEE,
@@ -52,22 +53,12 @@ def _by_search(problem: Problem, shape: Spread, reach: Reach) -> Critical:
         return simulate(pivot, problem.settings.alpha, accuracy)
 
 
-def _chi_rule(dimension: int, panels: int) -> tuple[Array, Array]:
-    if dimension == 0:
-        return np.zeros(1), np.ones(1)
-    middle = np.sqrt(dimension)
-    chi, weights = gauss_rule(np.linspace(max(middle - 8, 0), middle + 8, panels + 1))
-    return chi, weights * stats.chi.pdf(chi, dimension)
-
-
 def _by_bound(problem: Problem, shape: Spread, reach: Reach) -> Critical:
     """The Cauchy-Schwarz bound on the error. The reach is convex, so only its extremes matter."""
-    dimension, errors = problem.pieces()[1], np.array(problem.error_range())
-    chi, weights = _chi_rule(dimension, 400)
-    supports = (reach(chi[:, None] * errors) / shape.of_variance(errors**2)).max(axis=1)
-    return Critical.of(
-        Mixture(ScaleLaw(dimension, problem.df), supports, weights), problem.settings.alpha, 1e-5
-    )
+    errors, sizes, weights = bounded_errors(problem)
+    supports = (reach(errors) / shape.of_variance(sizes**2)).max(axis=1)
+    law = ScaleLaw(problem.pieces()[1], problem.df)
+    return Critical.of(Mixture(law, supports, weights), problem.settings.alpha, 1e-5)
 
 
 def _on_whole_space(problem: Problem, shape: Spread, reach: Reach) -> Critical:
@@ -80,7 +71,7 @@ def _on_whole_space(problem: Problem, shape: Spread, reach: Reach) -> Critical:
             "method='lieberman-miller' needs an intercept and one weight for all points. Use "
             "method='exact'."
         )
-    (along, first), (across, second) = _chi_rule(1, 24), _chi_rule(dimension - 1, 24)
+    (along, first), (across, second) = chi_rule(1, 24), chi_rule(dimension - 1, 24)
     supports = norms(product([along + reach.z * norms(intercept), across]))
     mixture = Mixture(ScaleLaw(dimension, problem.df), supports, np.outer(first, second).ravel())
     return Critical.of(mixture, problem.settings.alpha, 1e-7)
@@ -95,7 +86,7 @@ class _Request:
     dimension: int
     centre: float
     xi: float
-    kappa: float
+    kappa: float | str | None
 
 
 class _Made(NamedTuple):
@@ -139,9 +130,19 @@ def _constant_width(request: _Request) -> _Made:
     return _spread(request, "constant width", (1.0, 0.0, 0.0), _by_search)
 
 
-def _mee(critical: Callable[[Problem, Spread, Reach], Critical], request: _Request) -> _Made:
-    form = (request.reach.z, request.kappa, 0.0)
-    return _spread(request, "Mee, Eberhardt and Reeve", form, critical)
+def _with_kappa(request: _Request, words: str, exact: bool, central: bool = False) -> _Made:
+    """The shape ``z + kappa * d``, calibrated by the fit's error if `exact`, else by its bound."""
+    problem, kappa = request.problem, request.kappa
+    if isinstance(kappa, str):
+        reach = replace(request.reach, central=request.reach.central or central)
+        kappa = best_kappa(problem, reach, *(own_errors if exact else bounded_errors)(problem))
+    words += "" if kappa is None else f", kappa = {kappa:.3g}"
+    form = (request.reach.z, kappa or np.sqrt(request.dimension + 2), 0.0)
+    return _spread(request, words, form, _by_search if exact else _by_bound, central)
+
+
+def _mee(exact: bool, request: _Request) -> _Made:
+    return _with_kappa(request, "Mee, Eberhardt and Reeve", exact)
 
 
 def _lieberman_miller(request: _Request) -> _Made:
@@ -149,6 +150,8 @@ def _lieberman_miller(request: _Request) -> _Made:
 
 
 def _scheffe(request: _Request) -> _Made:
+    if request.kappa is not None:
+        return _with_kappa(request, "Scheffé", exact=False, central=True)
     df, alpha = request.problem.df, request.problem.settings.alpha
     least_scale = np.sqrt(2 * special.gammaincinv(df / 2, alpha) / df)
     form = (request.reach.z / least_scale, scheffe(request.dimension, df).isf(alpha), 0.0)
@@ -166,8 +169,8 @@ def _from_set(words: str, request: _Request) -> _Made:
 _TWO_SIDED: dict[str, Callable[[_Request], _Made]] = {
     "exact": _han,
     "constant": _constant_width,
-    "mee": partial(_mee, _by_bound),
-    "mee-exact": partial(_mee, _by_search),
+    "mee": partial(_mee, False),
+    "mee-exact": partial(_mee, True),
     "lieberman-miller": _lieberman_miller,
     "scheffe": _scheffe,
     "limam-thomas": partial(_from_set, "Limam and Thomas"),
@@ -185,17 +188,15 @@ def tolerance_band(problem: Problem, content: Any, central: Any, kappa: Any = No
         return problem.on_its_scale(lambda own: tolerance_band(own, content, central, kappa))
     content, central = check_probability("content", content, 0.9), check_flag("central", central)
     method, df = problem.settings.method, problem.df
-    if kappa is not None and not (
-        method.startswith("mee") and is_number(kappa) and 0 < kappa < np.inf
-    ):
+    valid = kappa == "best" if isinstance(kappa, str) else is_number(kappa) and 0 < kappa < np.inf
+    if kappa is not None and not (valid and method in ("mee", "mee-exact", "scheffe")):
         raise SimconfError(
-            f"kappa is a positive number for method='mee' or 'mee-exact', not {kappa!r} for "
-            f"{method!r}."
+            f"kappa is a positive number or 'best', for method='mee', 'mee-exact' or 'scheffe', "
+            f"not {kappa!r} for {method!r}."
         )
     if not problem.settings.two_sided or method not in _TWO_SIDED:
         return _one_sided(problem, content, central)
     dimension, form = problem.pieces()[1], FORMS["UV"](df, mean_scale(df))
-    kappa = kappa or np.sqrt(dimension + 2)
     made = _TWO_SIDED[method](_Request(problem, Reach(content, central), dimension, *form, kappa))
     shifts, c = Shifts(problem.scatter, -made.shift, made.shift), made.critical.value
     limits = Limits(problem.target, problem.domain, made.shape, c, (1.0, 1.0), shifts=shifts)

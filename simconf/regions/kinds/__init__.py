@@ -4,7 +4,7 @@ To add one, make a `protocol.Kind` in a file of its own, and list it here. It ma
 `axes` and `domain`.
 """
 
-from simconf.regions.kinds import around_data, by_variable, points, protocol
+from simconf.regions.kinds import around_data, by_variable, overlap, points, protocol
 
 KINDS: tuple[protocol.Kind, ...] = (
     by_variable.DICT,
@@ -12,5 +12,6 @@ KINDS: tuple[protocol.Kind, ...] = (
     around_data.ELLIPSOID,
     around_data.HULL,
     by_variable.ALL,
+    overlap.OVERLAP,
     by_variable.OBSERVED,
 )

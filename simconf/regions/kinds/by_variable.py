@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,12 @@ from simconf.regions.kinds.protocol import Kind, Reading, numeric_variables
 from simconf.regions.parts.interval import Interval
 from simconf.regions.parts.listed import Listed
 from simconf.regions.parts.protocol import Part
+from simconf.regions.parts.union import UnionOfIntervals
 
 #: The largest finite end of an interval.
 _LARGEST = 1e100
+#: Unions split a region into boxes, each of which is searched by itself.
+MOST_BOXES = 256
 
 
 def _listed(variable: Variable, values: Any) -> Listed:
@@ -49,6 +53,38 @@ def interval_part(target: Target, name: str, low: float, high: float) -> Part:
             *((low, high) if np.isfinite(high - low) else ends + np.array([0, ends[0] == ends[1]]))
         )
     return Interval((design.variables[name],), low, high, axis)
+
+
+def union_part(target: Target, name: str, stretches: Sequence[tuple[float, float]]) -> Part:
+    """The union of some intervals, which may overlap or be single values."""
+    apart: list[tuple[float, float]] = []
+    for low, high in sorted(stretches):
+        if apart and low <= apart[-1][1]:
+            low, high = apart[-1][0], max(apart.pop()[1], high)
+        apart.append((low, high))
+    if len(apart) > MOST_BOXES:
+        raise SimconfError(
+            f"{name!r} has {len(apart):,} separate intervals, and up to {MOST_BOXES} are taken. "
+            "Join the nearest ones."
+        )
+    pieces = [interval_part(target, name, low, high) for low, high in apart]
+    if len(pieces) == 1:
+        return pieces[0]
+    tables = [piece.table[:, 0] for piece in pieces if isinstance(piece, Listed)]
+    if len(tables) == len(pieces):
+        return Listed(pieces[0].variables, distinct_rows(np.concatenate(tables)[:, None]))
+    if all(len(table) == 1 for table in tables):
+        return UnionOfIntervals.of(pieces)
+    # The formula lacks some days, so all the intervals become lists of theirs.
+    whole = interval_part(target, name, apart[0][0], apart[-1][1])
+    if not isinstance(whole, Listed):
+        raise SimconfError(
+            f"The formula is defined on only some days of the intervals for {name!r}. List the "
+            "dates instead."
+        )
+    days = whole.table[:, 0]
+    inside = np.any([(days >= low) & (days <= high) for low, high in apart], axis=0)
+    return _listed(whole.variables[0], np.union1d(days[inside], np.ravel(apart)))
 
 
 def default_part(target: Target, name: str, others: str) -> Part:
@@ -90,6 +126,11 @@ def read_levels(variable: Variable, given: Any) -> Listed:
     """The levels that a region names for a factor, or for a bare 0/1 column."""
     values = list(given) if _is_sequence(given) else [given]
     levels = variable.levels or (0, 1)
+    if any(isinstance(own, tuple | list) and own not in levels for own in values):
+        raise SimconfError(
+            f"Intervals were asked of {variable.name!r}, but the fit treats it as a factor with "
+            f"the levels {listed(levels)}. Give its levels as a list, or fit it as a number."
+        )
     numbered = all(is_number(level) or isinstance(level, bool) for level in levels)
     two_numbers = len(values) == 2 and all(map(is_number, values))
     if two_numbers and (isinstance(given, tuple) or not numbered):
@@ -143,24 +184,8 @@ def _read_values(variable: Variable, given: Any) -> Array:
     return values
 
 
-def _given(target: Target, name: str, value: Any) -> Part:
-    variable = target.model.design.variables[name]
-    if value is None:
-        return default_part(target, name, "observed")
-    if variable.levels is not None:
-        return read_levels(variable, value)
-    values = _read_values(variable, value)
-    binary = variable.choices is not None and not isinstance(value, tuple)
-    if binary and np.isin(values, (0, 1)).all():
-        return _listed(variable, np.unique(values))
-    if len(values) != 2 or isinstance(value, set | frozenset | range):
-        if np.isinf(values).any():
-            raise SimconfError(
-                f"{name!r} cannot be held at {values[np.isinf(values)][0]}. Give a finite value "
-                "or an interval."
-            )
-        return Listed((variable,), distinct_rows(np.sort(values)[:, None]))
-    low, high = values.tolist()
+def _checked_ends(variable: Variable, low: float, high: float) -> tuple[float, float]:
+    name = variable.name
     if low > high:
         write = repr if variable.clock else str
         first, second = (write(variable.words(end)) for end in (low, high))
@@ -172,13 +197,60 @@ def _given(target: Target, name: str, value: Any) -> Part:
         raise SimconfError(f"An end for {name!r} is beyond {_LARGEST:g}. Write it as numpy.inf.")
     if low == high and np.isinf(low):
         raise SimconfError(f"{name!r} cannot be held at {low}. Give a finite value or an interval.")
-    return interval_part(target, name, low, high)
+    return low, high
+
+
+def _is_union(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.ndim == 2 and value.shape[1] == 2 and len(value) > 0
+    return isinstance(value, list | tuple | set | frozenset) and any(map(_is_sequence, value))
+
+
+def _read_union(variable: Variable, given: Any) -> list[tuple[float, float]]:
+    stretches = []
+    for own in given:
+        if _is_sequence(own) and (len(own) != 2 or isinstance(own, set | frozenset)):
+            raise SimconfError(
+                f"Each interval for {variable.name!r} must be (low, high), not "
+                f"{reprlib.repr(own)}. Write a union as [(low, high), (low, high)]."
+            )
+        ends = _read_values(variable, own).tolist()
+        stretches.append(_checked_ends(variable, ends[0], ends[-1]))
+    return stretches
+
+
+def _given(target: Target, name: str, value: Any) -> Part:
+    variable = target.model.design.variables[name]
+    if value is None:
+        return default_part(target, name, "observed")
+    if variable.levels is not None:
+        return read_levels(variable, value)
+    if _is_union(value):
+        return union_part(target, name, _read_union(variable, value))
+    values = _read_values(variable, value)
+    binary = variable.choices is not None and not isinstance(value, tuple)
+    if binary and np.isin(values, (0, 1)).all():
+        return _listed(variable, np.unique(values))
+    if len(values) != 2 or isinstance(value, set | frozenset | range):
+        if np.isinf(values).any():
+            raise SimconfError(
+                f"{name!r} cannot be held at {values[np.isinf(values)][0]}. Give a finite value "
+                "or an interval."
+            )
+        return Listed((variable,), distinct_rows(np.sort(values)[:, None]))
+    return interval_part(target, name, *_checked_ends(variable, *values.tolist()))
 
 
 def _read_dict(region: Any, target: Target, others: str) -> Reading:
     given = {target.model.design.variable(name).name: value for name, value in region.items()}
     free = (name for name in given if name not in target.compared)
-    return Reading(named={name: _given(target, name, given[name]) for name in free})
+    named = {name: _given(target, name, given[name]) for name in free}
+    if (boxes := math.prod(len(part.pieces) for part in named.values())) > MOST_BOXES:
+        raise SimconfError(
+            f"The unions make {boxes:,} boxes, and up to {MOST_BOXES} are taken. Join the nearest "
+            "intervals."
+        )
+    return Reading(named=named)
 
 
 def _read_all(region: Any, target: Target, others: str) -> Reading:

@@ -85,6 +85,7 @@ class EllipsoidPart(Part):
     frames: Array
     least_se: Array
     radius: float
+    seeded: tuple[Axis, ...] = ()
 
     @classmethod
     def of(
@@ -110,14 +111,21 @@ class EllipsoidPart(Part):
 
     def refitted(self, target: Target) -> EllipsoidPart:
         """The ellipsoid by the same rule for another fit."""
-        return self.of(target, [c.name for c in self.coordinates], self.levels, self.radius)
+        names = [c.name for c in self.coordinates]
+        return replace(self.of(target, names, self.levels, self.radius), seeded=self.seeded)
+
+    def along(self, axes: Sequence[Axis]) -> EllipsoidPart:
+        return replace(self, seeded=tuple(axes[: len(self.coordinates)]))
 
     def as_given(self) -> Ellipsoid:
         return Ellipsoid(self.radius)
 
     @property
     def axes(self) -> tuple[Axis, ...]:
-        return (*[Axis.between(-1.2, 1.2)] * len(self.coordinates), *self.levels.axes)
+        return (
+            *(self.seeded or [Axis.between(-1.2, 1.2)] * len(self.coordinates)),
+            *self.levels.axes,
+        )
 
     def cells(self) -> list[Part]:
         return [

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,9 @@ class Interval(Part):
     def axes(self) -> tuple[Axis, ...]:
         return (self.axis,)
 
+    def along(self, axes: Sequence[Axis]) -> Interval:
+        return replace(self, axis=axes[0])
+
     def points(self, x: Array) -> Points:
         return {self.names[0]: x[:, 0]}
 
@@ -48,7 +52,11 @@ class Interval(Part):
     def extent(self, name: str) -> Any:
         return self.low, self.high
 
-    def __str__(self) -> str:
+    @property
+    def bracketed(self) -> str:
         opening, closing = "[("[self.axis.unbounded[0]], "])"[self.axis.unbounded[1]]
         low, high = map(self.variables[0].words, (self.low, self.high))
-        return f"{self.names[0]} in {opening}{low}, {high}{closing}"
+        return f"{opening}{low}, {high}{closing}"
+
+    def __str__(self) -> str:
+        return f"{self.names[0]} in {self.bracketed}"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -34,13 +35,26 @@ class Part(ABC):
         """The part split along its discrete axes."""
         return [self]
 
+    @property
+    def pieces(self) -> tuple[Part, ...]:
+        """The part split at its gaps."""
+        return (self,)
+
+    def along(self, axes: Sequence[Axis]) -> Part:
+        """The part with its axes given more seeds, if it keeps any."""
+        return self
+
     def refitted(self, target: Target) -> Part:
         """The part by the same rule for another fit of the design."""
         return self
 
     def as_given(self) -> Any:
         """How the user would write it: as entries of a dict, or as a whole region."""
-        return {v.name: v.shown(self.extent(v.name)) for v in self.variables}
+        return {name: self.shown(name) for name in self.names}
+
+    def shown(self, name: str) -> Any:
+        """A variable's extent in the user's own values."""
+        return self.variables[self.names.index(name)].shown(self.extent(name))
 
     @property
     @abstractmethod

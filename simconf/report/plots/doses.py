@@ -16,7 +16,7 @@ from simconf.engine.arrays import Array
 from simconf.engine.search.crossings import Stretches
 from simconf.errors import SimconfError
 from simconf.formulas.variables import show
-from simconf.regions.kinds.by_variable import interval_part
+from simconf.regions.kinds.by_variable import union_part
 from simconf.regions.parts.interval import Interval
 from simconf.report.plots.forest import plot_forest
 from simconf.report.plots.layout import Figure
@@ -42,7 +42,8 @@ def _in_view(line: Slice, sets: Sequence[Stretches], estimates: Sequence[float])
         seen += [
             x for x in places if low - reach * (high - low) <= x <= high + reach * (high - low)
         ]
-    view = interval_part(limits.target, line.name, min(seen), max(seen))
+    cut = [(max(own.ends[0], min(seen)), min(own.ends[1], max(seen))) for own in line.unbroken]
+    view = union_part(limits.target, line.name, cut)
     parts = tuple(view if own is part else own for own in limits.domain.parts)
     return replace(limits, domain=replace(limits.domain, parts=parts))
 

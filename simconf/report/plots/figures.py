@@ -10,6 +10,7 @@ import numpy as np
 
 from simconf.bands.claims import Claim
 from simconf.bands.constant import Constant
+from simconf.bands.derived.standardised import StandardisedLimits
 from simconf.bands.limits import Limits, Values
 from simconf.bands.slices import Slice
 from simconf.engine.arrays import Array
@@ -63,6 +64,8 @@ def _differences(bands: Sequence[Limits], heading: str) -> Figure:
     ylabel = (
         _ratio_label(first) or f"difference in {compared_words(first)}{scale_words(first, ' ({})')}"
     )
+    if isinstance(first, StandardisedLimits):
+        ylabel = f"difference in {compared_words(first)}, in units of sigma"
     titled = [(own.target.label, own) for own in bands]
     return Figure(titled, heading, ylabel, reference=no_effect(first.link))
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from simconf.bands.limits import Limits
-from simconf.bands.shapes import Hyperbolic
+from simconf.bands.shapes.plain import Hyperbolic
 from simconf.bands.slices import Slice, free_variables, read_at
 from simconf.engine.arrays import Array, product
 from simconf.errors import SimconfError
@@ -27,7 +27,7 @@ from simconf.report.plots.maps import Surface, plot_surfaces
 from simconf.report.plots.observations import observations
 from simconf.report.plots.ribbons import Panel, Ribbon, plot_panels
 from simconf.report.plots.ruler import Ruler
-from simconf.report.wording.phrases import brief
+from simconf.report.wording.phrases import brief, own_regions
 
 _CURVE_POINTS, _MAP_POINTS = 301, 201
 _PER_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86_400}
@@ -46,6 +46,7 @@ def _central(limits: Limits, names: Sequence[str]) -> Points:
         elif isinstance(part, Interval):
             inside = extent[0] <= variable.typical <= extent[1]
             value = variable.typical if inside else np.mean(part.axis.core)
+            value = part.nearest({name: np.array([value])})[0, 0]
         elif isinstance(part, EllipsoidPart):
             value = part.points(np.zeros((1, len(part.axes))))[name][0]
         else:
@@ -94,6 +95,8 @@ class Figure:
     data: bool = False
 
     def plot(self, ax: Any, along: Any = None, at: Any = None) -> Any:
+        if own_regions([limits for _, limits in self.bands]):
+            return self._each_in_its_region(ax, along, at)
         first = self.bands[0][1]
         held = read_at(first, at)
         numeric, factors = free_variables(first, held)
@@ -101,13 +104,17 @@ class Figure:
             isinstance(p, Listed) and len(p.names) > 1 and p.axes for p in first.domain.parts
         )
         if along is None and (not numeric or (scattered and len(numeric) > 1)):
-            return self._forest(ax, held)
+            return self._forest(ax, at)
         chosen = numeric if along is None else [along] if isinstance(along, str) else list(along)
         for name in chosen:
             first.target.model.design.variable(name)
         if len(chosen) == 2 and not scattered and not self.margins:
             return plot_surfaces(
-                self._surfaces(chosen, held, numeric, factors), self.heading + _beyond(first), ax
+                self._surfaces(
+                    chosen, held, numeric, factors, _MOST_MAPS if len(self.bands) == 1 else 1
+                ),
+                self.heading + _beyond(first),
+                ax,
             )
         centre = _central(first, numeric) if len(numeric) > 1 or chosen != numeric else {}
         coloured, rest = self._split(factors, _MOST_COLOURS if len(chosen) == 1 else 3)
@@ -123,6 +130,42 @@ class Figure:
         elif stated := _words(first, {n: x for n, x in held.items() if n not in chosen}):
             heading += f", at {stated}"
         return plot_panels(panels, heading + _beyond(first), ax)
+
+    def _each_in_its_region(self, ax: Any, along: Any, at: Any) -> Any:
+        """Bands that may differ in which variables are free, and in where the rest can be held."""
+        free = [free_variables(limits, read_at(limits, at)) for _, limits in self.bands]
+        names = list(dict.fromkeys(name for numeric, _ in free for name in numeric))
+        if along is None and not names:
+            return self._forest(ax, at)
+        chosen = names if along is None else [along] if isinstance(along, str) else list(along)
+        for name in chosen:
+            self.bands[0][1].target.model.design.variable(name)
+        as_maps = (
+            len(chosen) == 2
+            and not self.margins
+            and all(
+                isinstance(limits.domain.part_of(name).extent(name), tuple)
+                for _, limits in self.bands
+                for name in chosen
+            )
+        )
+        panels, surfaces = [], []
+        for (title, limits), (numeric, factors) in zip(self.bands, free):
+            alone, held = replace(self, bands=[(title, limits)]), read_at(limits, at)
+            if as_maps:
+                surfaces += alone._surfaces(chosen, held, numeric, factors, 1)
+                continue
+            coloured, rest = alone._split(factors, _MOST_COLOURS if len(chosen) == 1 else 3)
+            held = {**_central(limits, numeric + rest), **held}
+            for name in chosen:
+                stated = _words(limits, {n: x for n, x in held.items() if n != name})
+                panels.append(
+                    self.panel(
+                        title + f", at {stated}" * bool(stated), limits, name, held, coloured
+                    )
+                )
+        heading = self.heading + max(_beyond(limits) for _, limits in self.bands)
+        return plot_surfaces(surfaces, heading, ax) if as_maps else plot_panels(panels, heading, ax)
 
     def _split(self, factors: Sequence[str], most: int) -> tuple[list[Points], list[str]]:
         """The cells of as many factors as can be shown, and the factors that must be held."""
@@ -167,6 +210,8 @@ class Figure:
         )
 
     def _ribbon(self, line: Slice, label: str) -> Ribbon:
+        if line.pieces:
+            return Ribbon.joined([self._ribbon(own, label) for own in line.unbroken])
         limits, (low, high) = line.limits, line.axis.core
         x = line.axis.core_nodes(_CURVE_POINTS)
         x = line.variable.at(x) if line.axis.discrete else x
@@ -176,7 +221,16 @@ class Figure:
         lower, upper = (v if k else np.full(len(x), np.inf) for v, k in zip((lower, upper), shares))
         pointwise = None
         if self.pointwise is not None:
-            own = replace(limits, shape=Hyperbolic(), c=self.pointwise).values(line.points(x))
+            below, above = (share and 1.0 for share in limits.shares)
+            plain = Limits(
+                limits.target,
+                limits.domain,
+                Hyperbolic(),
+                self.pointwise,
+                (below, above),
+                limits.link,
+            )
+            own = plain.values(line.points(x))
             pointwise = own.lower, own.upper
         marked = []
         if self.reference is not None and not self.margins:
@@ -185,9 +239,9 @@ class Figure:
         return Ribbon(label, x, estimate, lower, upper, pointwise, None, marked, line.axis.discrete)
 
     def _surfaces(
-        self, names: Sequence[str], held: Points, numeric: list[str], factors: list[str]
+        self, names: Sequence[str], held: Points, numeric: list[str], factors: list[str], most: int
     ) -> list[Surface]:
-        cells, rest = self._split(factors, _MOST_MAPS if len(self.bands) == 1 else 1)
+        cells, rest = self._split(factors, most)
         surfaces = []
         for (title, limits), cell in itertools.product(self.bands, cells):
             fixed = {
@@ -225,9 +279,15 @@ class Figure:
             )
         return surfaces
 
-    def _forest(self, ax: Any, held: Points) -> Any:
-        labels, found = [], []
-        for title, limits in self.bands:
+    def _forest(self, ax: Any, at: Any) -> Any:
+        labels, found, each = [], [], [read_at(limits, at) for _, limits in self.bands]
+        # What every band holds at one value goes in the heading, and the rest in the labels.
+        shared = {
+            n: x
+            for n, x in each[0].items()
+            if all(np.array_equal(own.get(n, []), x) for own in each)
+        }
+        for (title, limits), held in zip(self.bands, each):
             points = spread_points(limits.domain, 2, 500)
             keep = np.ones(count(points), dtype=bool)
             for name, value in held.items():
@@ -237,13 +297,13 @@ class Figure:
                     f"No point of the region ({limits.domain}) has {_words(limits, held)}."
                 )
             points = take(points, keep)
-            varying = {name: x for name, x in points.items() if name not in held}
+            varying = {name: x for name, x in points.items() if name not in shared}
             for i in range(count(points)):
                 words = _words(limits, take(varying, slice(i, i + 1)))
                 labels.append(", ".join(filter(None, [title, words])) or limits.target.label)
             found.append(np.array(limits.values(points))[[0, 2, 3]])
         estimate, lower, upper = np.hstack(found)
-        stated = _words(self.bands[0][1], held)
+        stated = _words(self.bands[0][1], shared)
         heading = self.heading + (f", at {stated}" if stated else "")
         return plot_forest(
             labels, (estimate, lower, upper), self.ylabel, heading, ax, self.reference, self.margins

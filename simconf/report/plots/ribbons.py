@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -38,6 +38,20 @@ class Ribbon:
     data: tuple[Array, Array, Array] | None = None
     marked: Spans = ()
     at_points_only: bool = False
+
+    @classmethod
+    def joined(cls, pieces: Sequence[Ribbon]) -> Ribbon:
+        """One band from its pieces, with NaN in each gap so that nothing is drawn across it."""
+
+        def broken(each: Iterable[Array]) -> Array:
+            return np.concatenate([np.append(own, np.nan) for own in each])[:-1]
+
+        x = np.concatenate([np.append(own.x, own.x[-1]) for own in pieces])[:-1]
+        estimate, lower, upper = map(broken, zip(*((p.estimate, p.lower, p.upper) for p in pieces)))
+        dashed = [own.pointwise for own in pieces if own.pointwise is not None]
+        pointwise = (broken(d[0] for d in dashed), broken(d[1] for d in dashed)) if dashed else None
+        marked = [span for own in pieces for span in own.marked]
+        return cls(pieces[0].label, x, estimate, lower, upper, pointwise, None, marked)
 
 
 @dataclass(frozen=True)
@@ -174,6 +188,10 @@ def _draw_band(axes: Any, ribbon: Ribbon, colour: str, linestyle: str) -> list[A
     if ribbon.at_points_only:
         axes.vlines(x, lower, upper, color=colour, linewidth=2)
         return axes.plot(x, estimate, color=colour, linestyle="", marker="_", ms=10)
+    missing = np.pad(np.isnan(estimate), 1, constant_values=True)
+    if (alone := ~missing[1:-1] & missing[:-2] & missing[2:]).any():
+        axes.vlines(x[alone], lower[alone], upper[alone], color=colour, linewidth=2)
+        axes.plot(x[alone], estimate[alone], color=colour, linestyle="", marker="_", ms=10)
     shade = axes.fill_between(x, _finite(lower), _finite(upper), color=colour, alpha=0.2, lw=0)
     for limit in (ribbon.lower, ribbon.upper):
         axes.plot(x, _finite(limit), color=colour, linewidth=0.7)

@@ -22,6 +22,7 @@ from simconf.report.wording.phrases import (
     constant_notes,
     level_words,
     limits_columns,
+    linearised,
     model_facts,
     model_notes,
     percent,
@@ -124,6 +125,7 @@ def band_report(
     paragraphs = [f"With {least}{level_words(constant)} confidence, {words.lies} {where}."]
     if isinstance(claim, MeanClaim):
         facts += shape_facts(limits)
+        facts += [("Weight", f"{limits.weight:g} times the constant")] * bool(claim.family.weights)
         ratio = half_width_in_se(limits)
         mapped = (
             "Before it is mapped," if isinstance(limits.link, Rescaling) else "On the link scale"
@@ -141,5 +143,5 @@ def band_report(
         paragraphs.append(f"The band is on average {change} pointwise limits.")
     title = f"{'Simultaneous' if together else 'Pointwise'} {words.title} for {words.subject}"
     paragraphs += estimand_notes(limits, isinstance(claim, MeanClaim))
-    paragraphs += [*constant_notes(constant), *model_notes(model, limits.target.of_means)]
+    paragraphs += [*constant_notes(constant), *model_notes(model, linearised(limits))]
     return Report(title, [*facts, *constant_facts(constant, value)], [_table(limits)], paragraphs)

@@ -14,15 +14,18 @@ from simconf.bands.widths import half_width_in_se
 from simconf.engine.arrays import Array
 from simconf.estimands.scales import is_ratio, no_effect
 from simconf.formulas.variables import Points, show
+from simconf.regions.domain import Domain
 from simconf.regions.parts.listed import Listed
 from simconf.report.table import Column, Report, Table, number, pvalue, resolution_for
 from simconf.report.wording.phrases import (
     brief,
     constant_facts,
     constant_notes,
+    linearised,
     model_facts,
     model_notes,
     price_words,
+    region_columns,
     setting_facts,
     shape_facts,
     where_excluded,
@@ -99,6 +102,15 @@ def _test_columns(statistics: Any, pvalues: Any, constant: Constant) -> list[Col
     ]
 
 
+def _weight_columns(bands: Sequence[Limits]) -> list[Column]:
+    weights = [own.weight for own in bands]
+    return [] if set(weights) == {1} else [Column.of_text("weight", map(show, weights))]
+
+
+def _layout(domain: Domain) -> tuple[Any, ...]:
+    return tuple((part.names, part.axes[0].discrete) for part in domain.parts if part.axes)
+
+
 def _tables(
     frame: pd.DataFrame, bands: Sequence[Limits], constant: Constant, details: Details
 ) -> list[Table]:
@@ -109,22 +121,30 @@ def _tables(
         points, statistics, pvalues = zip(*(cell for own in details.cells for cell in own))
         columns = [
             *_key_columns(frame.index.repeat(each), first),
+            *_weight_columns([band for band in bands for _ in range(each)]),
             *_point_columns([band for band in bands for _ in range(each)], points),
             *_test_columns(statistics, pvalues, constant),
             Column.of_flags(finding, np.array(statistics) > constant.critical.value),
         ]
         return [Table(f"Limits at each point of the region, {adjusted}", columns)]
     resolution = _resolution(frame["lower"].to_numpy(), frame["upper"].to_numpy())
-    shown = ["estimate"] * (not first.domain.axes) + ["lower", "upper"]
+    varies = any(own.domain.axes for own in bands)
+    shown = ["estimate"] * (not varies) + ["lower", "upper"]
     keys = _key_columns(frame.index, first)
     columns = [
         *keys,
+        *region_columns(bands),
+        *_weight_columns(bands),
         *(Column.of_numbers(name, frame[name], resolution) for name in shown),
         *_test_columns(frame["statistic"], frame["pvalue"], constant),
     ]
-    extreme = "Each band's extreme limits over the region" if first.domain.axes else "Limits"
+    extreme = "Each band's extreme limits over the region" if varies else "Limits"
     tables = [Table(f"{extreme}, {adjusted}", columns)]
-    if along := where_excluded(first):
+    # With regions of their own, the differences need not have the same free variables.
+    alike = len({_layout(domain) for domain in {own.domain for own in bands}}) == 1
+    if not alike:
+        columns.append(Column.of_flags(f"{finding} somewhere", frame["reject"]))
+    elif along := where_excluded(first):
         found = [
             where_excluded(band) if reject else None for band, reject in zip(bands, frame["reject"])
         ]
@@ -139,13 +159,14 @@ def _tables(
     return tables
 
 
-def _conclusions(rejected: pd.Series, first: Limits, constant: Constant) -> list[str]:
+def _conclusions(rejected: pd.Series, bands: Sequence[Limits], constant: Constant) -> list[str]:
+    first = bands[0]
     found, size, noun = int(rejected.sum()), len(rejected), difference_noun(first)
     significant = _SIGNIFICANT[constant.settings.side].format(
         "1" if is_ratio(first.link) else "zero"
     )
     scale = "" if is_ratio(first.link) else scale_words(first, " on the {}")
-    where = " somewhere in the region" if first.domain.axes else ""
+    where = " somewhere in the region" if any(own.domain.axes for own in bands) else ""
     which = f"The {noun}" if size == 1 else f"{found} of the {size} {noun}s"
     verdict = f"{which}{scale} {'is' if found == 1 else 'are'} {significant}{where}"
     if not found:
@@ -159,6 +180,8 @@ def _conclusions(rejected: pd.Series, first: Limits, constant: Constant) -> list
             f"A {noun} that is not significant may still be as large as its limits; to show "
             "that groups are alike, use equivalence_test."
         )
+    if _weight_columns(bands):
+        return [*paragraphs, f"Each {noun}'s limits take the critical value times its weight."]
     ratio = half_width_in_se(first)
     return paragraphs + price_words(
         constant, "The limits are" + " on average" * (ratio is not None), ratio
@@ -209,7 +232,7 @@ def comparison_report(
     facts = [
         *model_facts(model),
         ("Contrasts", "all; the pairs are shown" if overall.all_contrasts else str(len(bands))),
-        *setting_facts(first),
+        *setting_facts(first, bands),
         *shape_facts(first),
         *constant_facts(constant),
     ]
@@ -219,13 +242,13 @@ def comparison_report(
     alpha = constant.settings.alpha
     rejects = bool(frame["reject"].any() if overall.pvalue is None else overall.pvalue < alpha)
     paragraphs = [
-        *_conclusions(frame["reject"], first, constant),
+        *_conclusions(frame["reject"], bands, constant),
         *_disagreement(overall, rejects, first, alpha),
         *notes,
         *estimand_notes(first),
         *constant_notes(constant),
     ]
-    paragraphs += model_notes(model, first.target.of_means)
+    paragraphs += model_notes(model, linearised(first))
     title = f"Comparison of {compared_words(first)} by {name}"
     title += f", within {' and '.join(map(str, frame.index.names[:-1]))}" * (
         frame.index.nlevels > 1

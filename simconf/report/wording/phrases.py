@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from simconf.bands.constant import Constant
+from simconf.bands.derived.separate import SeparateLimits
 from simconf.bands.limits import Limits, Values
-from simconf.bands.shapes import Hyperbolic
+from simconf.bands.shapes.plain import Hyperbolic
 from simconf.bands.slices import Slice, free_variables, read_at
 from simconf.engine.distributions.studentised import Inflated
 from simconf.engine.search.crossings import Stretches
@@ -36,6 +39,11 @@ def model_facts(model: Model) -> list[tuple[str, str]]:
 def model_notes(model: Model, delta_method: bool = False) -> list[str]:
     cautions = [*(delta_method_cautions(model) if delta_method else ()), *model.cautions]
     return [*model.notes, *(f"Warning: {caution}" for caution in cautions)]
+
+
+def linearised(limits: Limits) -> bool:
+    """Whether the limits rest on the delta method."""
+    return limits.target.of_means and not isinstance(limits, SeparateLimits)
 
 
 def change_words(ratio: float) -> str:
@@ -75,6 +83,11 @@ def price_words(constant: Constant, what: str, half_width: float | None = None) 
     """How a half width, in standard errors, stands between pointwise and Scheffé."""
     if not constant.simultaneous:
         return ["The limits hold one at a time, not together: jointly their confidence is lower."]
+    if constant.settings.method == "separate":
+        return [
+            "Each limit is one group's upper limit less the other's lower one. The constant is "
+            "that of the groups' own bands on the link scale, which hold together."
+        ]
     width = constant.critical.value if half_width is None else half_width
     if min(width, constant.pointwise) <= 0 or constant.dimension == 1:
         return []
@@ -91,9 +104,21 @@ def constant_notes(constant: Constant) -> list[str]:
     return []
 
 
-def setting_facts(limits: Limits) -> list[tuple[str, str]]:
+def own_regions(bands: Sequence[Limits]) -> bool:
+    """Whether the bands' regions would be written differently."""
+    return len({str(domain) for domain in {limits.domain for limits in bands}}) > 1
+
+
+def region_columns(bands: Sequence[Limits]) -> list[Column]:
+    return (
+        [Column.of_text("region", (str(own.domain) for own in bands))] if own_regions(bands) else []
+    )
+
+
+def setting_facts(limits: Limits, among: Sequence[Limits] = ()) -> list[tuple[str, str]]:
     """The region, if any variable makes one; what is averaged over; and the scale."""
-    region = [("Region", str(limits.domain))] * bool(limits.domain.stated)
+    where = "each row's own" if own_regions(among) else str(limits.domain)
+    region = [("Region", where)] * bool(limits.domain.stated)
     return [*region, *average_facts(limits.target), *scale_facts(limits)]
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from simconf.bands.derived.separate import SeparateLimits
+from simconf.bands.derived.standardised import StandardisedLimits
 from simconf.bands.limits import Limits
 from simconf.estimands.average import Average
 from simconf.estimands.population import row_counts
@@ -11,6 +13,7 @@ from simconf.estimands.target import Target
 from simconf.estimands.transforms import is_transformed
 from simconf.fits.links import Link
 from simconf.fits.model import Model
+from simconf.report.table import number
 
 
 def response_name(model: Model, link: Link) -> str:
@@ -58,6 +61,11 @@ def _scale(limits: Limits) -> str:
     model = limits.target.model
     if isinstance(limits.link, Rescaling):
         return rescaled_words(model, limits.link)
+    if isinstance(limits, StandardisedLimits):
+        sigma = number(model.estimates.sigma)
+        return f"in units of sigma, the errors' standard deviation (estimated as {sigma})"
+    if isinstance(limits, SeparateLimits):
+        return f"response, from each group's own band, {written_units(model)}"
     if model.link.is_identity:
         return f"response, {written_units(model)}"
     if limits.target.of_means:

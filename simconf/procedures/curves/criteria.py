@@ -1,0 +1,166 @@
+"""Liu's two criteria for bands (2.7): a weighted width, and the confidence set's volume."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from simconf.bands.claims import Claim, MeanClaim
+from simconf.bands.limits import Limits
+from simconf.bands.rowsets import RegionRows
+from simconf.bands.shapes.lines import Extended
+from simconf.bands.shapes.protocol import call_users
+from simconf.engine.arrays import Array, norms, unit
+from simconf.engine.geometries.protocol import Geometry
+from simconf.engine.sampler import REPLICATES, Sampler
+from simconf.engine.simulation.pivot import Accuracy
+from simconf.engine.span import balance
+from simconf.errors import SimconfError, warn
+from simconf.estimands.target import Target
+from simconf.formulas.variables import Points, take
+from simconf.regions.axes.features import landmarks
+from simconf.regions.domain import Domain
+from simconf.regions.functions import following
+from simconf.regions.integrals import rule_for
+from simconf.regions.kinds.points import is_table, read_points
+from simconf.regions.to_engine import Rows, check_searchable
+
+#: The share of an integral that may come from as good as infinity, if it is to have a limit.
+_DIVERGENT = 1e-3
+#: The relative standard error at which the volume's simulation stops, and above which it warns;
+#: and the counted work and the directions after which it stops anyway.
+_GOAL, _DOUBTFUL, _WORK, _MOST_DIRECTIONS = 3e-4, 1e-2, 3e9, 2**21
+#: Rounds in which the set is brought near to a ball, and directions in each for each dimension.
+_ROUNDS, _DIRECTIONS = 6, 8
+#: A column that adds less than this share of what the best one would may be rounding.
+_INDEPENDENT = 1e-5
+#: Steps round half a circle, as for the area.
+_STEPS = 2**16
+
+
+def weighted_width(limits: Limits, weight: Any) -> float:
+    if not callable(weight):
+        return _at_points(limits, weight)
+    check_searchable(limits.domain)
+
+    def density(points: Points) -> Array:
+        values = call_users(weight, "weight", limits.target, points)
+        if not (valid := (values >= 0) & np.isfinite(values)).all():
+            place = limits.target.model.design.describe(points, int(valid.argmin()))
+            raise SimconfError(
+                f"The weight must be finite and not negative over the region, but is not at "
+                f"{place}. Change the function."
+            )
+        return values
+
+    # The weight may depend on a variable of the region that the band does not.
+    domain = replace(limits.domain, parts=limits.domain.stated, idle=(), named=0)
+    if domain.moving > 1 and domain.landmarks is None:
+        domain = replace(domain, landmarks=landmarks(limits.target.model.design, ()))
+    followed = following(domain, lambda p: call_users(weight, "weight", limits.target, p), True)
+    points, masses, far = rule_for(followed, density)
+    if not masses.sum() > 0 or masses[far].sum() > _DIVERGENT * masses.sum():
+        raise SimconfError(
+            f"The weight must have a positive and finite total over the region ({limits.domain}), "
+            "as a density does. Change the function or the region."
+        )
+    used = masses > 0
+    parts = masses[used] * limits.widths(take(points, used))
+    diverges = np.isinf(parts).any() or parts[far[used]].sum() > _DIVERGENT * parts.sum()
+    return np.inf if diverges else float(parts.sum() / masses.sum())
+
+
+def _at_points(limits: Limits, table: Any) -> float:
+    if not (is_table(table) or isinstance(table, Mapping)):
+        raise SimconfError(
+            f"weight must be a function of a DataFrame of points, or such a DataFrame, not "
+            f"{type(table).__name__}. For equal weights, use average_width."
+        )
+    points, index = read_points(limits.target, table, "weight", limits.domain)
+    complete = len(index) and all(np.isfinite(x).all() for x in points.values())
+    if not complete or (limits.domain.excess(points) > 0).any():
+        raise SimconfError(
+            f"The weight's points must be complete, and lie in the band's region "
+            f"({limits.domain}). Drop the other rows."
+        )
+    return float(limits.widths(points).mean())
+
+
+def confidence_set_volume(limits: Limits, claim: Claim) -> float:
+    """The volume of the coefficients whose curves lie inside the band."""
+    if not isinstance(claim, MeanClaim) or None in limits.shares or not limits.target.linear:
+        raise SimconfError(
+            "The volume of the confidence set needs a two-sided confidence band for a mean or a "
+            "difference that is linear in the coefficients. Use the link scale, or average_width."
+        )
+    if isinstance(limits.shape, Extended):
+        limits = replace(limits, shape=limits.shape.inner, domain=limits.shape.inner_domain)
+    target, domain = limits.target, limits.domain
+    geometry, size = RegionRows([(target, domain)], [target], limits.shape).geometry(
+        "exact", Accuracy(None, 0)
+    )
+    log_ball = size / 2 * np.log(np.pi) - special.gammaln(size / 2 + 1)
+    whitened = log_ball + size * np.log(limits.c * limits.weight) + _log_mean_radius(geometry, size)
+    with np.errstate(over="ignore"):
+        return float(np.exp(whitened + _log_jacobian(target, domain, size)))
+
+
+def _log_mean_radius(geometry: Geometry, size: int) -> float:
+    """The log mean of the set's radius to the power of its dimension. That radius is 1 / h(u)."""
+    if size <= 2:
+        angles = (np.arange(_STEPS if size == 2 else 1) + 0.5) * np.pi / _STEPS
+        directions = unit(np.column_stack([np.cos(angles), np.sin(angles)])[:, :size])
+        return float(np.log(np.mean(geometry.support(directions, True) ** -float(size))))
+    sampler = Sampler(size, False, np.random.default_rng(0), symmetric=True)
+
+    def edge(count: int, stretch: Array) -> tuple[Array, Array]:
+        """Directions, and the set's radius along them once it is shrunk by `stretch`."""
+        directions = sampler.draw(count).astype(float)
+        moved = directions @ stretch
+        return directions, 1 / (norms(moved) * geometry.support(unit(moved), True))
+
+    # A long thin set has its volume in a few directions, so it is first brought near to a ball.
+    outline = geometry.outline()
+    rows = np.vstack([*outline.listed, *outline.scattered, *outline.spans])
+    _, singular, right = np.linalg.svd(rows, full_matrices=False)
+    stretch, count = right / singular[:, None], 2 ** int(np.log2(_DIRECTIONS * size))
+    for _ in range(_ROUNDS):
+        directions, radii = edge(count, stretch)
+        points = directions * (radii / radii.mean())[:, None] ** 2
+        stretch = (
+            np.linalg.cholesky(size * points.T @ points / len(points)).T * radii.mean() @ stretch
+        )
+    sampler = Sampler(size, False, np.random.default_rng(1), symmetric=True)
+    sums, drawn = np.zeros(REPLICATES), 0
+    while True:
+        sums += (edge(count, stretch)[1] ** size).reshape(count, REPLICATES).sum(axis=0)
+        drawn = count = drawn + count
+        error = sums.std(ddof=1) / sums.mean() / np.sqrt(REPLICATES)
+        if error < _GOAL or drawn * REPLICATES > min(_WORK / geometry.cost, _MOST_DIRECTIONS):
+            break
+    if error > _DOUBTFUL:
+        warn(
+            f"In {size} dimensions the volume has a simulation error of {error:.0%} or more. "
+            "Compare bands by average_width instead."
+        )
+    return float(np.log(sums.mean() / drawn) + np.linalg.slogdet(stretch)[1])
+
+
+def _log_jacobian(target: Target, domain: Domain, size: int) -> float:
+    """From whitened coordinates to the coefficients of the first columns that span the rest."""
+    rows = Rows([target], np.eye(len(target.columns))).spanning_rows(domain)
+    rows = rows * balance(rows @ target.root)
+    columns, left = [], unit(rows.T)
+    for _ in range(size):
+        # The first column that is clearly no combination of those taken, whatever the units.
+        columns.append(int(np.argmax(norms(left) > _INDEPENDENT * norms(left).max())))
+        left = left - np.outer(left @ unit(left[columns[-1]]), unit(left[columns[-1]]))
+    whitened = np.linalg.svd(rows @ target.root, compute_uv=False)[:size]
+    return float(
+        np.log(whitened).sum()
+        - np.log(abs(np.diag(np.linalg.qr(rows[:, columns], mode="r")))).sum()
+    )

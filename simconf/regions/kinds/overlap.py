@@ -1,0 +1,61 @@
+"""The box in which all the groups of a contrast have data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from simconf.engine.arrays import Array
+from simconf.errors import SimconfError
+from simconf.estimands.population import row_counts
+from simconf.estimands.target import Target
+from simconf.regions.kinds.by_variable import interval_part
+from simconf.regions.kinds.protocol import Kind, Reading
+from simconf.regions.parts.listed import Listed
+from simconf.regions.parts.protocol import Part
+
+
+def is_overlap(region: Any) -> bool:
+    return isinstance(region, str) and region == "overlap"
+
+
+def _shared(target: Target, name: str, groups: list[Array]) -> Part:
+    """The range or the levels of one variable that every group's rows have."""
+    variable = target.model.design.variables[name]
+    each = [variable.values[rows] for rows in groups]
+    if variable.choices is not None:
+        levels = [x for x in variable.choices if all((own == x).any() for own in each)]
+        if levels:
+            return Listed((variable,), np.array(levels, dtype=float)[:, None])
+    else:
+        low, high = max(own.min() for own in each), min(own.max() for own in each)
+        if low <= high:
+            return interval_part(target, name, float(low), float(high))
+    raise SimconfError(
+        f"The groups of {target.label} do not overlap in {name}. Leave that difference out of the "
+        "contrasts, or give it a region in pair_regions=."
+    )
+
+
+def _read(region: Any, target: Target, others: str) -> Reading:
+    if not target.compared:
+        raise SimconfError(
+            "region='overlap' is where compared groups all have data, and no groups are compared "
+            "here. Leave it out for the observed ranges, or use Hull()."
+        )
+    variables, used = target.model.design.variables, row_counts(target.model) > 0
+    groups = [
+        np.all([variables[name].values == x for name, x in cell.items()], axis=0) & used
+        for cell, _ in target.cells
+    ]
+    if not all(rows.any() for rows in groups):
+        raise SimconfError(
+            f"A group of {target.label} has no data, so there is no overlap. Leave that difference "
+            "out of the contrasts, or give it a region in pair_regions=."
+        )
+    names = [n for n in target.variables if variables[n].choices is None or others == "observed"]
+    return Reading(named={name: _shared(target, name, groups) for name in names})
+
+
+OVERLAP = Kind("'overlap' in a comparison", is_overlap, _read)
