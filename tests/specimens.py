@@ -107,6 +107,14 @@ KINDS = {
         },
         equal_var=False,
     ).compare_groups(),
+    "union": lambda: _men().sim_band({"age": [(18, 30), 45, (60, 70)]}),
+    "own regions": lambda: _batches().compare_groups(
+        "batch", "overlap", control=1, pair_weights={"2 - 1": 0.8}, rtol=0.01
+    ),
+    "separate bands": lambda: _survey().compare_groups("sex", "all", scale="response", rtol=0.01),
+    "in sigmas": lambda: _batches().equivalence_test(
+        "batch", {"years": (0, 1), "batch": [1, 2, 5]}, margin=4, standardized=True
+    ),
     "test": lambda: _men().lack_of_fit_test(),
     "coverage": lambda: _men().sim_band().coverage(20),
 }

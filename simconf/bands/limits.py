@@ -54,7 +54,11 @@ def largest(function: Function, domain: Domain, may_diverge: bool = False) -> tu
             for c, a in zip(x, domain.axes)
         ]
     )
-    if may_diverge and value - (before := at(inner[None])[0]) > 1e-3 * abs(before):
+    if (
+        may_diverge
+        and np.isfinite(value)
+        and value - (before := at(inner[None])[0]) > 1e-3 * abs(before)
+    ):
         value = np.inf
     points = domain.points(x[None])
     for name, own in domain.points(inner[None]).items():

@@ -40,8 +40,8 @@ def rule_for(domain: Domain, density: Callable[[Points], Array]) -> Rule:
         sum(isinstance(part, Interval) for part in domain.parts) != domain.moving
         or not domain.moving
     ):
-        points = domain.sample(2 ** (_LOG_POINTS + 2)) if domain.moving else domain.quadrature()[0]
-        masses = density(points)
+        points, sizes = domain.quadrature()
+        masses = sizes * density(points)
         return Rule(points, masses, np.zeros(len(masses), dtype=bool))
     each = [_in_box(box, density) for box in domain.boxes() if box.moving == domain.moving]
     points, masses, far = zip(*each)

@@ -46,7 +46,6 @@ EXCLUDED = {
     "descriptive statistic of a plain fit": lambda row: (
         row["procedure"] == "model fit" and "dataset" not in row
     ),
-    "likelihood ratio test": lambda row: row["procedure"] == "likelihood ratio test",
     "cost of the book's own simulation": lambda row: row["procedure"].startswith("simulation"),
 }
 
@@ -96,7 +95,8 @@ def fit_of(row):
         formula = f"{response} ~ ({terms}) * C({row['group']})"
     if row.get("logistic"):
         # At statsmodels' default tolerance the covariance is good to only six digits.
-        return sc.glm(formula, data, sm.families.Binomial(), tol=1e-12)
+        # The book's limits for a difference of probabilities are the delta method's.
+        return sc.glm(formula, data, sm.families.Binomial(), tol=1e-12, small_sample=False)
     fit = sc.ols(formula, data)
     assert fit.df_resid == row.get("df", fit.df_resid)
     return fit
@@ -183,6 +183,10 @@ def joint_test(row):
     if "group" in row:
         return fit_of(row).compare_groups(row["group"], method="scheffe").f_test
     return ellipsoid_of(row).f_test
+
+
+def likelihood_ratio_test(row):
+    return fit_of(row).lack_of_fit_test(row["against"])
 
 
 def band_test(row):
@@ -293,6 +297,8 @@ COMPUTE = {
     ("joint test", "pvalue"): lambda row: joint_test(row).pvalue,
     ("joint test", "F quantile"): lambda row: ellipsoid_of(row).critical_value ** 2,
     ("joint test", "t"): lambda row: band_test(row).statistic,
+    ("likelihood ratio test", "lr"): lambda row: likelihood_ratio_test(row).statistic,
+    ("likelihood ratio test", "lr-p"): lambda row: likelihood_ratio_test(row).pvalue,
     ("pointwise", "constant"): constant,
     ("pointwise", "mean interval"): mean_interval,
     ("pointwise", "prediction interval"): prediction_interval,
@@ -371,7 +377,6 @@ def test_each_row_is_either_tested_or_excluded_by_a_rule():
     counts = {name: sum(map(rule, ROWS)) for name, rule in EXCLUDED.items()}
     assert counts == {
         "descriptive statistic of a plain fit": 56,
-        "likelihood ratio test": 4,
         "cost of the book's own simulation": 2,
     }
 

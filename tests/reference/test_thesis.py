@@ -2,6 +2,7 @@
 
 The table has every worked example and all of chapter 5. Of each table of width ratios in chapters
 2 to 4 it has the rows (n, s) = (10, 0.1), (30, 1) and (100, 10), and those with a misprint.
+Table 5.2 and the gains of asymmetric bands were recomputed by `han_by_quadrature`.
 """
 
 import json
@@ -12,6 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from han_by_quadrature import hans_shape, percent_gain, tolerance_width
+from han_by_quadrature import mee_width as mee_by_quadrature
+from scipy import optimize
 
 import simconf as sc
 
@@ -75,19 +79,25 @@ def region_of(design, interval):
 
 
 @cache
-def cached_percentile_band(design, interval, gamma, level, form, kind):
+def cached_percentile_band(design, interval, gamma, level, form, kind, rtol):
     options = {"a": {}, "o": {"side": "upper"}}.get(kind, {"symmetric": True})
     return fit_of(design).percentile_band(
-        gamma, region_of(design, interval), form=form, alpha=1 - level, progress=False, **options
+        gamma,
+        region_of(design, interval),
+        form=form,
+        alpha=1 - level,
+        progress=False,
+        rtol=rtol,
+        **options,
     )
 
 
-def percentile_band(row, name):
+def percentile_band(row, name, rtol=None):
     """In the thesis's names, a is asymmetric, o one-sided, and c for the whole line."""
     form, kind = re.fullmatch("([A-Z]+)([aoc]?)", name).groups()
     design, interval = place_of(row)
     interval = (-np.inf, np.inf) if kind == "c" else interval
-    return cached_percentile_band(design, interval, row["gamma"], row["level"], form, kind)
+    return cached_percentile_band(design, interval, row["gamma"], row["level"], form, kind, rtol)
 
 
 @cache
@@ -140,7 +150,10 @@ def fit_statistic(row, _):
 def asymmetric_constant(row, key):
     band = percentile_band(row, row["band"])
     if key == "percent_gain":
-        ratio = constant(percentile_band(row, row["band"][:-1])).over(constant(band))
+        # The default accuracy would hide a gain of a few hundredths of a per cent.
+        rtol = 4e-5 if row["recomputed"][key] < 0.1 else None
+        plain, own = (percentile_band(row, name, rtol) for name in (row["band"][:-1], row["band"]))
+        ratio = constant(plain).over(constant(own))
         return Found(100 * (ratio.value - 1), 100 * ratio.error)
     lower, upper = band.critical_values
     return in_proportion({"c1": lower, "c2": upper, "c1_plus_c2": lower + upper}[key], band)
@@ -200,6 +213,10 @@ def accuracy(row, key):
     """How far the recomputed value may be from the truth."""
     if row["quantity"] == "fit":
         return max(5.1e-7, 5.1e-7 * abs(row["recomputed"]))
+    if key == "percent_gain":
+        return 1e-3
+    if row.get("by") == "quadrature":
+        return 5e-5
     # A row's tolerance is three standard errors of 100,000 draws. Allow 4.5 of the recomputation's,
     # as there are hundreds of values and the standard errors are themselves estimates.
     return entry(row, "tolerance", key) * 1.5 * np.sqrt(100_000 / row["draws"])
@@ -217,11 +234,57 @@ CASES = [
 def test_value(row, key):
     found = COMPUTE[row["quantity"]](row, key)
     expected = entry(row, "recomputed", key)
-    assert found.value == pytest.approx(expected, abs=accuracy(row, key) + found.error)
+    gap = accuracy(row, key) + found.error
+    assert found.value == pytest.approx(expected, abs=gap)
+    assert gap < 0.6 * abs(expected), "the check could hardly fail"
+
+
+def test_the_stored_gains_come_from_the_quadrature():
+    row = next(row for row in ROWS if row["id"] == "han-t3.1-TBEa-18to70-0.9")
+    ends = (np.array(row["interval"]) - 46.925) / np.sqrt(8624.775)
+    assert percent_gain(40, ends, 0.75, 0.9, "TBE") == pytest.approx(
+        row["recomputed"]["percent_gain"], abs=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("n", "tau", "method", "printed"),
+    [(100, 2, "mee", (1.0, 4.6530)), (10, 4, "mee", (1.8, 10.1459)), (15, 3, "scheffe", None)],
+)
+def test_the_best_kappa(n, tau, method, printed):
+    row = {"n": n, "tau": (-tau, tau), "p": 0.95, "level": 0.95}
+    band = tolerance_band(row, method=method, kappa="best")
+    found = (
+        float(re.search(r"kappa = ([\d.]+)", band.method)[1]),
+        band.average_width / np.sqrt(fit_of(n).scale),
+    )
+    best = optimize.minimize_scalar(
+        lambda kappa: mee_by_quadrature(*row.values(), kappa, central=method == "scheffe"),
+        bounds=(0.5, 3),
+        options={"xatol": 1e-3},
+    )
+    assert found == (pytest.approx(best.x, abs=0.01), pytest.approx(best.fun, rel=2e-5))
+    if printed:
+        assert found == (pytest.approx(printed[0], abs=0.1), pytest.approx(printed[1], rel=5e-4))
+
+
+def test_what_the_manual_says_of_table_5_3():
+    def ratio(tau, **options):
+        row = {"n": 15, "tau": tau, "p": 0.75, "level": 0.95}
+        return tolerance_band(row, **options).average_width / tolerance_band(row).average_width
+
+    assert ratio((-4, 4), method="scheffe") == pytest.approx(1.258, abs=1e-3)
+    assert ratio((-4, 4), central=True) == pytest.approx(1.234, abs=1e-3)
+    for tau, expected in (((-4, 4), 1.198), ((3, 4), 1.202), ((8, 10), 1.097)):
+        central, plain = (
+            tolerance_width(15, tau, 0.75, 0.95, hans_shape(15, 0.75), False, own)
+            for own in (True, False)
+        )
+        assert central / plain == pytest.approx(expected, abs=1e-3)
 
 
 def test_each_row_is_either_tested_or_excluded_by_a_rule():
-    assert len({row["id"] for row in ROWS}) == len(ROWS) == 181
+    assert len({row["id"] for row in ROWS}) == len(ROWS) == 193
     for row in ROWS:
         assert is_excluded(row) != (row["quantity"] in COMPUTE), row["id"]
     assert sum(map(is_excluded, ROWS)) == 2

@@ -33,7 +33,7 @@ from simconf.regions.to_engine import Rows, check_searchable
 _DIVERGENT = 1e-3
 #: The relative standard error at which the volume's simulation stops, and above which it warns;
 #: and the counted work and the directions after which it stops anyway.
-_GOAL, _DOUBTFUL, _WORK, _MOST_DIRECTIONS = 3e-4, 1e-2, 3e9, 2**21
+_GOAL, _DOUBTFUL, _WORK, _MOST_DIRECTIONS = 5e-4, 1e-2, 1e9, 2**20
 #: Rounds in which the set is brought near to a ball, and directions in each for each dimension.
 _ROUNDS, _DIRECTIONS = 6, 8
 #: A column that adds less than this share of what the best one would may be rounding.
