@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simconf.bands.constant import Constant, corrected_constant, find_constant
-from simconf.bands.methods.exact import EXACT
 from simconf.bands.rowsets import Member, RegionRows, sample_rows, spanning
 from simconf.bands.settings import Settings
 from simconf.bands.shapes.plain import Hyperbolic
@@ -21,7 +20,7 @@ from simconf.bands.small_samples.noisy_covariance import (
 from simconf.engine.arrays import Array, norms
 from simconf.engine.distributions.classical import Student
 from simconf.engine.distributions.protocol import Critical
-from simconf.engine.distributions.studentised import scaled
+from simconf.engine.distributions.studentised import NestedBound, scaled
 from simconf.errors import SimconfError
 from simconf.estimands.target import Target
 from simconf.fits.estimates import Estimates
@@ -32,6 +31,8 @@ from simconf.storage.tags import stored
 
 #: For a constant of which only the checks and the degrees of freedom are wanted.
 _ROUGH_RTOL = 0.05
+#: Distinct weights that each get a constant under a noisy covariance; others are rounded down.
+_MOST_WEIGHTS = 8
 
 
 def smallest_df(estimates: Estimates, rows: Array, columns: Array) -> float:
@@ -118,36 +119,37 @@ class Family:
         )
 
     def _weighted_constant(self) -> Constant:
-        """The constant on the degrees of freedom that the family has without its weights.
-
-        Where the covariance is noisy or the variances are separate, a member with a large weight
-        lies far out in a heavy tail. Student's law on the fewest df allows for that, and what the
-        noise adds beyond that law is taken from the family without weights.
-        """
         if self.settings.method != "exact":
             raise SimconfError(
                 f"method={self.settings.method!r} gives every difference the same constant, so it "
                 "takes no pair_weights. Use method='exact'."
             )
-        estimates, factor, own, least = self.model.estimates, 1.0, self, min(self.weights)
-        noisy = estimates.variability is not None or bool(estimates.variances)
-        settings = self.settings if noisy else replace(self.settings, rtol=_ROUGH_RTOL)
-        plain = replace(self, weights=(), settings=settings).constant()
-        if estimates.variability is not None and isinstance(self.shape, Hyperbolic):
-            own = self.on(self.model.working)
-        rowset = own.rowset(own.members)
-        if noisy:
-            by_student = EXACT.find(rowset, self.settings, plain.df).critical.value
-            factor = max(plain.critical.value / by_student, plain.factor)
+        estimates, least = self.model.estimates, min(self.weights)
+        if estimates.variability is not None or estimates.variances:
+            return self._bound_by_weight()
+        plain = replace(
+            self, weights=(), settings=replace(self.settings, rtol=_ROUGH_RTOL)
+        ).constant()
         # With a least weight of 1, the constant lies between the pointwise one and Scheffé's.
-        weighted = replace(rowset, weights=[weight / least for weight in self.weights])
-        critical, _, words = EXACT.find(weighted, self.settings, plain.df)
-        method = plain.method if estimates.variability else f"{self.model.accuracy}, {words}"
-        if factor != 1:
-            noise = plain.critical.error * abs(critical.value / plain.critical.value)
-            critical = replace(critical, error=critical.error + noise)
-        critical = scaled(critical, factor / least)
-        return replace(plain, critical=critical, settings=self.settings, method=method)
+        rowset = replace(self.rowset(self.members), weights=[w / least for w in self.weights])
+        found = find_constant(rowset, self.settings, self.model, plain.df)
+        return replace(found, critical=scaled(found.critical, 1 / least))
+
+    def _bound_by_weight(self) -> Constant:
+        """Where members have tails of their own: from the plain family up to each weight."""
+        steps = np.unique(self.weights)
+        steps = steps[:: -(-len(steps) // _MOST_WEIGHTS)].tolist()
+        each = []
+        for following in [*steps[1:], np.inf]:
+            members = tuple(m for m, w in zip(self.members, self.weights) if w < following)
+            basis = tuple(target for target, _ in members)
+            each.append(replace(self, members=members, basis=basis, weights=()).constant())
+        bound = NestedBound(tuple(own.critical.distribution for own in each), tuple(steps))
+        value = bound.isf(self.settings.alpha, each[0].critical.value / steps[0])
+        error = max(own.critical.error / abs(own.critical.value) for own in each) * abs(value)
+        critical = Critical(bound, value, error, sum(own.critical.draws for own in each))
+        method = each[-1].method + ", with a conservative bound for the weights" * (len(steps) > 1)
+        return replace(each[-1], critical=critical, method=method)
 
     def rowset(self, members: Sequence[Member]) -> RegionRows:
         return RegionRows(members, self.basis, self.shape, self.all_contrasts, self.groups)

@@ -110,7 +110,12 @@ def test_a_corrected_constant_follows_regions_and_weights():
     options["region"] = {"x": 1.5}
     weighted = fit.compare_groups("g", pair_weights={"C - A": 50, "C - B": 50}, **options)
     alone = fit.compare_groups("g", contrasts=[("A", "B")], **options)
-    assert 1 <= weighted.critical_value / alone.critical_value < 1.2
+    assert weighted.critical_value == pytest.approx(alone.critical_value, rel=2e-3)
+    near, plain = (
+        fit.compare_groups("g", pair_weights={"C - A": w}, **options) for w in (1.001, 1)
+    )
+    assert near.critical_value == pytest.approx(plain.critical_value, rel=2e-3)
+    assert pickle.loads(pickle.dumps(near)).pvalue == near.pvalue
 
 
 @pytest.mark.parametrize(

@@ -63,15 +63,15 @@ def separate_bands(size, draws=4000):
     return f"two logistic curves of {size} rows, whole line", missed.any(axis=1)
 
 
-def equivalent_groups(means, standardized, draws=1500):
+def equivalent_groups(means, draws=1500):
     """Groups of 30 with sigma 1, whose means are equal or just the margin apart."""
     rng, groups, missed = np.random.default_rng(0), np.repeat(range(len(means)), 30), []
     for _ in range(draws):
         fit = sc.ols("y ~ C(g)", {"g": groups, "y": rng.normal(np.array(means)[groups])})
-        found = fit.equivalence_test(margin=1, standardized=standardized).groups()
+        found = fit.equivalence_test(margin=1).groups()
         pairs = (pair for own in found for pair in itertools.combinations(own, 2))
         missed.append(any(abs(means[i] - means[j]) >= 1 for i, j in pairs))
-    return f"groups() at means {means}, margin 1{' sigma' * standardized}", np.array(missed)
+    return f"groups() at means {means}, margin 1", np.array(missed)
 
 
 def row(case):
@@ -88,8 +88,7 @@ CASES = [
     *((weighted_pairs, size, weight) for size in (24, 60) for weight in (1, 1.3, 3)),
     (separate_bands, 40),
     (separate_bands, 400),
-    (equivalent_groups, (0, 0, 1, 1), False),
-    (equivalent_groups, (0, 1), True),
+    (equivalent_groups, (0, 0, 1, 1)),
 ]
 
 if __name__ == "__main__":

@@ -31,6 +31,27 @@ def scaled(critical: Critical, factor: float) -> Critical:
     return Critical(distribution, factor * critical.value, factor * critical.error, critical.draws)
 
 
+@stored("nested-bound")
+@dataclass(frozen=True)
+class NestedBound(Distribution):
+    """A bound on the largest of some pivots over their weights, which rise.
+
+    Each of `nested` is the largest of the pivots up to that weight. If a weighted pivot exceeds c,
+    the last of these to exceed its weight times c cannot exceed the next weight times c. The bound
+    is exact where the weights are close together, and where they are far apart.
+    """
+
+    nested: tuple[Distribution, ...]
+    weights: tuple[float, ...]
+
+    def sf(self, statistic: float) -> float:
+        if statistic <= 0:
+            return self.nested[-1].sf(statistic * self.weights[0])
+        tails = [own.sf(weight * statistic) for own, weight in zip(self.nested, self.weights)]
+        beyond = [own.sf(weight * statistic) for own, weight in zip(self.nested, self.weights[1:])]
+        return float(np.clip(sum(tails) - sum(beyond), max(tails), 1))
+
+
 @stored("inflated")
 @dataclass(frozen=True)
 class Inflated(Distribution):

@@ -163,7 +163,7 @@ class Band(ResultWithConstant):
         Examples
         --------
         >>> round(band.weighted_width(lambda p: np.exp(-(((p["age"] - 50) / 10) ** 2))), 2)
-        7.54
+        7.53
         """
         return criteria.weighted_width(self._limits, weight)
 

@@ -373,7 +373,7 @@ class Equivalence(ResultWithConstant):
         --------
         >>> fit = sc.ols("content ~ years * C(batch)", sc.datasets.load("drug_stability"))
         >>> fit.equivalence_test("batch", {"years": (0, 2)}, margin=1.2).groups()
-        [(1, 2, 3, 4), (5,), (6,)]
+        [(1, 2, 4), (1, 3), (5,), (6,)]
         """
         if (found := self._alike()) is None:
             raise SimconfError(

@@ -126,7 +126,7 @@ def read_levels(variable: Variable, given: Any) -> Listed:
     """The levels that a region names for a factor, or for a bare 0/1 column."""
     values = list(given) if _is_sequence(given) else [given]
     levels = variable.levels or (0, 1)
-    if any(isinstance(own, tuple | list) and own not in levels for own in values):
+    if any(isinstance(own, tuple | list) and len(own) == 2 and own not in levels for own in values):
         raise SimconfError(
             f"Intervals were asked of {variable.name!r}, but the fit treats it as a factor with "
             f"the levels {listed(levels)}. Give its levels as a list, or fit it as a number."
