@@ -44,8 +44,8 @@ def rule_for(domain: Domain, density: Callable[[Points], Array]) -> Rule:
         masses = sizes * density(points)
         return Rule(points, masses, np.zeros(len(masses), dtype=bool))
     each = [_in_box(box, density) for box in domain.boxes() if box.moving == domain.moving]
-    points, masses, far = zip(*each)
-    return Rule(joined(points), np.concatenate(masses), np.concatenate(far))
+    places, *columns = zip(*each)
+    return Rule(joined(places), *map(np.concatenate, columns))
 
 
 def _edges(axis: Axis, panels: int) -> Array:

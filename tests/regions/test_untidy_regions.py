@@ -79,7 +79,7 @@ def fits(draw, terms, links=tuple(FAMILIES)):
             else smf.glm(formula, data, family=FAMILIES[link])
         )
         try:
-            fit = sc.attach(model.fit())
+            fit = sc.attach(model.fit(), small_sample=False)  # the oracle is the delta method
             assume(getattr(fit, "converged", True))
         except ValueError:  # the fit failed, or is separated
             assume(False)
@@ -220,7 +220,7 @@ def doses(top, trials=200):
     data["dead"] = np.round(trials * share)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return sc.logit(f"dead + I({trials} - dead) ~ g * x", data)
+        return sc.logit(f"dead + I({trials} - dead) ~ g * x", data, small_sample=False)
 
 
 @pytest.mark.parametrize("top", [3000, 10_000, 1e5])
