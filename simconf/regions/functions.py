@@ -140,8 +140,10 @@ def _worst_between(x: Array, values: Array, kept: Array) -> tuple[Array, Array]:
     before, after = ends[cell], ends[cell + 1]
     share = ((x - x[before]) / (x[after] - x[before]))[:, None]
     off = abs(values - values[before] - share * (values[after] - values[before]))
-    # Where the profile stops being finite, it is the last finite values that must be found.
-    off = np.where(np.isnan(off), ~np.isnan(values) & ~kept[:, None], off)
+    # A stretch on which the profile is not finite is a feature too, and so are its two ends.
+    missing = np.isnan(values)
+    unlike = (missing != (missing[before] | missing[after])) & ~kept[:, None]
+    off = np.where(np.isnan(off), unlike, off)
     worst = off.max(axis=1)
     tops = np.flatnonzero((worst > _STRAY) & (worst == np.maximum.reduceat(worst, ends[:-1])[cell]))
     _, first, ties = np.unique(cell[tops], return_index=True, return_counts=True)

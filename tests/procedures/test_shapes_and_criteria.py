@@ -184,6 +184,12 @@ def test_any_form_of_percentile_band_holds_its_level(form):
     assert covered.mean() == pytest.approx(0.95, abs=0.004)
 
 
+def test_a_small_theta_is_refused_on_one_degree_of_freedom():
+    fit = sc.ols("y ~ x", {"x": [0, 1, 2], "y": [0, 2, 1]})
+    with pytest.raises(sc.SimconfError, match="Give a theta from 0.5 to"):
+        fit.percentile_band(0.9, form=(0.01, 0))
+
+
 def test_a_named_form_is_its_two_numbers():
     named, given = (LINE.percentile_band(0.9, form=f) for f in ("TT", (1 - 1 / 152, 1 / 76)))
     assert given.critical_values == pytest.approx(named.critical_values)

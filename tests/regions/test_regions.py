@@ -128,7 +128,7 @@ def test_a_list_is_levels_and_a_tuple_is_an_interval():
                 pd.NA,
                 "3",
                 [1, np.nan, 3],
-                [(1, 2), (3, 4)],
+                [(1, 2), (3, np.nan)],
                 set(),
             )
         ),

@@ -57,6 +57,11 @@ def test_a_smooth_shape_over_a_box_of_lognormal_covariates():
     check(fit, fit.sim_band(shape=shape, rtol=3e-3), grid(x=x, z=[low[1], high[1]]), shape)
 
 
+def test_a_narrow_stretch_of_negative_width_is_refused():
+    with pytest.raises(sc.SimconfError, match="must be positive over the region"):
+        sc.ols("y ~ x", EVEN).sim_band(shape=lambda points: window(points) - 0.5)
+
+
 def test_a_comparison_follows_its_shape_too():
     fit = sc.ols("y ~ x * g", EVEN.assign(g=np.resize([*"ab"], 50)))
     found, there = (fit.compare_groups("g", r, shape=window) for r in (None, {"x": 412.3}))

@@ -47,8 +47,9 @@ FORMS: dict[str, Callable[[float, float], tuple[float, float]]] = {
 ODEH_MEE = "OM"
 #: Counted work for choosing how two limits share their constant.
 _SPLIT_WORK = 2e8
-#: In standard deviations of s: how far off a centre may be for the law's table to keep its digits.
-_FARTHEST_CENTRE = 4.0
+#: How far off a centre may be, in standard deviations of s, for the law's table to keep its digits.
+#: The table reaches only so many times the centre, so on few df that may not be small either.
+_FARTHEST_CENTRE, _LEAST_CENTRE = 4.0, 0.5
 #: A xi within this factor of the variance of s serves the law as its spread.
 _NEAR_VARIANCE = 4.0
 
@@ -66,11 +67,12 @@ def _read_form(form: Any, df: float) -> str | tuple[float, float]:
         )
     tail = special.ndtr(-_FARTHEST_CENTRE)
     low, high = np.sqrt(special.chdtri(df, [1 - tail, tail]) / df)
+    low = max(low, _LEAST_CENTRE)
     if not low <= form[0] <= high:
         raise SimconfError(
-            f"theta stands for the ratio of s to sigma, which on {df:g} degrees of freedom is "
-            f"hardly ever {form[0]:g}, so the band would be far off centre. Give a theta from "
-            f"{low:.3g} to {high:.3g}."
+            f"theta stands for the ratio of s to sigma, so on {df:g} degrees of freedom "
+            f"{form[0]:g} would put the band far off centre. Give a theta from {low:.3g} to "
+            f"{high:.3g}."
         )
     return float(form[0]), float(form[1])
 
