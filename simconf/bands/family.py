@@ -9,9 +9,10 @@ import numpy as np
 
 from simconf.bands.constant import Constant, corrected_constant, find_constant
 from simconf.bands.methods.draws import for_either_side
-from simconf.bands.rowsets import Member, RegionRows, sample_rows
+from simconf.bands.rowsets import Member, RegionRows, sample_rows, spanning
 from simconf.bands.settings import Settings
-from simconf.bands.shapes import Hyperbolic, Shape
+from simconf.bands.shapes.plain import Hyperbolic
+from simconf.bands.shapes.protocol import Shape
 from simconf.bands.small_samples.noisy_covariance import (
     USUAL_ALPHA,
     at_worst_point,
@@ -20,7 +21,7 @@ from simconf.bands.small_samples.noisy_covariance import (
 from simconf.engine.arrays import Array, norms
 from simconf.engine.distributions.classical import Student
 from simconf.engine.distributions.protocol import Critical
-from simconf.engine.distributions.studentised import scaled
+from simconf.engine.distributions.studentised import NestedBound, scaled
 from simconf.errors import SimconfError
 from simconf.estimands.target import Target
 from simconf.fits.estimates import Estimates
@@ -28,6 +29,11 @@ from simconf.fits.model import Model
 from simconf.regions.checks import check_estimable
 from simconf.regions.domain import Domain
 from simconf.storage.tags import stored
+
+#: For a constant of which only the checks and the degrees of freedom are wanted.
+_ROUGH_RTOL = 0.05
+#: Distinct weights that each get a constant under a noisy covariance; others are rounded down.
+_MOST_WEIGHTS = 8
 
 
 def smallest_df(estimates: Estimates, rows: Array, columns: Array) -> float:
@@ -62,7 +68,8 @@ class Family:
     """Targets with their domains, to be covered together.
 
     `basis` holds as few targets as span them. With `all_contrasts`, every combination of those
-    is covered too. `groups` counts the groups if all members are differences of pairs.
+    is covered too. `groups` counts the groups if all members are differences of pairs. With
+    `weights`, each member's limits take that multiple of the constant.
     """
 
     members: tuple[Member, ...]
@@ -71,6 +78,7 @@ class Family:
     settings: Settings
     all_contrasts: bool = False
     groups: int = 0
+    weights: tuple[float, ...] = ()
 
     @classmethod
     def of_one(cls, target: Target, domain: Domain, shape: Shape, settings: Settings) -> Family:
@@ -93,12 +101,14 @@ class Family:
         return replace(self, members=members, basis=basis)
 
     def constant(self) -> Constant:
-        domain = self.members[0][1]
-        for target in self.basis:
-            check_estimable(target, domain)
+        if self.weights:
+            return self._weighted_constant()
+        for member in spanning(self.members, self.basis):
+            check_estimable(*member)
         for member in self.members:
             self.shape.check(*member)
-        if self.model.squares and not domain.bounded:
+        domain = next((own for _, own in self.members if not own.bounded), None)
+        if self.model.squares and domain is not None:
             raise SimconfError(
                 f"A nonlinear curve needs a bounded region, not {domain}. Give finite intervals."
             )
@@ -119,6 +129,39 @@ class Family:
         side = {"lower": "upper", "upper": "lower"}.get(self.settings.side, self.settings.side)
         mirrored = replace(self, settings=replace(self.settings, side=side))
         return replace(mirrored.constant(), settings=self.settings)
+
+    def _weighted_constant(self) -> Constant:
+        if self.settings.method != "exact":
+            raise SimconfError(
+                f"method={self.settings.method!r} gives every difference the same constant, so it "
+                "takes no pair_weights. Use method='exact'."
+            )
+        estimates, least = self.model.estimates, min(self.weights)
+        if estimates.variability is not None or estimates.variances or estimates.draws is not None:
+            return self._bound_by_weight()
+        plain = replace(
+            self, weights=(), settings=replace(self.settings, rtol=_ROUGH_RTOL)
+        ).constant()
+        # With a least weight of 1, the constant lies between the pointwise one and Scheffé's.
+        rowset = replace(self.rowset(self.members), weights=[w / least for w in self.weights])
+        found = find_constant(rowset, self.settings, self.model, plain.df)
+        return replace(found, critical=scaled(found.critical, 1 / least))
+
+    def _bound_by_weight(self) -> Constant:
+        """Where members have tails of their own: from the plain family up to each weight."""
+        steps = np.unique(self.weights)
+        steps = steps[:: -(-len(steps) // _MOST_WEIGHTS)].tolist()
+        each = []
+        for following in [*steps[1:], np.inf]:
+            members = tuple(m for m, w in zip(self.members, self.weights) if w < following)
+            basis = tuple(target for target, _ in members)
+            each.append(replace(self, members=members, basis=basis, weights=()).constant())
+        bound = NestedBound(tuple(own.critical.distribution for own in each), tuple(steps))
+        value = bound.isf(self.settings.alpha, each[0].critical.value / steps[0])
+        error = max(own.critical.error / abs(own.critical.value) for own in each) * abs(value)
+        critical = Critical(bound, value, error, sum(own.critical.draws for own in each))
+        method = each[-1].method + ", with a conservative bound for the weights" * (len(steps) > 1)
+        return replace(each[-1], critical=critical, method=method)
 
     def rowset(self, members: Sequence[Member]) -> RegionRows:
         return RegionRows(members, self.basis, self.shape, self.all_contrasts, self.groups)

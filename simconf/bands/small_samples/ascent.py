@@ -130,8 +130,12 @@ class Search(ABC):
             radius, spread = self._radius(tangent, wanted), tangent.spread
             hoped = (tangent.centre + radius * spread, tangent.floor + radius**2)
             before, after, promised = (
-                self._merit(*own, wanted, abs(radius).clip(1e-3), spread)
-                for own in ((old.value, self._excess(old)), (new.value, self._excess(new)), hoped)
+                self._merit(value, excess, wanted, abs(radius).clip(1e-3), spread)
+                for value, excess in (
+                    (old.value, self._excess(old)),
+                    (new.value, self._excess(new)),
+                    hoped,
+                )
             )
             good = (after > before) & np.isfinite(
                 new.gradient.sum(axis=1) + new.rows.sum(axis=(1, 2))
@@ -195,6 +199,6 @@ def slices(squares: Squares, at: Array, c: float) -> tuple[Array, Array]:
     down = np.einsum("kpm,km->kp", axes, residuals[1:])
     left = norms(residuals[1:] - np.einsum("kmp,kp->km", rows, down)) ** 2
     radius = np.sqrt((norms(residuals[0]) ** 2 + c**2 - left).clip(0))
-    return down, np.linalg.qr(axes.transpose(0, 2, 1), mode="r").transpose(0, 2, 1) * radius[
-        :, None, None
-    ]
+    return down, np.asarray(np.linalg.qr(axes.transpose(0, 2, 1), mode="r")).transpose(
+        0, 2, 1
+    ) * radius[:, None, None]

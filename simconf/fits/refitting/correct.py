@@ -58,7 +58,9 @@ def for_dispersion(sample: Sample, estimates: Estimates) -> Correction | None:
     if np.isfinite(estimates.df):
         return None
     # Pearson's statistic is noisier than a chi-squared variable, by the responses' kurtosis.
-    kurtosis = {"Gamma": 6.0, "InverseGaussian": 15 * sample.response}.get(sample.family, 0.0)
+    kurtosis = {"Gamma": np.array(6.0), "InverseGaussian": 15 * sample.response}.get(
+        sample.family, 0.0
+    )
     used = sample.total_weights > 0
     each = (
         kurtosis

@@ -124,6 +124,7 @@ def band_report(
     paragraphs = [f"With {least}{level_words(constant)} confidence, {words.lies} {where}."]
     if isinstance(claim, MeanClaim):
         facts += shape_facts(limits)
+        facts += [("Weight", f"{limits.weight:g} times the constant")] * bool(claim.family.weights)
         ratio = half_width_in_se(limits)
         mapped = (
             "Before it is mapped," if isinstance(limits.link, Rescaling) else "On the link scale"
