@@ -100,6 +100,12 @@ KINDS = {
     "potency": lambda: _logged().relative_potency(),
     "clustered": lambda: _fit_by_batch(cov_type="cluster", cov_kwds={"groups": "batch"}).sim_band(),
     "mixed": lambda: _mixed().sim_band(),
+    "weighted robust pairs": lambda: sc.ols(
+        "content ~ years + C(batch)", sc.datasets.load("drug_stability"), cov_type="HC3"
+    ).compare_groups(control=1, pair_weights={"2 - 1": 2.0}, rtol=0.01),
+    "nonlinear": lambda: sc.nls(
+        "sbp ~ a * age**b", sc.datasets.load("blood_pressure_men"), {"a": 60, "b": 0.2}
+    ).sim_band(),
     "separate variances": lambda: sc.combine(
         {
             k: sc.ols("sbp ~ age", own)

@@ -35,3 +35,28 @@ def test_a_logged_change_gives_a_ratio_of_geometric_means(left):
     found = sc.ols(f"{left} ~ g", DATA).compare_groups(scale="ratio").to_frame()["estimate"]
     means = np.log(DATA["y"] / DATA["t"]).groupby(DATA["g"]).mean()
     assert found.item() == pytest.approx(np.exp(means["b"] - means["a"]))
+
+
+def test_margins_that_look_like_ratios_are_not_read_as_logs_in_silence():
+    with pytest.warns(sc.SimconfWarning, match="scale='ratio'"):
+        sc.ols("np.log(y) ~ g", DATA).equivalence_test(margin=(0.8, 1.25))
+
+
+def test_marginal_means_count_frequencies():
+    counts = np.arange(20) % 3 + 1
+    fits = [
+        sc.glm("y ~ g + t", DATA, "gaussian", freq_weights=counts),
+        sc.glm("y ~ g + t", DATA.loc[DATA.index.repeat(counts)], "gaussian"),
+    ]
+    np.testing.assert_allclose(
+        *(f.sim_band({"g": "a"}, others="average").to_frame()["upper"] for f in fits)
+    )
+
+
+def test_effective_doses_stop_at_a_pole():
+    fit = sc.ols("y ~ I(1 / t)", DATA.assign(y=1 / DATA["t"] + 0.1 * DATA["y"]))
+    doses = fit.effective_dose(2.0)
+    assert doses.to_frame()["estimate"].item() == pytest.approx(
+        fit.params.iloc[1] / (2 - fit.params.iloc[0])
+    )
+    assert min(low for low, _ in doses.sets[0]) > 0

@@ -12,12 +12,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
+from statsmodels.gam.api import BSplines, GLMGam
 
 import simconf as sc
 from simconf.storage.tags import CLASSES
 from simconf.storage.tree import FORMAT
 
 FOLDER = Path(__file__).parent
+#: Specimens that add no stored class, and are large or have no table.
+LEFT_OUT = ("unbounded", "points", "prediction")
 
 
 def numbers(result):
@@ -71,13 +75,19 @@ def write():
     flies = sc.logit(
         "killed + I(total - killed) ~ log_concentration", sc.datasets.load("fruit_fly_toxicity")
     )
+    draws = np.random.default_rng(0).multivariate_normal(line.params, line.cov_params(), 500)
+    splines = BSplines(people[["age"]], df=[6], degree=[3])
+    smooth = GLMGam.from_formula("sbp ~ 1", people, smoother=splines, alpha=100.0)
     results = {
-        **{name: make() for name, make in KINDS.items() if name != "unbounded"},
+        **{name: make() for name, make in KINDS.items() if name not in LEFT_OUT},
         "singular spline": spline.sim_band(rtol=0.01),
         "two-segment": sc.ols("sbp ~ age * sex", people).sim_band(shape="two-segment", rtol=0.01),
         "three-segment": sc.ols("sbp ~ age * sex", people).sim_band(
             shape="three-segment", rtol=0.01
         ),
+        "draws": sc.from_draws(draws, formula="sbp ~ age", data=people).sim_band(),
+        "cox": sc.attach(smf.phreg("sbp ~ age", people).fit()).sim_band(reference={"age": 40}),
+        "smooth": sc.attach(smooth.fit()).sim_band(rtol=0.01),
         "tube": line.sim_band(method="tube"),
         "exact tolerance": line.tolerance_band(0.9, rtol=0.01),
         "tukey": sc.combine(groups).compare_groups(region={"age": 40}, method="tukey"),

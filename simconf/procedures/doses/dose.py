@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from simconf.engine.arrays import Array, norms
 from simconf.engine.rowmaps import combinations
 from simconf.errors import SimconfError, listed
 from simconf.estimands.target import Target
 from simconf.formulas.variables import Points, count, take
+from simconf.regions.axes.poles import nearest_pole
 from simconf.regions.domain import Domain
 from simconf.regions.grids import spread_points
 from simconf.regions.kinds.points import is_table
@@ -66,6 +68,13 @@ def whole_extent(target: Target, name: str) -> tuple[Any, Any]:
         far = np.array([low, high]) + _NONLINEAR_REACH * (high - low) * np.array([-1, 1])
         far = far.clip(*(ends + np.array([low, high])) / 2)
         return float(max(far[0], 0 if low >= 0 >= ends[0] else -np.inf)), float(far[1])
+    if variable.clock is None and any(f.expression for f in design.factors_of(name, target.terms)):
+
+        def size(x: Array) -> Array:
+            return norms(target.rows({**take(design.fitted, slice(1)), name: x}, strict=False))
+
+        span = float(np.ptp(variable.range)) or 1.0
+        ends = np.array([nearest_pole(size, *own, span) for own in zip(variable.range, ends)])
     if variable.clock is not None:
         inside = (ends > variable.clock.reach[0] + 1) & (ends < variable.clock.reach[1] - 1)
         ends = np.where(inside, ends, [-np.inf, np.inf])

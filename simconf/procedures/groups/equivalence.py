@@ -23,9 +23,10 @@ from simconf.bands.shapes.protocol import check_bounded
 from simconf.engine.arrays import Array
 from simconf.engine.distributions.classical import Student
 from simconf.engine.distributions.protocol import Critical
-from simconf.errors import SimconfError, check_choice, is_number
+from simconf.errors import SimconfError, check_choice, is_number, warn
 from simconf.estimands.scales import difference_scale, is_ratio, warn_of_transformed_units
 from simconf.estimands.target import Target
+from simconf.estimands.transforms import is_transformed
 from simconf.fits.model import Model
 from simconf.formulas.variables import Points
 from simconf.options import AxesLike, Level
@@ -147,11 +148,17 @@ def equivalence_test(
             "scale='response' for a difference of means or probabilities, scale='ratio' under a "
             "log or logit link, or scale='link'."
         )
-    asked = asked._replace(scale="link") if asked.scale is None else asked
+    unstated = asked.scale is None
+    asked = asked._replace(scale="link") if unstated else asked
     link = difference_scale(model, asked.scale)
     if standardized := check_flag("standardized", standardized):
         _check_has_sigma(model, asked.scale)
     margins = (_read_ratio_margin if is_ratio(link) else _read_margin)(margin, settings.side)
+    if unstated and is_transformed(model) and 0 < margins[0] < 1 < margins[1] < np.inf:
+        warn(
+            f"The margins are read in units of {model.response}, and so exclude zero. "
+            "If they are ratios, pass scale='ratio'; scale='link' gives no warning."
+        )
     members, notes = _read_members(model, asked, terms)
     _check_probability_margin(members[0][0], margins)
     if asked.scale == "response":

@@ -77,6 +77,7 @@ def make_plan(model: Model, asked: Question) -> Plan:
             )
         # The control is the same in every stratum, even one that lacks it.
         control = strata[0].levels[0] if control is None and contrasts == "control" else control
+    first = strata[0].levels[0]
     strata = [groups.comparable(contrasts, asked.region, asked.others) for groups in strata]
     if all(len(groups.cells) < 2 for groups in strata):
         raise SimconfError(
@@ -85,6 +86,8 @@ def make_plan(model: Model, asked: Question) -> Plan:
         )
     targets, keys, basis = [], [], []
     for groups in (own for own in strata if len(own.cells) > 1):
+        if isinstance(contrasts, str) and contrasts == "williams" and groups.within:
+            groups.position(first, "control level")  # it refuses one that is missing
         weights = groups.contrasts(contrasts, control)
         targets += [groups.target(own, label) for label, own in weights.items()]
         keys += [(*groups.stratum, label) if groups.within else label for label in weights]

@@ -13,6 +13,7 @@ import pandas as pd
 from simconf.engine.arrays import Array
 from simconf.engine.rowmaps import Axis
 from simconf.errors import SimconfError, is_number, listed
+from simconf.estimands.population import row_counts
 from simconf.estimands.target import Target
 from simconf.formulas.dates.clock import is_time
 from simconf.formulas.design import end_words
@@ -91,6 +92,10 @@ def default_part(target: Target, name: str, others: str) -> Part:
     design = target.model.design
     variable = design.variables[name]
     # What is averaged over makes no difference to the target, so any one value stands for it.
+    if others == "average" and variable.choices is None:
+        counts = row_counts(target.model)
+        mean = counts @ variable.values / counts.sum() if np.ptp(counts) else variable.typical
+        return _listed(variable, float(np.clip(mean, *variable.range)))
     if others != "observed":
         return _listed(variable, variable.typical)
     if variable.choices is not None:

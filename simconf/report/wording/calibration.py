@@ -83,6 +83,8 @@ def calibration_report(
     if content is not None:
         claim = f"at least {percent(content)} of the sets for any number of readings contain"
     paragraphs = [f"With {level} confidence, {claim} the true {name}, if that lies in the region."]
+    if not constant.settings.two_sided:
+        paragraphs.append(f"The side is that of the limit for {response}, not for {name}.")
     if replicates > 1:
         paragraphs.append(
             f"The {replicates:,} readings are of one unknown. The table has their mean in units of "
