@@ -49,7 +49,8 @@ def attach(results: Fit, *, small_sample: bool = True) -> SimResults:
     small_sample : bool, default True
         Correct the limits so that they hold their level at the sample's own size; the summary
         names the correction. The estimates never change. If False, the fit's covariance is taken
-        as it is. OLS, WLS, and binomial and Poisson limits on the link scale need no correction.
+        as it is, and stays so if you attach it again. OLS, WLS, and binomial and Poisson limits on
+        the link scale need no correction.
 
     Returns
     -------

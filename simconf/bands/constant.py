@@ -109,6 +109,7 @@ def corrected_constant(
         )
         critical = scaled(critical, law.factor)
     named = [] if method.exact else [words]
+    named += ["conservative"] * (not rowset.hyperbolic and not alone)
     words = ", ".join([model.accuracy, *named, CORRECTED])
     widest = (joint.factor, joint.df)
     return Constant(critical, settings, one.df, words, dimension, one.factor, widest)

@@ -12,7 +12,7 @@ import pandas as pd
 from simconf.bands.scatter import Scatter
 from simconf.bands.shapes.plain import Hyperbolic
 from simconf.bands.shapes.protocol import Shape, as_table
-from simconf.bands.small_samples.envelope import Envelope, has_envelope
+from simconf.bands.small_samples.envelope import Envelope, has_envelope, on_link_scale
 from simconf.bands.small_samples.profile import Profile, has_profile
 from simconf.engine.arrays import Array
 from simconf.engine.geometries.choose import choose_geometry, in_closed_form
@@ -145,6 +145,11 @@ class Limits:
             se = np.hypot(se, shifts.se * sd)
         return Values(fit + shifts.estimate * sd if shifts.estimate else fit, se, lower, upper)
 
+    def limit(self, points: Points, upper: bool) -> Array:
+        """One limit on the link scale, which halves the work where limits are searched for."""
+        shares = (None, self.shares[1]) if upper else (self.shares[0], None)
+        return (replace(self, shares=shares) if self.curved else self).linear(points)[2 + upper]
+
     def values(self, points: Points) -> Values:
         """The values on the band's own scale; the standard error by the delta method."""
         estimate, se, lower, upper = self.linear(points)
@@ -179,8 +184,7 @@ class Limits:
 
     def _reach(self, upper: bool, sign: int) -> tuple[float, Points]:
         """How far one limit goes up, or with a negative `sign` down, and where."""
-        own = replace(self, shares=(None, self.shares[1]) if upper else (self.shares[0], None))
-        value, where = largest(lambda p: sign * own.linear(p)[2 + upper], self.domain, True)
+        value, where = largest(lambda p: sign * self.limit(p, upper), self.domain, True)
         return sign * value, where
 
     def extreme(self, upper: bool) -> tuple[float, Points]:
@@ -226,6 +230,13 @@ class Limits:
 
     def statistic(self, null: float | Function) -> float:
         """The constant at which the band would just touch `null`, given on the link scale."""
+        if (
+            not callable(null)
+            and null == 0
+            and self.curved
+            and (pair := on_link_scale(self.target))
+        ):
+            return replace(self, target=pair).statistic(0.0)
         exact = None if callable(null) else self._statistic_by_geometry(null)
         if exact is not None:
             return exact / self.weight

@@ -190,7 +190,12 @@ class RegionRows(Rowset):
         members = [*self.members[::step], *(own for own in self.members if own[0].label in basis)]
         whiten = first.root @ first.model.rotation(first.terms)
         points = {domain: _node_points(domain) for domain in {own for _, own in members}}
-        found = [target.directions(points[domain]) @ whiten for target, domain in members]
+
+        def rows(target: Target, domain: Domain) -> Array:
+            corners = self.shape.vertices(target, domain) if target.linear else None
+            return corners[0] if corners else target.directions(points[domain])
+
+        found = [rows(*member) @ whiten for member in members]
         return [np.vstack(found)] if self.all_contrasts else found
 
     def _check_size(self, method: str) -> None:

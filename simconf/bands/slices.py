@@ -189,8 +189,8 @@ class Slice:
             _, _, lower, upper = self.limits.linear(self.points(self.variable.at(x)))
             return [[(p, p) for p in x[(lower <= v) & (v <= upper)].tolist()] for v in values]
         found = enclosing(
-            lambda x: self.limits.linear(self.points(x)).lower,
-            lambda x: self.limits.linear(self.points(x)).upper,
+            lambda x: self.limits.limit(self.points(x), False),
+            lambda x: self.limits.limit(self.points(x), True),
             self.axis,
             values,
         )

@@ -23,13 +23,13 @@ from simconf.formulas.variables import Points, take
 ENTRIES = 2**19
 
 
-def row_counts(model: Model) -> Array:
+def row_counts(model: Model, trials: bool = True) -> Array:
     """How many subjects each fitted row stands for: its frequency, times its binomial trials."""
     size = max((len(variable.values) for variable in model.design.variables.values()), default=1)
     counts = [np.empty(0)]
     for sample in model.samples:
         own = sample.total_weights
-        if sample.family != "Binomial":
+        if sample.family != "Binomial" or not trials:
             own = (own > 0) * (1.0 if sample.frequencies is None else sample.frequencies)
         counts.append(own)
     found = np.concatenate(counts) if sum(map(len, counts)) == size else np.ones(size)

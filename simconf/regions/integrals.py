@@ -19,6 +19,8 @@ from simconf.regions.parts.interval import Interval
 _PANELS, _PANELS_EACH, _MOST_NODES = 64, 9, 1_000_000
 #: Panels on an unbounded side double in length, from a share of the core's to many times that.
 _DOUBLINGS = 2.0 ** np.arange(-4, 34)
+#: Along a single axis, the parts into which each of those is cut, for mass far from the data.
+_SPLITS = 128
 #: An integral that still grows this many cores out has no limit.
 _FAR = 1e8
 #: Where there is no grid: the points as a power of two, the rounds in which each axis learns where
@@ -48,18 +50,25 @@ def rule_for(domain: Domain, density: Callable[[Points], Array]) -> Rule:
     return Rule(joined(places), *map(np.concatenate, columns))
 
 
-def _edges(axis: Axis, panels: int) -> Array:
+def _edges(axis: Axis, panels: int, splits: int) -> Array:
     if axis.discrete:
         return np.arange(len(axis.seeds) + 1.0)
     (low, high), edges = axis.core, axis.nodes(panels)
     first, last = low - (high - low) * _DOUBLINGS, high + (high - low) * _DOUBLINGS
+    first, last = (
+        np.interp(np.arange(0, len(own) - 0.999, 1 / splits), np.arange(len(own)), own)
+        for own in (first, last)
+    )
     edges = np.union1d(edges[(edges > first[-1]) & (edges < last[-1])], [*first, *last])
     return edges[(edges >= axis.seeds[0]) & (edges <= axis.seeds[-1])]
 
 
 def _in_box(box: Domain, density: Callable[[Points], Array]) -> Rule:
     axes = box.axes
-    edges = [_edges(axis, _PANELS if box.moving == 1 else _PANELS_EACH) for axis in axes]
+    edges = [
+        _edges(axis, *((_PANELS, _SPLITS) if box.moving == 1 else (_PANELS_EACH, 1)))
+        for axis in axes
+    ]
     rules = [
         (axis.seeds, np.ones(len(axis.seeds))) if axis.discrete else gauss_rule(own)
         for axis, own in zip(axes, edges)

@@ -87,7 +87,7 @@ def test_clusters_are_those_of_the_fits_own_covariance():
     first = ols("y ~ x", DATA, cov_type="HC1")
     second = first.get_robustcov_results("cluster", groups=DATA["unit"].to_numpy())
     assert "clusters" not in summary_of(sc.attach(first))
-    assert "only 8 clusters" in summary_of(sc.attach(second))
+    assert "only 8 clusters" in summary_of(sc.attach(second, small_sample=False))
 
 
 @pytest.mark.parametrize("terms", ["x", "year + I(year**2)", "x + I(2 * x)"])

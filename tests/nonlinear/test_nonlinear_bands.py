@@ -50,8 +50,8 @@ def test_the_band_is_the_envelope_of_the_curves_that_fit(seed, n):
 
 def test_a_p_value_is_the_level_at_which_the_band_touches():
     fit = sc.nls("y ~ sigmoid_emax(dose)", DATA)
-    narrower = fit.sim_band({"dose": [0.5, 20]}, alpha=0.3)
-    band = fit.sim_band({"dose": [0.5, 20]})
+    points = pd.DataFrame({"dose": [0.5, 3, 20]})
+    narrower, band = fit.sim_band(points, alpha=0.3), fit.sim_band(points)
     found = band.test(lambda points: narrower.predict(points)["upper"])
     assert found.statistic == pytest.approx(narrower.critical_value, rel=1e-3)
 
@@ -125,3 +125,17 @@ def test_regions_end_at_a_pole_and_before_infinity():
         fit.sim_band({"dose": (-50, 10)})
     with refused("bounded region"):
         fit.sim_band({"dose": (0, np.inf)})
+
+
+def test_lack_of_fit_is_against_the_pure_error():
+    fit = sc.nls("y ~ emax(dose)", DATA)
+    pure, df = ((DATA["y"] - DATA.groupby("dose")["y"].transform("mean")) ** 2).sum(), len(DATA) - 7
+    assert fit.lack_of_fit_test().statistic == pytest.approx((fit.ssr - pure) / 4 / (pure / df))
+
+
+def test_what_rests_on_the_tangent_alone_or_has_no_curve_is_refused():
+    fit = sc.nls("y ~ emax(dose)", DATA, by="g")
+    with refused("OLS or WLS"):
+        fit.equivalence_test(margin=1, standardized=True)
+    with refused("params"):
+        fit.sim_band().coverage(params={"ed50[a]": -1.0})

@@ -132,6 +132,8 @@ STEP = DATA.assign(y=5 * (DATA["dose"] > 0) + (DATA["dose"] == 0.3) + DATA["y"] 
         ("y ~ emax(dose)", DATA, {"shared": "e0"}, "by="),
         ("y ~ emax(dose)", DATA, {"bounds": {"ec50": (0, 1)}}, "ed50"),
         ("y ~ emax(dose)", DATA, {"bounds": {"ed50": (1, 1)}}, "low < high"),
+        ("y ~ a + b * dose / dose.max()", DATA, {"start": {"a": 0, "b": 0}}, "the other rows"),
+        ("y ~ a + b * dose / (c + dose)", DATA, {"start": {"a": 2, "b": 1, "c": -15}}, "a pole"),
         ("y ~ w * dose", DATA, {"start": {"w": 1}}, "both a parameter and a column"),
         ("y ~ emax(dose)", DATA[:3], {}, "no degrees of freedom"),
     ],

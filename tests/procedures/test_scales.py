@@ -69,7 +69,7 @@ def test_single_responses_on_the_original_scale(left):
     assert found.to_frame()["estimate"].item() == pytest.approx(DATA.x.mean())
 
 
-@pytest.mark.parametrize("left", ["np.sin(y)", "I(y / x)", "np.log(y + x)", "I((y - 50) ** 3)"])
+@pytest.mark.parametrize("left", ["np.sin(y)", "I(y / x)", "np.sqrt(y + x)", "I((y - 50) ** 3)"])
 def test_other_transforms_are_refused(left):
     with pytest.raises(sc.SimconfError, match="cannot undo"):
         sc.ols(f"{left} ~ x", DATA).sim_band(scale="original")

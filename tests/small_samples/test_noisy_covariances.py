@@ -153,3 +153,17 @@ def test_a_dummy_for_each_cluster_leaves_the_slope_its_jackknife():
     found = clustered("y ~ x + C(c)", data).sim_intervals(["x"]).to_frame()
     expected = clustered("y ~ 0 + x", within).sim_intervals().to_frame()
     assert found["se"].item() == pytest.approx(expected["se"].item())
+
+
+def test_scheffes_constant_covers_the_group_with_the_fewest_rows():
+    data = untidy(10, [20, 20, 2])
+    fit = sc.ols("y ~ C(c)", data, cov_type="HC3")
+    assert fit.sim_band(method="scheffe").critical_value > fit.sim_band().critical_value
+
+
+def test_a_treatment_that_is_confounded_with_its_group_is_flagged():
+    with quietly():
+        fit = sc.attach(smf.mixedlm("y ~ C(c)", untidy(11, [5] * 6), groups="c").fit())
+    comparison = fit.compare_groups("c", rtol=0.01)
+    assert comparison.df == 1
+    assert "no degrees of freedom" in " ".join(comparison.summary().as_text().split())

@@ -88,6 +88,7 @@ def write():
         "draws": sc.from_draws(draws, formula="sbp ~ age", data=people).sim_band(),
         "cox": sc.attach(smf.phreg("sbp ~ age", people).fit()).sim_band(reference={"age": 40}),
         "smooth": sc.attach(smooth.fit()).sim_band(rtol=0.01),
+        "separate band": KINDS["separate bands"]()["male - female"],
         "tube": line.sim_band(method="tube"),
         "exact tolerance": line.tolerance_band(0.9, rtol=0.01),
         "tukey": sc.combine(groups).compare_groups(region={"age": 40}, method="tukey"),

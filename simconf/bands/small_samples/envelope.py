@@ -9,12 +9,14 @@ out just where the link scale would rule it out, and no limit is one that the me
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from simconf.engine.arrays import Array, norms, unit
 from simconf.engine.rowmaps import ROUNDING
+from simconf.estimands.predictor import Mean
 from simconf.estimands.quantity import weighted_sum
 from simconf.estimands.slope import Slope
 from simconf.estimands.sums import Contrast, Difference
@@ -26,7 +28,7 @@ from simconf.formulas.variables import Points, count
 _ARC_POINTS, _ROUNDS = 17, 5
 _MOST_STEPS, _CONVERGED, _ROUNDING_IN_MEANS = 60, 1e-10, 1e-13
 #: A constant past which every p-value is zero.
-_LARGEST_CONSTANT = 1e6
+_LARGEST_CONSTANT = 1e4
 #: A linear predictor at which every link has saturated.
 _SATURATED = 1e6
 
@@ -40,6 +42,16 @@ def has_envelope(target: Target) -> bool:
     return not any(isinstance(step, (*sums, Slope)) for step in inner) and not isinstance(
         outer, Slope
     )
+
+
+def on_link_scale(target: Target) -> Target | None:
+    """For a difference of two plain means, that of their predictors, which is zero with it."""
+    own = target.quantity
+    if not (isinstance(own, Contrast) and isinstance(own.inner, Mean) and own.inner.inner.linear):
+        return None
+    sign = 1 if target.model.link.increasing else -1
+    pair = Contrast(own.inner.inner, tuple((cell, sign * weight) for cell, weight in own.cells))
+    return replace(target, quantity=pair) if len(own.cells) == 2 and not sum(own.weights) else None
 
 
 class Envelope(NamedTuple):
@@ -121,6 +133,11 @@ class Envelope(NamedTuple):
         settled = np.isnan(gap) | (abs(gap) <= _ROUNDING_IN_MEANS * (self.weights @ means))
         # Newton's method, within a bracket.
         sign, c, done = np.where(gap < 0, -1.0, 1.0), np.ones(len(gap)), settled
+        ends = self.weights[0] * np.array(self.link.range) - self.weights[1] * np.array(
+            self.link.range[::-1]
+        )
+        beyond = (value <= ends[0]) | (value >= ends[1]) | np.isinf(gap)
+        c, done = np.where(beyond, _LARGEST_CONSTANT, c), done | beyond
         low, high = np.zeros(len(gap)), np.full(len(gap), np.inf)
         for _ in range(_MOST_STEPS):
             reached, slope = self._reach(sign * c)

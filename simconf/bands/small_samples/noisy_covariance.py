@@ -16,6 +16,7 @@ from scipy import special, stats
 
 from simconf.bands.settings import Settings
 from simconf.engine.arrays import Array, in_batches, norms, unit
+from simconf.engine.distributions.classical import scheffe
 from simconf.engine.distributions.laws import radius_sf
 from simconf.engine.distributions.protocol import Critical, Distribution
 from simconf.engine.distributions.studentised import Inflated, growth_at
@@ -42,6 +43,8 @@ _MOST_EFFORT = 16
 _STEP, _LARGEST = 0.02, 7.0
 #: The df that a subspace keeps where there are no more clusters than it has dimensions.
 _LEAST_DF = 0.5
+#: How many times the constant of its worst row that of a subspace is at least.
+_BEYOND_ONE_ROW = 1.1
 #: Rounding in a span, which finite differences may have raised; and how alike two covariances must
 #: be to have one shape, given how roughly a mixed model's optimiser ends.
 _SPAN_NOISE, _SAME_SHAPE = 1e-7, 1e-4
@@ -112,7 +115,14 @@ def over_subspace(variability: Variability, rows: Array) -> TLaw:
     common = max(of_trace / (2 * size**2) - wishart / size, 0)
     hotelling = max(1 / wishart - size + 1, _LEAST_DF)
     bias = np.trace(np.linalg.inv(mean + _SPAN_NOISE * np.eye(size))) / size
-    return TLaw(float(np.sqrt(bias / wishart / hotelling)), float(1 / (common + 1 / hotelling)))
+    df, one = (
+        1 / (common + 1 / hotelling),
+        at_worst_point(variability, worst_candidates(rows), USUAL_ALPHA / 2),
+    )
+    # Moments miss one row with far fewer df than the rest, which the whole span must also cover.
+    least = _BEYOND_ONE_ROW * one.factor * stats.t.isf(USUAL_ALPHA / 2, min(one.df, 1e10))
+    least /= scheffe(size, df).isf(USUAL_ALPHA)
+    return TLaw(float(max(np.sqrt(bias / wishart / hotelling), least)), float(df))
 
 
 class _Nodes(NamedTuple):

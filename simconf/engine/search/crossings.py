@@ -15,6 +15,8 @@ Stretches = list[tuple[float, float]]
 
 #: One for each of a float's bits.
 _BISECTIONS = 52
+#: With few brackets a call costs more than its points, so each makes several halvings.
+_FEW_BRACKETS, _HALVINGS_AT_ONCE = 16, 4
 #: This keeps memory flat.
 _TURNS_AT_ONCE = 1024
 
@@ -84,8 +86,13 @@ def _crossings(curve: Function1D, nodes: Array, values: Array) -> tuple[Array, t
     which = order[first[cell] + np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]]
     low, high, level = nodes[cell], nodes[cell + 1], values[which]
     starts_below = heights[cell] <= level
-    for _ in range(_BISECTIONS if len(cell) else 0):
-        middle = midpoint(low, high)
-        unchanged = (curve(middle) <= level) == starts_below
-        low, high = np.where(unchanged, middle, low), np.where(unchanged, high, middle)
+    depth = _HALVINGS_AT_ONCE if len(cell) <= _FEW_BRACKETS else 1
+    for _ in range(_BISECTIONS // depth if len(cell) else 0):
+        x = np.column_stack([low, high])
+        for _ in range(depth):
+            x = np.insert(x, np.arange(1, x.shape[1]), midpoint(x[:, :-1], x[:, 1:]), axis=1)
+        inner = curve(x[:, 1:-1].ravel()).reshape(len(x), -1)
+        unchanged = (inner <= level[:, None]) == starts_below[:, None]
+        last, each = np.cumprod(unchanged, axis=1).sum(axis=1), np.arange(len(x))
+        low, high = x[each, last], x[each, last + 1]
     return heights[0] <= values, (which, np.where(starts_below, low, high))

@@ -62,6 +62,8 @@ def cautions_once_corrected(
 ) -> list[str]:
     """Reasons to doubt limits that have had their small-sample correction."""
     effect = "the true coverage may be a few points short"
+    if clusters == 1 and sample.mixed:  # crossed effects, which statsmodels puts in one group
+        return []
     if clusters is not None and clusters < FEWEST_CORRECTED_CLUSTERS[not linear]:
         return [f"With only {clusters} clusters, {effect}."]
     # A sandwich and a negative binomial follow the variances, where one dispersion cannot.

@@ -11,9 +11,10 @@ from simconf.engine.arrays import Array
 from simconf.errors import SimconfError
 from simconf.fits.squares import Squares
 from simconf.formulas.design import Design
+from simconf.formulas.expression import names_in
 from simconf.formulas.nonlinear.curve import Curve
 from simconf.formulas.nonlinear.parse import Parsed, denominators
-from simconf.formulas.variables import Points
+from simconf.formulas.variables import Points, count, take
 
 
 def prepared(squares: Squares, start: Array, parsed: Parsed) -> Squares:
@@ -22,7 +23,10 @@ def prepared(squares: Squares, start: Array, parsed: Parsed) -> Squares:
     try:
         value, rough = curve.tangent(points, start[None])
     except Exception as error:  # the formula is the user's code, and may raise anything
-        raise SimconfError(f"{curve.name} cannot be evaluated: {error}") from error
+        raise SimconfError(
+            f"{curve.name} cannot be evaluated: {error}\n"
+            "Make what varies by row a column of the data."
+        ) from error
     if not np.isfinite(value).all():
         place = Design({v.name: v for v in curve.variables}, (), ()).describe(
             points, int(np.isfinite(value).argmin())
@@ -31,6 +35,7 @@ def prepared(squares: Squares, start: Array, parsed: Parsed) -> Squares:
             f"At the starting values, {curve.name} is not finite at {place}. Choose another start, "
             "or rewrite the formula for that point."
         )
+    _check_row_by_row(curve, points, start)
     curve = replace(curve, analytic=_is_analytic(curve, points, start, rough))
     poles = replace(curve, denominators=denominators(parsed.right))
     signs = poles.denominator_signs(points, start[None])
@@ -43,6 +48,20 @@ def prepared(squares: Squares, start: Array, parsed: Parsed) -> Squares:
             side = int(start[j] < 0)
             bounds[side, j] = (max, min)[side](bounds[side, j], 0.0)
     return replace(squares, curve=curve, bounds=bounds)
+
+
+def _check_row_by_row(curve: Curve, points: Points, start: Array) -> None:
+    at, size = np.where(start == 0, 0.37, start)[None], count(points)
+    rows = np.unique([0, size // 2, size - 1])
+    try:
+        alone = np.concatenate([curve.value(take(points, rows[[i]]), at) for i in range(len(rows))])
+    except ValueError:
+        alone = np.full(len(rows), np.inf)
+    if not np.allclose(alone, curve.value(points, at)[rows], 1e-9, 0, equal_nan=True):
+        raise SimconfError(
+            f"{curve.name} gives a row a value that depends on the other rows, as through a mean "
+            "or a maximum. Compute that first, and write it as a number or a column."
+        )
 
 
 def _is_analytic(curve: Curve, points: Points, start: Array, rough: Array) -> bool:
@@ -62,6 +81,16 @@ def with_poles(squares: Squares) -> Squares:
     assert squares.curve.expression is not None
     curve = replace(squares.curve, denominators=denominators(squares.curve.expression))
     signs = curve.denominator_signs(squares.points, curve.estimates[None])
+    level = squares.points[curve.by] if curve.by else np.zeros(len(squares.means))
+    levels = [level == k for k in range(len(curve.slots))]
+    for own, sign in zip(curve.denominators, signs):
+        if any(sign[rows].min() < 0 < sign[rows].max() for rows in levels) and set(
+            names_in(own.code)
+        ) & set(curve.parameters):
+            raise SimconfError(
+                f"The fit ended with a pole among the data, where {own.code} is zero. Try other "
+                "starting values, or give bounds=."
+            )
     kept = {own: s[0] for own, s in zip(curve.denominators, signs) if (s == s[0]).all() and s[0]}
     curve = replace(curve, denominators=tuple(kept), signs=tuple(map(float, kept.values())))
     return replace(squares, curve=curve)

@@ -21,6 +21,12 @@ from simconf.storage.tags import stored
 _MOST_STEPS, _CONVERGED = 40, 1e-6
 #: Combinations of the variances with less information than this share are taken as known.
 _UNIDENTIFIED = 1e-10
+#: The least share of a variance's information that the fixed effects are taken to leave.
+_LEAST_INFORMATION = 1e-4
+_CONFOUNDED = (
+    "The fixed effects leave no degrees of freedom for a variance of the random effects, as with "
+    "one group for each treatment. Limits that involve it mean nothing."
+)
 
 
 class _Terms(NamedTuple):
@@ -130,7 +136,16 @@ class MixedDesign:
             bias = np.einsum("ij,aji->a", terms.covariance, terms.first) / 2
             variances = self._admissible(variances + _inverted(terms.information) @ bias)
             terms = self._terms(variances, True)
-        noise, covariance = _inverted(terms.information), terms.covariance
+        scale = np.sqrt(np.diag(self._terms(variances, False).information)).clip(1e-150)
+        values, vectors = np.linalg.eigh(terms.information / np.outer(scale, scale))
+        vectors, covariance = vectors / scale[:, None], terms.covariance
+        noise = (vectors / values.clip(_LEAST_INFORMATION)) @ vectors.T
+        unknown = np.tensordot(
+            vectors[:, values < _LEAST_INFORMATION].T, covariance @ terms.first, 1
+        )
+        cautions = (_CONFOUNDED,) * bool(
+            (abs(np.einsum("kii->k", unknown)) > _LEAST_INFORMATION**0.5).any()
+        )
         mixed = terms.inverse @ np.tensordot(noise, terms.pulled, 1)
         inner = np.tensordot(terms.pulled, mixed, ((0, 1, 2),) * 2)
         inner -= (terms.first @ covariance @ np.tensordot(noise, terms.first, 1)).sum(axis=0)
@@ -140,7 +155,9 @@ class MixedDesign:
             self.inverse @ root, root.T @ terms.first @ root, noise, variances[-1]
         )
         words = "Kenward and Roger's covariance, and a constant that allows for its own noise"
-        return Correction(self.inverse @ adjusted, words, float(len(self.fixed)), variability)
+        return Correction(
+            self.inverse @ adjusted, words, float(len(self.fixed)), variability, cautions
+        )
 
     def refitted(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """The coefficients' errors and the variances that a simulated data set gives."""

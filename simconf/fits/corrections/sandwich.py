@@ -22,7 +22,7 @@ _BULK_LEVERAGE = 1 / 200
 _ROUNDING = 1e-9
 _ALONE = (
     "Some coefficient rests on one row or cluster alone, so a robust covariance cannot see its "
-    "variance. Limits that involve it take that from the other rows, and may be too narrow."
+    "variance. Limits that involve it take the rows as independent, and may be far too narrow."
 )
 
 

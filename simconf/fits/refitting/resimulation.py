@@ -78,10 +78,10 @@ class Resimulator:
             if model.has_one_variance:
                 sample = replace(sample, dispersion=model.estimates.sigma**2)
             sample, rows = written_out(sample, rows)
+            mean = _checked_means(sample, model.link, rows @ true)
             singular = np.linalg.svd(unit(rows.T), compute_uv=False)
             df = len(rows) - int((singular > 1e-12 * singular[0]).sum()) - sample.absorbed
             correlation = copula_correlation(sample, model.link, rows, fitted)
-            mean = _checked_means(sample, model.link, rows @ true)
             self._parts.append(_Part(sample, rows, true, mean, df, correlation, fitted))
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 from simconf.engine.arrays import Array
 from simconf.formulas.expression import Expression
 from simconf.formulas.factor import Factor
-from simconf.formulas.variables import Points, count
+from simconf.formulas.variables import Points, Variable, count
 from simconf.storage.tags import stored
 
 #: The key under which points may bring their own coefficients, a row each. No column is so named.
@@ -106,3 +106,8 @@ class Curve(Factor):
 
     def _attempt(self, own: Sequence[Array]) -> Array | None:
         return self.values({variable.name: x for variable, x in zip(self.variables, own)})
+
+    def valid_range(self, variable: Variable) -> tuple[float, float]:
+        """Doses, which have a pole somewhere below zero, end at zero."""
+        low, high = super().valid_range(variable)
+        return (0.0 if -np.inf < low < 0 <= variable.range[0] else low), high

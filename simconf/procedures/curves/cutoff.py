@@ -108,6 +108,9 @@ class Surroundings:
     def _windows(self) -> Iterator[Slice]:
         """Ever longer slices around the region's."""
         line, target = self.line, self.line.limits.target
+        if target.model.squares:  # far out its envelope is slow, and this is only for advice
+            target = replace(target, model=replace(target.model, small_sample=False))
+            line = replace(line, limits=replace(line.limits, target=target))
         span = max(np.ptp(line.axis.core), np.ptp(line.variable.range))
         for reach in _REACHES:
             ends = []

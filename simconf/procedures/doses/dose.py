@@ -66,8 +66,8 @@ def whole_extent(target: Target, name: str) -> tuple[Any, Any]:
     if target.model.squares:  # it has no band on an unbounded region, nor up to a pole
         low, high = variable.range
         far = np.array([low, high]) + _NONLINEAR_REACH * (high - low) * np.array([-1, 1])
-        far = far.clip(*(ends + np.array([low, high])) / 2)
-        return float(max(far[0], 0 if low >= 0 >= ends[0] else -np.inf)), float(far[1])
+        first, last = far.clip(*np.where(ends == 0, 0, (ends + variable.range) / 2)).tolist()
+        return first, last
     if variable.clock is None and any(f.expression for f in design.factors_of(name, target.terms)):
 
         def size(x: Array) -> Array:

@@ -89,7 +89,7 @@ def _check_probability_margin(target: Target, margins: tuple[float, float]) -> N
 
 
 def _check_has_sigma(model: Model, scale: str) -> None:
-    if not (model.has_one_variance and model.link.is_identity):
+    if not (model.has_one_variance and model.link.is_identity) or model.squares:
         raise SimconfError(
             "standardized=True counts the margin in the one standard deviation of normal errors, "
             f"and this fit is {model.kind}. Fit by OLS or WLS with the default covariance, or give "
@@ -352,6 +352,9 @@ class Equivalence(ResultWithConstant):
         targets = [pair.limits.target for pair in self._pairs]
         if self.alternative != "equivalence" or not all(map(is_pair, targets)):
             return None
+        low, high = self._pairs[0].limits.link.linear(np.array(self.margin))
+        if not np.isclose(-low, high, 1e-2, 0):  # the sets would depend on the order of the levels
+            return None
         ends = [[(*cell.values(),) for cell, _ in target.cells] for target in targets]
         place = {cell: i for i, cell in enumerate(sorted({cell for own in ends for cell in own}))}
         verdicts = np.where(np.eye(len(place)), 1.0, np.nan)
@@ -385,7 +388,7 @@ class Equivalence(ResultWithConstant):
         if (found := self._alike()) is None:
             raise SimconfError(
                 "Sets of equivalent groups need a two-sided verdict on every pair. Test again with "
-                "contrasts='pairwise' and alternative='equivalence'."
+                "contrasts='pairwise', alternative='equivalence' and a symmetric margin."
             )
         return [tuple(found[0][i] for i in own) for own in largest_sets(found[1])]
 

@@ -11,6 +11,7 @@ import pandas as pd
 from simconf.errors import SimconfError, is_number, listed, unknown
 from simconf.estimands.target import Target
 from simconf.procedures.groups.contrasts import Groups
+from simconf.regions.kinds.overlap import is_overlap, overlap_beside
 from simconf.regions.others import as_written, named_variables
 
 
@@ -78,5 +79,12 @@ def own_region(shared: Any, given: Any, target: Target) -> Any:
             f"The region of {target.label} names {listed(averaged)}, over which the comparison is "
             f"averaged. Name it in region= too, as in {{{averaged[0]!r}: None}}."
         )
+    if isinstance(given, Mapping) and (fixed := [n for n in given if n in target.compared]):
+        raise SimconfError(
+            f"The region of {target.label} names {listed(fixed)}, which the difference already "
+            "fixes. Leave it out."
+        )
+    if is_overlap(shared) and isinstance(given, Mapping):
+        shared = overlap_beside(target, given)
     both = isinstance(shared, Mapping) and isinstance(given, Mapping)
     return {**shared, **given} if both else given

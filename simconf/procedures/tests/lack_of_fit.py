@@ -24,8 +24,8 @@ _FEWEST_PER_CELL = 5
 def lack_of_fit_test(
     model: Model, against: Any, frame: pd.DataFrame | None, caller: Mapping[str, Any]
 ) -> HypothesisTest:
-    sample = _checked_sample(model)
-    ((_, exog, params),) = fitted_parts(model)
+    _check_sample(model)
+    ((sample, exog, params),) = fitted_parts(model)
     used = sample.total_weights > 0
     sample, exog = sample.take(used), exog[used]
     basis, likelihood = _orthonormal(exog), Likelihood(sample, model.link, exog)
@@ -58,7 +58,7 @@ def lack_of_fit_test(
     return variance_ratio_test(model, names, null, max(square, 0.0), extra, df)
 
 
-def _checked_sample(model: Model) -> Sample:
+def _check_sample(model: Model) -> None:
     sample = model.samples[0] if len(model.samples) == 1 else None
     if (
         sample is None
@@ -75,7 +75,6 @@ def _checked_sample(model: Model) -> Sample:
             f"({model.kind}) does not have. Fit the larger model, and test its extra terms with "
             "term_band or confidence_ellipsoid."
         )
-    return sample
 
 
 def _fitted_means(model: Model, sample: Sample, exog: Array, linear: Array) -> Array:

@@ -93,7 +93,7 @@ def default_part(target: Target, name: str, others: str) -> Part:
     variable = design.variables[name]
     # What is averaged over makes no difference to the target, so any one value stands for it.
     if others == "average" and variable.choices is None:
-        counts = row_counts(target.model)
+        counts = row_counts(target.model, trials=False)  # as in emmeans
         mean = counts @ variable.values / counts.sum() if np.ptp(counts) else variable.typical
         return _listed(variable, float(np.clip(mean, *variable.range)))
     if others != "observed":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -32,13 +33,17 @@ def _shared(target: Target, name: str, groups: list[Array]) -> Part:
         low, high = max(own.min() for own in each), min(own.max() for own in each)
         if low <= high:
             return interval_part(target, name, float(low), float(high))
-    raise SimconfError(
+    raise _apart(target, name)
+
+
+def _apart(target: Target, name: str) -> SimconfError:
+    return SimconfError(
         f"The groups of {target.label} do not overlap in {name}. Leave that difference out of the "
         "contrasts, or give it a region in pair_regions=."
     )
 
 
-def _read(region: Any, target: Target, others: str) -> Reading:
+def _rows_of_groups(target: Target) -> list[Array]:
     if not target.compared:
         raise SimconfError(
             "region='overlap' is where compared groups all have data, and no groups are compared "
@@ -54,6 +59,26 @@ def _read(region: Any, target: Target, others: str) -> Reading:
             f"A group of {target.label} has no data, so there is no overlap. Leave that difference "
             "out of the contrasts, or give it a region in pair_regions=."
         )
+    return groups
+
+
+def overlap_beside(target: Target, named: Collection[str]) -> dict[str, Any]:
+    """The overlap in the variables that are not `named`, as a region by variable."""
+    names, variables = (
+        [n for n in target.variables if n not in named],
+        target.model.design.variables,
+    )
+    groups = _rows_of_groups(target) if names else []
+    return {n: variables[n].shown(_shared(target, n, groups).extent(n)) for n in names}
+
+
+def _read(region: Any, target: Target, others: str) -> Reading:
+    variables, groups = target.model.design.variables, _rows_of_groups(target)
+    # A covariate that cancels from the difference would still be extrapolated in.
+    for name in (n for n, v in variables.items() if v.choices is None and n not in target.compared):
+        each = [variables[name].values[rows] for rows in groups]
+        if max(own.min() for own in each) > min(own.max() for own in each):
+            raise _apart(target, name)
     names = [n for n in target.variables if variables[n].choices is None or others == "observed"]
     return Reading(named={name: _shared(target, name, groups) for name in names})
 
