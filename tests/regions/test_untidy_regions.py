@@ -205,6 +205,7 @@ def test_a_log_in_the_formula_is_a_logged_column(case):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         twin = sc.glm(formula, logged, family) if family else sc.ols(formula, logged)
+        twin = sc.attach(twin, small_sample=False)
     options = {"scale": "response", "rtol": 3e-3, "progress": False}
     one, other = fit.compare_groups("g", **options), twin.compare_groups("g", **options)
     assert_no_lower(one, other)

@@ -24,11 +24,12 @@ from simconf.estimands.target import Target
 from simconf.fits.links import Link
 from simconf.formulas.variables import Points, count
 
-#: Points on the ellipse's arc in each round of the search, and rounds that close in on the best.
-_ARC_POINTS, _ROUNDS = 17, 5
-_MOST_STEPS, _CONVERGED, _ROUNDING_IN_MEANS = 60, 1e-10, 1e-13
+#: Points on the ellipse's arc, and the rounds and their points that then close in on the best.
+_ARC_POINTS, _ROUNDS, _ROUND_POINTS = 17, 5, 9
+_MOST_STEPS, _CONVERGED, _ROUNDING_IN_MEANS = 60, 1e-7, 1e-13
 #: A constant past which every p-value is zero.
 _LARGEST_CONSTANT = 1e4
+_DIGITS = 8
 #: A linear predictor at which every link has saturated.
 _SATURATED = 1e6
 
@@ -105,12 +106,18 @@ class Envelope(NamedTuple):
     @np.errstate(all="ignore")
     def _reach(self, c: Array) -> tuple[Array, Array]:
         """The upper limit at a positive c, or the lower one at minus that; and its slope in c."""
-        best, spacing, each = self.angle / 2, self.angle, np.arange(len(c))
+
+        def heights(turns: Array) -> Array:
+            return np.sign(c)[:, None] * self._difference(self.link.mean(self._moved(c, turns)[0]))
+
+        step = self.angle / (_ARC_POINTS - 1)
+        best = step * heights(step[:, None] * np.arange(_ARC_POINTS)).argmax(axis=1)
+        around = np.linspace(-1, 1, _ROUND_POINTS)
         for _ in range(_ROUNDS):
-            turns = best[:, None] + spacing[:, None] * np.linspace(-0.5, 0.5, _ARC_POINTS)
-            values = self._difference(self.link.mean(self._moved(c, turns)[0]))
-            best = turns[each, (np.sign(c)[:, None] * values).argmax(axis=1)]
-            spacing = 2 * spacing / (_ARC_POINTS - 1)
+            best = (
+                best + step * around[heights(best[:, None] + step[:, None] * around).argmax(axis=1)]
+            )
+            step = step * (around[1] - around[0])
         linear, rates = self._moved(c, best[:, None])
         value, slope = self.link.mean(linear), self.link.slope(linear) * rates
         return self._difference(value)[:, 0], self._difference(slope)[:, 0]
@@ -131,22 +138,26 @@ class Envelope(NamedTuple):
         means = self.link.mean(self.centres)
         gap = value - self._difference(means)
         settled = np.isnan(gap) | (abs(gap) <= _ROUNDING_IN_MEANS * (self.weights @ means))
-        # Newton's method, within a bracket.
-        sign, c, done = np.where(gap < 0, -1.0, 1.0), np.ones(len(gap)), settled
-        ends = self.weights[0] * np.array(self.link.range) - self.weights[1] * np.array(
-            self.link.range[::-1]
+        ends = self.weights[0] * np.array(self.link.range) - self.weights[1] * np.flip(
+            self.link.range
         )
         beyond = (value <= ends[0]) | (value >= ends[1]) | np.isinf(gap)
-        c, done = np.where(beyond, _LARGEST_CONSTANT, c), done | beyond
-        low, high = np.zeros(len(gap)), np.full(len(gap), np.inf)
-        for _ in range(_MOST_STEPS):
-            reached, slope = self._reach(sign * c)
-            short = sign * (value - reached)
-            low, high = np.where(short > 0, c, low), np.where(short > 0, high, c)
-            newton, halved = c + short / slope, np.minimum((low + high) / 2, 4 * c)
-            inside = (newton >= low) & (newton <= np.minimum(high, 4 * c))
-            moved = np.where(inside, newton, halved).clip(max=_LARGEST_CONSTANT)
-            c, done = np.where(done, c, moved), done | (abs(moved - c) <= _CONVERGED * (1 + c))
-            if done.all():
+        sign, c = np.where(gap < 0, -1.0, 1.0), np.where(beyond, _LARGEST_CONSTANT, 1.0)
+        low, high, value = np.zeros(len(gap)), np.full(len(gap), np.inf), value + np.zeros(len(gap))
+        todo = np.flatnonzero(~settled & ~beyond)
+        for _ in range(_MOST_STEPS):  # Newton's method, within a bracket
+            if not len(todo):
                 break
+            own, now = (self.centres[:, todo], self.errors[:, todo], self.angle[todo]), c[todo]
+            reached, slope = Envelope(self.link, self.weights, *own)._reach(sign[todo] * now)
+            short = sign[todo] * (value[todo] - reached)
+            low[todo[short > 0]], high[todo[short <= 0]] = now[short > 0], now[short <= 0]
+            newton, top = now + short / slope, np.minimum(high[todo], 4 * now)
+            halved = np.minimum((low[todo] + high[todo]) / 2, 4 * now)
+            c[todo] = np.where((newton >= low[todo]) & (newton <= top), newton, halved)
+            todo = todo[
+                (abs(c[todo] - now) > _CONVERGED * (1 + now)) & (c[todo] < _LARGEST_CONSTANT)
+            ]
+        # Without its last, noisy digits, a search for the largest of these knows when to stop.
+        c = c.round(_DIGITS)
         return np.where(settled, 0 * gap, sign * np.where(c < _LARGEST_CONSTANT, c, np.inf))
