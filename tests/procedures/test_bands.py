@@ -118,7 +118,7 @@ def test_the_statistic_on_collinear_data_is_found_by_either_route():
     box = design_rows(fit, grid(**{n: (data[n].min(), data[n].max()) for n in data.columns[1:]}))
     for z in np.random.default_rng(0).normal(size=(4, 7)):
         null = fit.params.to_numpy() - root @ z
-        found = band.test(lambda points, null=null: design_rows(fit, points) @ null).statistic
+        found = band.test(lambda p, b=null: b[0] + p[data.columns[1:]].to_numpy() @ b[1:]).statistic
         assert found == pytest.approx(cone_support(box @ root, z[None], True)[0], rel=1e-5)
 
 

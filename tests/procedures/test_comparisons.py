@@ -198,10 +198,10 @@ def test_differences_of_probabilities_by_the_delta_method():
 
 
 @pytest.mark.parametrize("sds", [(3, 1), (1, 3)])
-def test_unequal_variances_keep_their_level(sds):
+def test_uncorrected_unequal_variances_keep_their_level(sds):
     rng, x = np.random.default_rng(0), [np.linspace(0, 1, n) for n in (10, 30)]
     fits = {
-        n: sc.ols("y ~ x", {"x": own, "y": sd * rng.normal(size=len(own))})
+        n: sc.ols("y ~ x", {"x": own, "y": sd * rng.normal(size=len(own))}, small_sample=False)
         for n, own, sd in zip("ab", x, sds)
     }
     result = sc.combine(fits, equal_var=False).compare_groups()
