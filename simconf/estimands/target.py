@@ -93,6 +93,14 @@ class Target:
         return self.step(Mean) is not None
 
     @property
+    def contrasted_predictor(self) -> Quantity | None:
+        """Where this is a contrast of plain means, what they are the means of on the link scale."""
+        own = self.quantity
+        if isinstance(own, Contrast) and isinstance(own.inner, Mean) and own.inner.inner.linear:
+            return own.inner.inner
+        return None
+
+    @property
     def cells(self) -> tuple[Cell, ...]:
         """The cells that it compares; none if it is no contrast."""
         return self.quantity.cells if isinstance(self.quantity, Contrast) else ()

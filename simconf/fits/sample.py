@@ -69,6 +69,11 @@ class Sample:
     refitter: Refitter | None = None
 
     @property
+    def shift(self) -> Array | float:
+        """What is added to the linear predictor: the offset, or zero."""
+        return 0.0 if self.offset is None else self.offset
+
+    @property
     def counts(self) -> bool:
         """Whether the family's variance follows from its mean."""
         return self.family in ("Binomial", "Poisson", "NegativeBinomial")

@@ -14,7 +14,6 @@ from simconf.bands.constant import Constant
 from simconf.bands.family import Family
 from simconf.bands.limits import Function, Limits, Values, largest
 from simconf.engine.arrays import Array
-from simconf.estimands.predictor import Mean
 from simconf.estimands.quantity import Cell
 from simconf.estimands.sums import Contrast
 from simconf.estimands.target import Target
@@ -28,18 +27,12 @@ _ROUNDING = 1e-14
 _TINY = float(np.finfo(float).tiny)
 
 
-def has_separate_bands(target: Target) -> bool:
-    """Whether the target is a contrast of means, each of which has a band on the link scale."""
-    own = target.quantity
-    return isinstance(own, Contrast) and isinstance(own.inner, Mean) and own.inner.inner.linear
-
-
 def _curve(target: Target, cell: Cell) -> Target:
     """One cell's curve on the link scale, times its weight."""
-    mean = target.step(Mean)
-    assert mean is not None
+    predictor = target.contrasted_predictor
+    assert predictor is not None
     place = target.model.design.describe({n: np.array([x]) for n, x in cell[0].items()}, 0)
-    return Target(target.model, Contrast(mean.inner, (cell,)), f"The curve of {place}")
+    return Target(target.model, Contrast(predictor, (cell,)), f"The curve of {place}")
 
 
 @stored("separate-family")

@@ -16,7 +16,6 @@ import numpy as np
 
 from simconf.engine.arrays import Array, norms, unit
 from simconf.engine.rowmaps import ROUNDING
-from simconf.estimands.predictor import Mean
 from simconf.estimands.quantity import weighted_sum
 from simconf.estimands.slope import Slope
 from simconf.estimands.sums import Contrast, Difference
@@ -47,12 +46,12 @@ def has_envelope(target: Target) -> bool:
 
 def on_link_scale(target: Target) -> Target | None:
     """For a difference of two plain means, that of their predictors, which is zero with it."""
-    own = target.quantity
-    if not (isinstance(own, Contrast) and isinstance(own.inner, Mean) and own.inner.inner.linear):
+    predictor, cells = target.contrasted_predictor, target.cells
+    if predictor is None or len(cells) != 2 or cells[0][1] != -cells[1][1]:
         return None
     sign = 1 if target.model.link.increasing else -1
-    pair = Contrast(own.inner.inner, tuple((cell, sign * weight) for cell, weight in own.cells))
-    return replace(target, quantity=pair) if len(own.cells) == 2 and not sum(own.weights) else None
+    pair = Contrast(predictor, tuple((cell, sign * weight) for cell, weight in cells))
+    return replace(target, quantity=pair)
 
 
 class Envelope(NamedTuple):

@@ -28,7 +28,7 @@ def checked_estimates(
     """Estimates that can be trusted. `whitened` is a least squares fit's design and response."""
     if not (used := sample.total_weights > 0).all():
         sample, exog = sample.take(used), exog[used]
-    linear = exog @ params + (0 if sample.offset is None else sample.offset)
+    linear = exog @ params + sample.shift
     may_separate = sample.family not in ("Gaussian", "Gamma", "InverseGaussian")
     if may_separate and not sample.bias_reduced and np.isfinite(params).all():
         check_separation(exog, sample.response, link.mean(linear), sample.family == "Binomial")

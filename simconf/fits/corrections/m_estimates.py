@@ -21,7 +21,6 @@ from simconf.fits.corrections.working_model import variance_function
 _SCALES, _MOST_RESIDUALS = 9, 20_000
 #: Residuals count toward the scale function up to this many times their median size.
 _TRIMMED = 4.0
-_WIDER, _DF = 1.0, 1.0
 
 
 def _row_scales(exog: Array, residuals: Array) -> Array:
@@ -53,7 +52,7 @@ def quantile_correction(exog: Array, residuals: Array, q: float) -> Correction |
     scales = np.exp(basis @ logs[:-1] + logs[-1]).clip(scales.min(), scales.max())
     ordered, size = np.sort((residuals / scales)[free]), len(free)
     z, density = special.ndtri(q), stats.norm.pdf(special.ndtri(q))
-    width = _WIDER * (1.96**2 * 1.5 * density**2 / (2 * z**2 + 1) / size) ** (1 / 3)
+    width = (1.96**2 * 1.5 * density**2 / (2 * z**2 + 1) / size) ** (1 / 3)
     low, high = (
         np.rint((size + 1) * (q + sign * width)).clip(1, size).astype(int) for sign in (-1, 1)
     )
@@ -64,4 +63,4 @@ def quantile_correction(exog: Array, residuals: Array, q: float) -> Correction |
     sparsity = (ordered[high - 1] - ordered[low - 1]) / expected / density
     root = inverse @ np.linalg.inv((basis.T / scales) @ basis) * sparsity * np.sqrt(q * (1 - q))
     words = "standard errors from a spacing of the residuals, with its own degrees of freedom"
-    return Correction(root, words, _DF * float(high - low))
+    return Correction(root, words, float(high - low))

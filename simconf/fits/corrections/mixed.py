@@ -39,6 +39,8 @@ class _Terms(NamedTuple):
     first: Array
     information: Array
     traces: Array
+    #: Each variance's information before the fixed effects take their share.
+    gross: Array
 
 
 @stored("mixed-design")
@@ -108,12 +110,13 @@ class MixedDesign:
         traces = np.einsum("agii->a", turned)
         information[-1, -1] += self.spare / variances[-1] ** 2
         traces[-1] += self.spare / variances[-1]
+        gross = np.diag(information) / 2
         if restricted:
             scaled = covariance @ first
             information -= 2 * np.tensordot(pulled @ covariance, inverse @ pulled, ((1, 2, 3),) * 2)
             information += np.einsum("aij,bji->ab", scaled, scaled)
             traces -= np.einsum("aii->a", scaled)
-        return _Terms(inverse, weighted, covariance, pulled, first, information / 2, traces)
+        return _Terms(inverse, weighted, covariance, pulled, first, information / 2, traces, gross)
 
     def _admissible(self, variances: Array) -> Array:
         """The nearest variances that are a covariance."""
@@ -136,7 +139,7 @@ class MixedDesign:
             bias = np.einsum("ij,aji->a", terms.covariance, terms.first) / 2
             variances = self._admissible(variances + _inverted(terms.information) @ bias)
             terms = self._terms(variances, True)
-        scale = np.sqrt(np.diag(self._terms(variances, False).information)).clip(1e-150)
+        scale = np.sqrt(terms.gross).clip(1e-150)
         values, vectors = np.linalg.eigh(terms.information / np.outer(scale, scale))
         vectors, covariance = vectors / scale[:, None], terms.covariance
         noise = (vectors / values.clip(_LEAST_INFORMATION)) @ vectors.T

@@ -55,7 +55,7 @@ class GEEReader(FamilyReader):
         if self.constrained:
             return None
         model, sample = self.model, self.sample
-        linear = self.exog @ self.params + (0 if sample.offset is None else sample.offset)
+        linear = self.exog @ self.params + sample.shift
         means, inverse = self.link.mean(linear), whitening(self.exog)
         sd, residuals = np.sqrt(model.family.variance(means)), sample.response - means
         basis = self.exog @ inverse

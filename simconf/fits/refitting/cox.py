@@ -57,7 +57,7 @@ class Survival(Refitter):
         rng: np.random.Generator,
     ) -> tuple[Estimates, Correction | None]:
         """Times come from Breslow's baseline, joined by straight lines, so they have no ties."""
-        offset = 0 if sample.offset is None else sample.offset
+        offset = sample.shift
         centred = exog - exog.mean(axis=0)
         time, event = self.time.copy(), np.zeros(len(exog))
         for risk in _risk_sets(replace(self, efron=False), sample):
@@ -181,7 +181,7 @@ class PartialLikelihood:
                 "No term varies within the strata, so the fit says nothing. Refit without strata."
             )
         self._x = self._exog @ self._directions.basis
-        self._offset = 0 if sample.offset is None else sample.offset
+        self._offset = sample.shift
 
     def _strata(self, params: Array) -> list[_Stratum]:
         linear = self._exog @ params + self._offset

@@ -29,7 +29,7 @@ def fit_firth(sample: Sample, link: Link, exog: Array) -> tuple[Array, Array]:
     basis = whitening(exog)
     likelihood, weights = Likelihood(sample, link, exog @ basis), sample.total_weights
     start = (weights * sample.response + 0.5) / (weights + (sample.family == "Binomial"))
-    offset = 0.0 if sample.offset is None else sample.offset
+    offset = sample.shift
     params, damping, last = likelihood.exog.T @ (link.linear(start) - offset), 1.0, None
     for _ in range(_MOST_STEPS):
         rows, residuals = likelihood.linearised(params)

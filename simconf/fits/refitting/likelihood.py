@@ -30,7 +30,7 @@ class Likelihood:
     def __init__(self, sample: Sample, link: Link, exog: Array) -> None:
         self.sample, self.link, self.exog = sample, link, exog
         self._weights = sample.total_weights
-        self._offset = 0.0 if sample.offset is None else sample.offset
+        self._offset = sample.shift
         extra = {} if sample.shape is None else {"alpha": sample.shape}
         family = getattr(families, sample.family)
         self._family: Any = family(link=link.function, check_link=False, **extra)

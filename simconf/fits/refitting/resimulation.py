@@ -121,13 +121,13 @@ class Resimulator:
             return fit_clustered(sample, link, exog, params, corrects)
         plain = fit_sample(sample, link, exog, params, df, rng)
         if sample.estimates_dispersion:
-            means = link.mean(exog @ plain.params + (0 if sample.offset is None else sample.offset))
+            means = link.mean(exog @ plain.params + sample.shift)
             sample = replace(sample, dispersion=Likelihood(sample, link, exog).pearson(means) / df)
         return plain.corrected(correction_for(sample, link, exog, plain) if corrects else None)
 
 
 def _checked_means(sample: Sample, link: Link, linear: Array) -> Array:
-    mean = link.mean(linear + (0 if sample.offset is None else sample.offset))
+    mean = link.mean(linear + sample.shift)
     if not (np.isfinite(mean) & (mean >= link.range[0]) & (mean <= link.range[1])).all():
         raise SimconfError(
             "These params give some rows a mean that the response cannot have. Choose others."

@@ -12,7 +12,7 @@ import pandas as pd
 
 from simconf.bands.claims import MeanClaim, largest_contrast
 from simconf.bands.constant import Constant
-from simconf.bands.derived.separate import SeparateFamily, SeparateLimits, has_separate_bands
+from simconf.bands.derived.separate import SeparateFamily, SeparateLimits
 from simconf.bands.family import Family
 from simconf.bands.limits import Limits
 from simconf.bands.peaks import estimate_at, peak
@@ -91,7 +91,9 @@ def _checked_for_means(plan: Plan, asked: Question, shape: Shape, settings: Sett
     first = plan.members[0][0]
     every = isinstance(asked.contrasts, str) and asked.contrasts == "all"
     possible = (
-        has_separate_bands(first) and isinstance(shape, Hyperbolic) and not (every or plan.weights)
+        first.contrasted_predictor is not None
+        and isinstance(shape, Hyperbolic)
+        and not (every or plan.weights)
     )
     if settings.method == "separate":
         if not possible:

@@ -24,16 +24,21 @@ def is_overlap(region: Any) -> bool:
 def _shared(target: Target, name: str, groups: list[Array]) -> Part:
     """The range or the levels of one variable that every group's rows have."""
     variable = target.model.design.variables[name]
+    if variable.choices is None:
+        return interval_part(target, name, *_shared_range(target, name, groups))
     each = [variable.values[rows] for rows in groups]
-    if variable.choices is not None:
-        levels = [x for x in variable.choices if all((own == x).any() for own in each)]
-        if levels:
-            return Listed((variable,), np.array(levels, dtype=float)[:, None])
-    else:
-        low, high = max(own.min() for own in each), min(own.max() for own in each)
-        if low <= high:
-            return interval_part(target, name, float(low), float(high))
-    raise _apart(target, name)
+    levels = [x for x in variable.choices if all((own == x).any() for own in each)]
+    if not levels:
+        raise _apart(target, name)
+    return Listed((variable,), np.array(levels, dtype=float)[:, None])
+
+
+def _shared_range(target: Target, name: str, groups: list[Array]) -> tuple[float, float]:
+    each = [target.model.design.variables[name].values[rows] for rows in groups]
+    low, high = max(own.min() for own in each), min(own.max() for own in each)
+    if low > high:
+        raise _apart(target, name)
+    return float(low), float(high)
 
 
 def _apart(target: Target, name: str) -> SimconfError:
@@ -76,9 +81,7 @@ def _read(region: Any, target: Target, others: str) -> Reading:
     variables, groups = target.model.design.variables, _rows_of_groups(target)
     # A covariate that cancels from the difference would still be extrapolated in.
     for name in (n for n, v in variables.items() if v.choices is None and n not in target.compared):
-        each = [variables[name].values[rows] for rows in groups]
-        if max(own.min() for own in each) > min(own.max() for own in each):
-            raise _apart(target, name)
+        _shared_range(target, name, groups)
     names = [n for n in target.variables if variables[n].choices is None or others == "observed"]
     return Reading(named={name: _shared(target, name, groups) for name in names})
 
