@@ -236,9 +236,10 @@ class SimResults(Immutable):
             default is "observed". If `region` is names, it is "average", or for single responses
             "typical".
         rtol : float, optional
-            The relative error allowed in a simulated constant. By default it is 3e-4, but a very
-            large problem stops early and reports the error reached; a given `rtol` is met, or
-            else the call warns or refuses, as it often must under a small-sample correction.
+            The relative error allowed in a simulated constant. By default it is 3e-4, or about
+            1e-3 where that would be slow and the fit is not exact. A very large problem stops
+            early and reports the error reached. A given `rtol` is met, or else the call warns or
+            refuses, as it often must under a small-sample correction.
         rng : int or numpy.random.Generator, optional
             The default is a fixed seed, so that a call always gives the same digits.
         progress : bool, optional

@@ -17,7 +17,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -170,8 +169,12 @@ def over_subspace(variability: Variability, rows: Array) -> TLaw:
     least = _BEYOND_ONE_ROW * one.factor * stats.t.isf(USUAL_ALPHA / 2, min(one.df, 1e10))
     least = np.maximum(least / usual, _least_factor(size, df))
     factor = np.maximum(np.sqrt(bias / wishart / hotelling), least)
-    error = _ERROR_FACTOR * np.std(np.log(factor * usual)[1:]) * np.sqrt(_BATCHES - 1)
-    return TLaw(float(factor[0]), float(df[0]), float(error))
+    return TLaw(float(factor[0]), float(df[0]), _batch_error(np.log(factor * usual)[1:]))
+
+
+def _batch_error(without_each: Array | Sequence[float]) -> float:
+    """The jackknife's 99% bound on an estimate's error, from its values without each batch."""
+    return float(_ERROR_FACTOR * np.std(without_each) * np.sqrt(_BATCHES - 1))
 
 
 class _Nodes(NamedTuple):
@@ -245,69 +248,87 @@ def _log_quantiles(supports: Array, dimension: int) -> Array:
     )
 
 
-def inflated(
-    known: Critical,
-    variability: Variability,
-    parts: Sequence[Array],
-    settings: Settings,
-    two_sided: bool,
-    with_spans: bool,
-    pointwise: Distribution,
-) -> Critical:
-    """The critical value that allows for the noise, from the one for a known covariance.
+class Inflation:
+    """The simulated ratio of the quantiles with the covariance estimated, and with it known.
 
     `parts` are the nodes of each member of the family. In several dimensions no nodes come near
     every point, so `with_spans` the ratio is interpolated between theirs and that of their spans.
     """
-    nodes, rtol = _nodes(parts, with_spans), settings.rtol or DEFAULT_RTOL
-    simulate = partial(_simulated, known, variability, nodes, settings, two_sided, pointwise)
-    effort = np.clip((DEFAULT_RTOL / rtol) ** 2, 1 / _MOST_EFFORT, _MOST_EFFORT)
-    found = simulate(effort)
-    if effort >= 1 or settings.rough or found.error <= rtol * abs(found.value):
+
+    def __init__(
+        self,
+        variability: Variability,
+        parts: Sequence[Array],
+        settings: Settings,
+        two_sided: bool,
+        with_spans: bool,
+    ) -> None:
+        self._variability, self._settings, self._two_sided = variability, settings, two_sided
+        self._nodes, self._rtol = _nodes(parts, with_spans), settings.rtol or DEFAULT_RTOL
+        self._effort = np.clip((DEFAULT_RTOL / self._rtol) ** 2, 1 / _MOST_EFFORT, _MOST_EFFORT)
+        self._simulate(self._effort)
+
+    def _simulate(self, effort: float) -> None:
+        """Find the log quantiles, from `effort` times the default number of draws."""
+        nodes, variability = self._nodes, self._variability
+        size, rng = len(nodes.basis), np.random.default_rng([self._settings.seed, 3])
+        cost = variability.cost(size) + len(nodes.rows) * (size**2 / 8 + 4 * _DIRECTIONS)
+        cost += sum(500 + len(span) * size**2 for span in nodes.spans)
+        count = int(max(min(_WORK / cost, _MOST_DRAWS) * effort, _LEAST_DRAWS)) // _BATCHES
+        batches = []
+        for _ in range(_BATCHES):
+            covariances = variability.draws(nodes.basis, count, rng)
+            directions = unit(rng.standard_normal((count, _DIRECTIONS, size)))
+            batches.append(_supports(nodes, covariances, directions, self._two_sided))
+        self._logs = [_log_quantiles(column, size) for column in np.array(batches).swapaxes(0, 1)]
+        self._draws = count * _BATCHES * _DIRECTIONS
+
+    @property
+    def error(self) -> float:
+        """The relative error that this simulation leaves in the constant of the nodes alone."""
+        level = abs(np.log(_LEVELS / self._settings.alpha)).argmin()
+        return _batch_error((self._logs[1] - self._logs[0])[1:, level].clip(0))
+
+    def applied(self, known: Critical, pointwise: Distribution) -> Critical:
+        """The critical value that allows for the noise, from the one for a known covariance."""
+        found = self._inflated(known, pointwise)
+        if (
+            self._effort >= 1
+            or self._settings.rough
+            or found.error <= self._rtol * abs(found.value)
+        ):
+            return found
+        # A loose rtol saves draws only if it is met without them, and a near miss is worth more.
+        self._simulate(1.0)
+        found = self._inflated(known, pointwise)
+        if 1 < found.error / (self._rtol * abs(found.value)) < _NEAR_MISS:
+            self._simulate(2 * _NEAR_MISS**2)
+            return self._inflated(known, pointwise)
         return found
-    # A loose rtol saves draws only if it is met without them, and a near miss is worth a few more.
-    found = simulate(1.0)
-    near = 1 < found.error / (rtol * abs(found.value)) < _NEAR_MISS
-    return simulate(2 * _NEAR_MISS**2) if near else found
 
-
-def _simulated(
-    known: Critical,
-    variability: Variability,
-    nodes: _Nodes,
-    settings: Settings,
-    two_sided: bool,
-    pointwise: Distribution,
-    effort: float,
-) -> Critical:
-    """The inflated critical value, from `effort` times the default number of draws."""
-    size, rng = len(nodes.basis), np.random.default_rng([settings.seed, 3])
-    cost = variability.cost(size) + len(nodes.rows) * (size**2 / 8 + 4 * _DIRECTIONS)
-    cost += sum(500 + len(span) * size**2 for span in nodes.spans)
-    count = int(max(min(_WORK / cost, _MOST_DRAWS) * effort, _LEAST_DRAWS)) // _BATCHES
-    batches = []
-    for _ in range(_BATCHES):
-        covariances = variability.draws(nodes.basis, count, rng)
-        directions = unit(rng.standard_normal((count, _DIRECTIONS, size)))
-        batches.append(_supports(nodes, covariances, directions, two_sided))
-    logs = [_log_quantiles(column, size) for column in np.array(batches).swapaxes(0, 1)]
-    usable = logs[0][0] > np.log(_LEAST_QUANTILE)
-    squares, growth = np.exp(2 * logs[0][0]), logs[1] - logs[0]
-    if nodes.spans and logs[3][0, -1] < _LARGEST / 2 + logs[2][0, -1]:
-        wide, level = np.exp(2 * logs[2][0]), int(np.flatnonzero(_LEVELS == USUAL_ALPHA)[0])
-        exact = (
-            known.value if settings.alpha == USUAL_ALPHA else known.distribution.isf(USUAL_ALPHA)
-        )
-        share = np.clip((exact**2 - squares[level]) / max(wide[level] - squares[level], 1e-9), 0, 1)
-        squares = squares + share * (wide - squares)
-        growth = growth + share * (logs[3] - logs[2] - growth)
-    squares, growth = squares[usable], growth[:, usable].clip(0)
-    # `growth` is the log ratio of the quantiles. Limit its fall, so inflated quantiles still rise.
-    rising = np.maximum.accumulate(growth[0] + np.log(squares) / 4) - np.log(squares) / 4
-    distribution = Inflated(known.distribution, squares, rising, pointwise)
-    value = distribution.inflate(known.value)
-    each = [growth_at(known.value**2, squares, column) for column in growth[1:]]
-    noise = _ERROR_FACTOR * np.std(each) * np.sqrt(_BATCHES - 1) * abs(value)
-    error = noise + distribution.inflate(known.value + known.error) - value
-    value = max(value, pointwise.isf(settings.alpha))
-    return Critical(distribution, value, error, known.draws + count * _BATCHES * _DIRECTIONS)
+    def _inflated(self, known: Critical, pointwise: Distribution) -> Critical:
+        logs, settings, nodes = self._logs, self._settings, self._nodes
+        usable = logs[0][0] > np.log(_LEAST_QUANTILE)
+        squares, growth = np.exp(2 * logs[0][0]), logs[1] - logs[0]
+        if nodes.spans and logs[3][0, -1] < _LARGEST / 2 + logs[2][0, -1]:
+            wide, level = np.exp(2 * logs[2][0]), int(np.flatnonzero(_LEVELS == USUAL_ALPHA)[0])
+            exact = (
+                known.value
+                if settings.alpha == USUAL_ALPHA
+                else known.distribution.isf(USUAL_ALPHA)
+            )
+            share = np.clip(
+                (exact**2 - squares[level]) / max(wide[level] - squares[level], 1e-9), 0, 1
+            )
+            squares = squares + share * (wide - squares)
+            growth = growth + share * (logs[3] - logs[2] - growth)
+        squares, growth = squares[usable], growth[:, usable].clip(0)
+        # `growth` is the log ratio of quantiles. Limit its fall, so inflated quantiles still rise.
+        rising = np.maximum.accumulate(growth[0] + np.log(squares) / 4) - np.log(squares) / 4
+        distribution = Inflated(known.distribution, squares, rising, pointwise)
+        value = distribution.inflate(known.value)
+        each = [growth_at(known.value**2, squares, column) for column in growth[1:]]
+        noise = _batch_error(each) * abs(value)
+        error = noise + distribution.inflate(known.value + known.error) - value
+        value = max(value, pointwise.isf(settings.alpha))
+        return Critical(distribution, value, error, known.draws + self._draws)

@@ -12,6 +12,7 @@ one of three laws for those errors, and `law_of` is the only place that asks whi
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,9 +20,9 @@ from simconf.bands.constant import Constant
 from simconf.bands.methods import METHODS, Method, Rowset
 from simconf.bands.noisy_covariance import (
     USUAL_ALPHA,
+    Inflation,
     TLaw,
     at_worst_point,
-    inflated,
     moves_as_one,
     over_subspace,
     worst_candidates,
@@ -31,7 +32,7 @@ from simconf.engine.arrays import Array, norms, unit
 from simconf.engine.distributions.adjusted import Scaled, SeparateVariances, scaled
 from simconf.engine.distributions.classical import Student, scheffe
 from simconf.engine.distributions.empirical import Empirical, check_enough, quantile_of_draws
-from simconf.engine.distributions.protocol import Critical
+from simconf.engine.distributions.protocol import APPROXIMATE_RTOL, Critical
 from simconf.engine.span import RANK_NOISE, frame
 from simconf.errors import SimconfError, warn
 from simconf.fits.corrections.variability import Variability
@@ -45,6 +46,8 @@ _ENTRIES_AT_ONCE = 2**21
 _EFFORT = 3
 #: The rows at which a summary's pointwise constant is sought.
 _ROWS_FOR_REFERENCE = 32
+#: A further error of this share of a correction's own is not worth a long simulation to remove.
+_SHARE_OF_CORRECTION = 0.2
 
 
 def law_of(model: Model) -> Normal:
@@ -61,6 +64,11 @@ def _checked_method(rowset: Rowset, settings: Settings) -> Method:
     if rowset.all_contrasts and not method.for_all_contrasts:
         raise SimconfError(f"method={name!r} cannot cover all contrasts. Use method='exact'.")
     return method
+
+
+def _approximate(settings: Settings, error: float = 0.0) -> Settings:
+    """The settings for a model that is not exact, whose correction has this relative `error`."""
+    return replace(settings, enough=max(APPROXIMATE_RTOL, _SHARE_OF_CORRECTION * error))
 
 
 class Normal:
@@ -87,6 +95,8 @@ class Normal:
         Where the rows have separately estimated variances, `weakest` are those with the fewest df.
         """
         method, accuracy = _checked_method(rowset, settings), self._model.accuracy
+        if accuracy != "exact":
+            settings = _approximate(settings)
         if weakest is None or not method.exact:
             critical, dimension, words = method.find(rowset, settings, df)
         else:
@@ -142,15 +152,18 @@ class NoisyCovariance(Normal):
         alone = method.noise_of == "one" or moves_as_one(variability, nodes)
         joint = one if alone else over_subspace(variability, np.vstack(parts))
         if method.noise_of == "family" and rowset.hyperbolic and not alone:
-            known, dimension, words = method.find(working, settings, np.inf)
-            pointwise = Scaled(Student(one.df, two_sided), one.factor)
-            options = (settings, two_sided, working.fills_spans, pointwise)
-            critical = inflated(known, variability, parts, *options)
+            inflation = Inflation(variability, parts, settings, two_sided, working.fills_spans)
+            known, dimension, words = method.find(
+                working, _approximate(settings, inflation.error), np.inf
+            )
+            critical = inflation.applied(known, Scaled(Student(one.df, two_sided), one.factor))
         else:
             law = joint if method.noise_of == "span" else one
             # Other shapes' widths have no standard error in them, so c must use the estimated one.
             rows = working if rowset.hyperbolic else rowset
-            critical, dimension, words = method.find(rows, settings, law.df)
+            critical, dimension, words = method.find(
+                rows, _approximate(settings, law.error), law.df
+            )
             critical = law.applied(critical)
         named = [] if method.exact else [words]
         named += ["conservative"] * (not rowset.hyperbolic and not alone)

@@ -63,6 +63,8 @@ class Settings:
     rough: bool = False
     #: What a progress bar says is being done.
     activity: str = "simulating"
+    #: Without an `rtol`, the relative error at which a long simulation may stop.
+    enough: float = 0.0
 
     @classmethod
     def read(
@@ -107,7 +109,7 @@ class Settings:
             bars[0].update(done - bars[0].n)
 
         try:
-            yield Accuracy(self.rtol, self.seed, report)
+            yield Accuracy(self.rtol, self.seed, report, self.enough)
         finally:
             for bar in bars:
                 bar.close()

@@ -64,7 +64,7 @@ SCHEMA = {
     "scatter": "weights",
     "spread": "scatter base slope floor",
     "reach": "content central",
-    "settings": "alpha side method rtol seed",
+    "settings": "alpha side method rtol seed enough",
     "hyperbolic": "",
     "constant-width": "",
     "users-width": "function",

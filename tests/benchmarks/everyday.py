@@ -17,6 +17,7 @@ import tempfile
 import time
 import tracemalloc
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -126,8 +127,23 @@ def measure(name):
     return found
 
 
-def measured_in(folder, name, *flags):
-    command = [sys.executable, __file__, "--one", name, *flags]
+@contextmanager
+def checkout(commit):
+    """A temporary folder that holds the package as it was at a commit."""
+    archive = subprocess.check_output(["git", "archive", commit, "simconf"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder)
+        yield folder
+
+
+def print_row(row, first):
+    if first:
+        print("| " + " | ".join(row) + " |\n|" + "---|" * len(row))
+    print("| " + " | ".join(row.values()) + " |", flush=True)
+
+
+def measured_in(folder, script, name, *flags):
+    command = [sys.executable, script, "--one", name, *flags]
     env = {**os.environ, "PYTHONPATH": str(folder)}
     return json.loads(subprocess.run(command, env=env, check=True, capture_output=True).stdout)
 
@@ -147,16 +163,12 @@ def compared(name, old, new):
 
 
 def main(words):
-    archive = subprocess.check_output(["git", "archive", BASELINE, "simconf"], cwd=ROOT)
     gains = []
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder)
+    with checkout(BASELINE) as folder:
         for name in (name for name in PROBLEMS if all(word in name for word in words)):
-            old, new = measured_in(folder, name), measured_in(ROOT, name, "--memory")
-            row = compared(name, old, new)
-            if not gains:
-                print("| " + " | ".join(row) + " |\n|" + "---|" * len(row))
-            print("| " + " | ".join(row.values()) + " |", flush=True)
+            old = measured_in(folder, __file__, name)
+            new = measured_in(ROOT, __file__, name, "--memory")
+            print_row(compared(name, old, new), first=not gains)
             gains.append([old[key] / new[key] for key in ("wall", "whole")])
     call, whole = np.exp(np.log(gains).mean(axis=0))
     print(f"\nGeometric mean of the speed-ups: {call:.1f}, and with summary() {whole:.1f}")

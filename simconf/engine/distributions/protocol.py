@@ -27,6 +27,7 @@ from simconf.engine.geometries.protocol import Geometry
 from simconf.storage.schema import stored
 
 DEFAULT_RTOL = 3e-4  # This moves the coverage of a 95% band by about 0.0001.
+APPROXIMATE_RTOL = 1e-3  # This moves it by about 0.0004, far less than a normal approximation does.
 _GEOMETRY_SHARE = 1 / 12  # The share of the error goal for h(u), which is cheap to make accurate.
 _QUADRATURE_TOLERANCE = 5e-10  # In a plane nothing is simulated, and eight digits can be had.
 _GUESS = 2.5  # A typical critical value, from which root finding starts.
@@ -174,15 +175,23 @@ class Mixture(Distribution):
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The relative error wanted, the seed, and a callback for work done and work planned."""
+    """The relative error wanted, the seed, and a callback for work done and work planned.
+
+    Without an `rtol`, a run that proves long may stop at the larger error that is `enough`.
+    """
 
     rtol: float | None = None
     seed: int = 0
     report: Callable[[float, float], None] | None = None
+    enough: float = 0.0
 
     @property
     def goal(self) -> float:
         return DEFAULT_RTOL if self.rtol is None else self.rtol
+
+    @property
+    def loosest(self) -> float:
+        return max(DEFAULT_RTOL, self.enough) if self.rtol is None else self.rtol
 
     def tolerance(self, dimension: int) -> float:
         """The relative error allowed in a geometry."""

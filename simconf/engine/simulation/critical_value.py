@@ -8,6 +8,7 @@ density to give that of c (the delta method). The reported 99% bound on the erro
     3.22 * standard error + binning error + error of the geometry and its search + rounding.
 
 Drawing stops when that meets the goal, or, if no `rtol` was given, when a budget of work is spent.
+Where the model is only approximate, a goal that would take long gives way to a looser one.
 If too few draws reach the tail, or c falls below the pointwise constant, Scheffé's conservative
 constant is returned; where that is no bound for the pivot, an error is raised. Edwards and Berry
 (1987) also simulate such constants, but as a sample quantile of the pivot.
@@ -31,6 +32,7 @@ from simconf.errors import SimconfError
 
 BUDGET = 1.3e10  # The work after which a default run stops early: about 13 s (see `costs`).
 _SEARCH_BUDGET = 5e9  # A search gets less, since wide models are everyday use.
+_SMALL_BUDGET = 1.5e8  # Up to this work, the goal is sought even if a larger error is enough.
 _MOST_WORK = 4e12  # An `rtol` that needs more than this, about an hour, is refused.
 _CHECK_WORK = _MOST_WORK / 100  # Checking a search for a given `rtol` takes under a minute.
 #: Student's two-sided 99.7% point on the 31 df of the replicates. It exceeds the 99% point because
@@ -97,12 +99,15 @@ def simulate(pivot: Pivot, alpha: float, accuracy: Accuracy) -> Critical:
             simulation, refinements = simulation.on_a_finer_grid(coarse), refinements - 1
             continue
         bias = fixed + max(float(binning.sum()) - allowance, 0)
-        # The Monte Carlo error gets what the bias leaves of the goal. Without an `rtol` it gets at
-        # least half the bias, since more draws would then hardly lower the total.
-        allowed = max(goal - bias, 1e-100 if asked else max(goal / 3, bias / 2))
-        # However loose the goal, the tail must be known well enough to trust its error.
-        excess = errors / min(allowed * slope / _ERROR_FACTOR, alpha * MOST_TRUSTED_ERROR / 2)
-        more, affordable = simulation.plan(excess, budget)
+        for aim, most_work in ((goal, _SMALL_BUDGET), (accuracy.loosest, budget)):
+            # The Monte Carlo error gets what the bias leaves of the aim. Without an `rtol` it gets
+            # at least half the bias, since more draws would then hardly lower the total.
+            allowed = max(aim - bias, 1e-100 if asked else max(aim / 3, bias / 2))
+            # However loose the aim, the tail must be known well enough to trust its error.
+            excess = errors / min(allowed * slope / _ERROR_FACTOR, alpha * MOST_TRUSTED_ERROR / 2)
+            more, affordable = simulation.plan(excess, most_work)
+            if affordable:
+                break
         if asked and not affordable:
             raise SimconfError(
                 f"rtol={goal:g} is out of reach for this problem: it would take hours, or more "
@@ -129,7 +134,7 @@ def _prepare(
         guess = pilot.critical_value
         proposal = pilot.proposal_for_critical_value() if weighted else proposal
         if pivot.geometry.coarser:
-            scheme = pilot.scheme(accuracy.goal, check_work, pivot.overhead + proposal.cost)
+            scheme = pilot.scheme(accuracy, check_work, pivot.overhead + proposal.cost)
     # Supports h are binned. If the tail given h is proportional to h**k, bins of relative width s
     # move c by at most k**2 * s**3 / 16, which is set to `allowance`. The `power` k is a generous
     # guess: -2 log(alpha) is about c**2 for one normal statistic, and the other terms are tuned,

@@ -21,7 +21,7 @@ import numpy as np
 
 from simconf.engine import costs
 from simconf.engine.arrays import Array
-from simconf.engine.distributions.protocol import Mixture, Pivot
+from simconf.engine.distributions.protocol import Accuracy, Mixture, Pivot
 from simconf.engine.geometries.protocol import Outline
 from simconf.engine.rowmaps import ROUNDING
 from simconf.engine.sampler import REPLICATES, Sampler, random_points
@@ -59,7 +59,7 @@ _CHECKED = 192  # Directions on which the geometries are compared; each takes a 
 _HARDER = 5  # The check searches this many times harder, so as to miss much less.
 _MOST_EFFORT = 16  # A harder search would leave too little work for the draws.
 _UNSEEN_SHARE = 0.1  # The share of the goal that is kept for misses too rare for the check to see.
-_USUAL_VARIANCE = 0.05  # The relative variance of one draw's tail in a usual run.
+_USUAL_VARIANCE = 0.05  # The relative variance of a draw's tail, unless the pilot finds more.
 _WORTH_A_LEVEL = 1.2  # A further Monte Carlo level must cut the work by this factor to be used.
 
 
@@ -107,6 +107,7 @@ class Pilot:
         self._weights = 1 / (shares @ self._densities)
         self._weights /= self._weights.sum()
         self.mixture = Mixture(law, law.draws(self._directions, self._supports), self._weights)
+        self._variance = _USUAL_VARIANCE  # Of one draw's tail, relative to its square.
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """About `count` more directions from the pilot's proposal, and their weights."""
@@ -155,6 +156,7 @@ class Pilot:
                 if not (trial.groups and work < _CLEARLY_LESS * least):
                     break
                 best, least = trial, work
+        self._variance = max(least / self._cost(best), _USUAL_VARIANCE)
         return best
 
     def proposal_for_tails(self, values: Array, allowed: Array, smallest: float) -> Proposal:
@@ -180,13 +182,15 @@ class Pilot:
     ) -> tuple[Proposal, float]:
         """The proposal with its best shares, and its variance times its cost."""
         shares, variance = _best_shares(densities.T, self._weights, tails)
-        proposal, pivot = _pruned(proposal, shares), self.pivot
-        support_cost = np.sqrt(pivot.rough.cost * pivot.geometries[-1].cost)
+        proposal = _pruned(proposal, shares)
         gain = _PAIRS_GAIN if any(group.pairs for group in proposal.groups) else gain
-        cost = support_cost + pivot.overhead + proposal.cost
-        return proposal, (variance / gain + _NEGLIGIBLE) * cost
+        return proposal, (variance / gain + _NEGLIGIBLE) * self._cost(proposal)
 
-    def scheme(self, goal: float, most_work: float, overhead: float) -> Scheme:
+    def _cost(self, proposal: Proposal) -> float:
+        support_cost = np.sqrt(self.pivot.rough.cost * self.pivot.geometries[-1].cost)
+        return float(support_cost + self.pivot.overhead + proposal.cost)
+
+    def scheme(self, accuracy: Accuracy, most_work: float, overhead: float) -> Scheme:
         """The cheapest levels for multilevel Monte Carlo; `overhead` is a draw's other work."""
         pivot, (tails, slopes) = self.pivot, self._tails
         # Resample the directions, in proportion to their influence on the tail.
@@ -200,7 +204,7 @@ class Pilot:
         ]
         finest = Scheme((Level(pivot.geometry),))
         if pivot.geometry.searches:
-            finest = _checked_search(pivot, directions, weights, supports[0], goal, most_work)
+            finest = _checked_search(pivot, directions, weights, supports[0], accuracy, most_work)
         # Scaling the geometries to the same mean support makes their differences smaller.
         means = [max(float(weights @ abs(values)), 1e-300) for values in supports]
         coarser = [Level(g, 1, means[0] / m) for g, m in zip(pivot.geometries[1:], means[1:])]
@@ -209,7 +213,7 @@ class Pilot:
 
         def work(chosen: tuple[int, ...]) -> float:
             """With draws allocated optimally, the work is sum(sqrt(variance * cost))**2."""
-            total = np.sqrt(_USUAL_VARIANCE * (levels[chosen[-1]].cost + overhead))
+            total = np.sqrt(self._variance * (levels[chosen[-1]].cost + overhead))
             for fine, coarse in pairwise(chosen):
                 gaps = supports[fine] / means[fine] - supports[coarse] / means[coarse]
                 cost = levels[fine].cost + levels[coarse].cost + overhead
@@ -252,10 +256,16 @@ def _pruned(proposal: Proposal, shares: Array) -> Proposal:
 
 
 def _checked_search(
-    pivot: Pivot, directions: Array, weights: Array, found: Array, goal: float, most_work: float
+    pivot: Pivot,
+    directions: Array,
+    weights: Array,
+    found: Array,
+    accuracy: Accuracy,
+    most_work: float,
 ) -> Scheme:
     """Raise a search's effort until a much harder search finds little more."""
     geometry, best, effort, hardest, work = pivot.geometry, found, 1, 0, 0.0
+    goal, unseen = accuracy.loosest, accuracy.goal * _UNSEEN_SHARE
     while True:
         if hardest < 2 * effort:
             hardest = _HARDER * effort
@@ -272,6 +282,6 @@ def _checked_search(
         # only a third of the budget, so as to leave room for the main run.
         affordable = hardest >= 4 * effort or work * (4 if error > 3 * goal else 12) <= most_work
         if error <= goal / 3 or not affordable or effort >= _MOST_EFFORT:
-            return Scheme((Level(geometry, effort, 1 + mean),), error + goal * _UNSEEN_SHARE, work)
+            return Scheme((Level(geometry, effort, 1 + mean),), error + unseen, work)
         effort *= 2
         found = geometry.support(directions, pivot.two_sided, effort)

@@ -141,9 +141,10 @@ def constant_notes(constant: Constant) -> list[str]:
     notes, relative, rtol = _factor_notes(constant), constant.relative_error, constant.settings.rtol
     # Neither a correction nor a fit's own draws can be made to reach the default.
     limited = constant.drawn or constant.corrected
+    usual = max(DEFAULT_RTOL, constant.settings.enough)
     if constant.misses_rtol:
         notes.append(constant.missed_rtol_words)
-    elif constant.critical.draws and not (rtol or limited) and relative > 1.5 * DEFAULT_RTOL:
+    elif constant.critical.draws and not (rtol or limited) and relative > 1.5 * usual:
         notes.append(
             f"The simulation stopped at a relative error of {relative:.1e}; set rtol for less."
         )
