@@ -36,6 +36,7 @@ def _docstring_names(doctest_namespace):
         "killed + I(total - killed) ~ log_concentration", sc.datasets.load("fruit_fly_toxicity")
     )
     parallel = sc.ols("sbp ~ age + sex", sc.datasets.load("blood_pressure"))
+    dosed = {"dose": np.repeat([0, 10, 30, 100], 3), "y": [1, 3, 2, 4, 3, 6, 5, 7, 5, 6, 8, 5]}
     doctest_namespace.update(
         np=np,
         sc=sc,
@@ -47,5 +48,8 @@ def _docstring_names(doctest_namespace):
         ellipsoid=men.confidence_ellipsoid(),
         calibration=breath.calibrate([0.05, 0.1]),
         doses=flies.effective_dose(0.5),
+        trend=sc.ols("y ~ C(dose)", dosed).trend_test(
+            "dose", {"linear": None, "emax": (1, 100)}, side="lower"
+        ),
         potency=parallel.relative_potency("sex"),
     )

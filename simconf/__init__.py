@@ -28,6 +28,7 @@ from simconf.procedures.coverage import Coverage
 from simconf.procedures.curves.band import Band
 from simconf.procedures.doses.effective_dose import EffectiveDose
 from simconf.procedures.doses.potency import RelativePotency
+from simconf.procedures.doses.trend import TrendTest
 from simconf.procedures.groups.comparison import Comparison
 from simconf.procedures.groups.equivalence import Equivalence
 from simconf.procedures.hypothesis_tests import HypothesisTest
@@ -60,6 +61,7 @@ __all__ = [
     "SimconfError",
     "SimconfWarning",
     "Summary",
+    "TrendTest",
     "attach",
     "combine",
     "datasets",

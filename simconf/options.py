@@ -97,6 +97,8 @@ GroupContrasts: TypeAlias = (
 )
 #: Functions of the coefficients: rows of weights or strings, perhaps by label.
 LinearFunctions: TypeAlias = ArrayLike | pd.DataFrame | Sequence[str] | Mapping[Any, Any] | None
+#: By shape: None, a guess, a range, a list of those, or a function of the dose.
+DoseShapes: TypeAlias = Mapping[str, Any]
 #: One number for each coefficient or function, in order or by name.
 NamedValues: TypeAlias = ArrayLike | Mapping[str, float]
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None

@@ -27,6 +27,7 @@ from simconf.options import (
     ComparisonMethod,
     CurveScale,
     DifferenceScale,
+    DoseShapes,
     Fit,
     GroupContrasts,
     IntervalMethod,
@@ -53,6 +54,7 @@ from simconf.procedures.curves.band import Band
 from simconf.procedures.curves.confidence import confidence_band, sim_band, term_target
 from simconf.procedures.doses.effective_dose import EffectiveDose, effective_dose
 from simconf.procedures.doses.potency import RelativePotency, relative_potency
+from simconf.procedures.doses.trend import TrendTest, trend_test
 from simconf.procedures.groups import comparison, equivalence
 from simconf.procedures.groups.levels import Question
 from simconf.procedures.hypothesis_tests import HypothesisTest, lack_of_fit_test
@@ -574,6 +576,55 @@ class SimResults(Immutable):
         settings = Settings.read(alpha, side)
         asked = Question(group, region, contrasts, control, "link", rest)
         return relative_potency(self._model, asked, settings)
+
+    def trend_test(
+        self,
+        dose: str,
+        shapes: DoseShapes,
+        region: RegionLike = None,
+        *,
+        alpha: float = 0.05,
+        side: Side = "two-sided",
+        others: Others = "average",
+        rtol: float | None = None,
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> TrendTest:
+        """Test for a dose-response of any of several shapes: the contrast test of MCP-Mod.
+
+        Parameters
+        ----------
+        dose : str
+            A factor in the model whose levels are the doses, as in ``y ~ C(dose) + age``.
+        shapes : dict
+            The candidates, on the link scale. ``"linear"`` takes None. ``"emax"`` (ed50),
+            ``"exponential"`` (delta) and ``"quadratic"`` (delta) take a guess, a list of guesses,
+            or a whole range ``(low, high)``. ``"sigmoid_emax"`` (ed50, h) and ``"logistic"``
+            (ed50, delta) take a guess ``[50, 3]``, a list of those, or ranges
+            ``((10, 100), (1, 5))``. Any name takes a function of an array of doses.
+        region : dict, optional
+            One value for a variable that interacts with the dose, or a list of the doses to use.
+        side : {"two-sided", "lower", "upper"}, default "two-sided"
+            "lower" looks for a rise in the response, and "upper" for a fall.
+        others : {"average", "population", "typical"}, default "average"
+            How the other variables that interact with the dose are treated, as for `sim_band`.
+        alpha, rtol, rng, progress
+            As for `sim_band`.
+
+        Returns
+        -------
+        TrendTest
+
+        Examples
+        --------
+        >>> response = [1, 3, 2, 4, 3, 6, 5, 7, 5, 6, 8, 5]
+        >>> fit = sc.ols("y ~ C(dose)", {"dose": np.repeat([0, 10, 30, 100], 3), "y": response})
+        >>> shapes = {"linear": None, "emax": (1, 100)}
+        >>> fit.trend_test("dose", shapes, side="lower").to_frame()["statistic"].round(2).to_dict()
+        {'linear': 3.44, 'emax': 4.34}
+        """
+        settings = Settings.read(alpha, side, rtol, rng, progress)
+        return trend_test(self._model, dose, shapes, *read_names(region, others), settings)
 
     def sim_intervals(
         self,

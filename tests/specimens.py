@@ -98,6 +98,9 @@ KINDS = {
     "bioequivalence": lambda: _logged().equivalence_test(margin=(0.8, 1.25), scale="ratio"),
     "effective doses": lambda: _survey().effective_dose([0.25, 0.5]),
     "potency": lambda: _logged().relative_potency(),
+    "trend": lambda: _fit("content ~ years + C(batch)", "drug_stability").trend_test(
+        "batch", {"linear": None, "emax": (0.5, 9), "root": np.sqrt}, rtol=0.01
+    ),
     "clustered": lambda: _fit_by_batch(cov_type="cluster", cov_kwds={"groups": "batch"}).sim_band(),
     "mixed": lambda: _mixed().sim_band(),
     "weighted robust pairs": lambda: sc.ols(

@@ -80,6 +80,8 @@ def _verdicts_agree(case, result):
         assert list(inside) == list(table["pvalue_unadjusted"] < alpha)
         assert list(table["equivalent"]) == list(table["pvalue"] < alpha)
         assert result.equivalent == inside.all() == (result.pvalue < alpha)
+    elif isinstance(result, sc.TrendTest):
+        assert list(table["reject"]) == list(table["pvalue"] < alpha)
     elif "pvalue" in table and "lower" in table:
         if isinstance(result, sc.Intervals):
             excludes = (table["lower"] > 0) | (table["upper"] < 0)

@@ -34,7 +34,7 @@ def untidy_data(seed, n=150):
     columns = {
         "x": x,
         "z": np.where(np.arange(n) % 37 == 5, np.nan, z),
-        "g": pd.Categorical.from_codes(code, ["a", "b", "c"]),
+        "g": pd.Categorical.from_codes(code, ["a", "b", "c"], ordered=True),
         "h": np.where(h, "yes", "no"),
         "k": np.where(h & (code < 2), "yes", "no"),
         "day": START + pd.to_timedelta(rng.integers(0, 400, n), "D"),
@@ -233,6 +233,10 @@ PROCEDURES = {
     "term_band": {"terms": ["'x'", "'g'", "['x', 'z']"]},
     "effective_dose": {"values": ["0.55 * Y", "[0.4 * Y, 0.7 * Y]", "2 * Y"]},
     "relative_potency": {"group": ["'g'"]},
+    "trend_test": {
+        "dose": ["'g'"],
+        "shapes": ["{'linear': None, 'emax': 0.2}", "{'emax': (0.1, 3), 'quadratic': -0.4}"],
+    },
     "sim_intervals": {},
     "confidence_ellipsoid": {},
     "lack_of_fit_test": {},
@@ -265,6 +269,7 @@ OPTIONS = {
         "{'x': (0, np.inf), 'g': 'a', 'z': 0}",
         "{'x': None}",
     ],
+    "trend_test.region": ["{'x': 2 * X}", "{'g': ['a', 'c']}", "{'x': X, 'h': 'yes'}"],
     "alpha": ["0.01", "0.2"],
     "shape": ["partial(widening, X)"],
     "reference": ["{'x': 2 * X}", "{'g': 'a'}", "{'x': X, 'g': 'c'}"],

@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from simconf.bands.limits.band import Limits
+from simconf.engine.arrays import Array
 from simconf.estimands.scales import Rescaling, is_ratio
 from simconf.estimands.transforms import undone
 from simconf.formulas.expression import names_in
@@ -84,13 +85,18 @@ def level_scale(
     variable: Variable, levels: Sequence[float]
 ) -> tuple[AxisScale, dict[float, float]]:
     """The axis for some levels of a factor, and their places: at their values, or else evenly."""
-    values, scale = level_values(variable), AxisScale()
+    values = level_values(variable)
     x = np.array([values[int(i)] for i in levels] if values else range(len(levels)), dtype=float)
-    if values and x.min() >= 0 and _spans_decades(Variable(variable.name, x), x.max()):
-        linear_to = float(10 ** np.floor(np.log10(x[x > 0].min()))) if x.min() == 0 else 0.0
-        scale = AxisScale(log=True, linear_to=linear_to)
-    ticks = sorted(zip(x.tolist(), map(variable.words, levels)))
-    return replace(scale, ticks=tuple(ticks)), dict(zip(levels, x.tolist()))
+    return dose_scale(x, list(map(variable.words, levels))), dict(zip(levels, x.tolist()))
+
+
+def dose_scale(x: Array, labels: Sequence[str]) -> AxisScale:
+    """The axis for labelled places, which is logarithmic if they crowd as dilutions do."""
+    scale = AxisScale(ticks=tuple(sorted(zip(x.tolist(), labels))))
+    if x.min() < 0 or not _spans_decades(Variable("", x), x.max()):
+        return scale
+    linear_to = float(10 ** np.floor(np.log10(x[x > 0].min()))) if x.min() == 0 else 0.0
+    return replace(scale, log=True, linear_to=linear_to)
 
 
 def value_scale(limits: Limits, values: Sequence[float]) -> AxisScale:
