@@ -20,11 +20,12 @@ from simconf.engine.arrays import Array, in_batches
 from simconf.errors import SimconfError, listed
 from simconf.estimands.compression import Nodes, compressed
 from simconf.estimands.population import ENTRIES, Population, split
+from simconf.estimands.predictors import PredictorNodes, on_link_scale
 from simconf.estimands.quantity import Linearised, Mean, Predictor, Quantity, Step
 from simconf.estimands.slope import Slope
 from simconf.estimands.sums import Contrast, Difference, Held
 from simconf.fits.model import Model
-from simconf.formulas.design import Term, columns_of, matrix
+from simconf.formulas.design import Term, columns_of, formula_terms, matrix
 from simconf.formulas.variables import Points, count, take
 from simconf.storage.schema import stored
 
@@ -61,6 +62,10 @@ class Average(Step):
     def _known(self) -> WeakKeyDictionary[Any, dict[Any, Any]]:
         return WeakKeyDictionary()
 
+    @cached_property
+    def _of_means(self) -> Average:
+        return replace(self, inner=Mean(self.inner))
+
     def _once(self, owner: Any, key: Any, make: Callable[[], _Value]) -> _Value:
         known = self._known.setdefault(owner, {})
         if key not in known:
@@ -90,11 +95,12 @@ class Average(Step):
             return Linearised.of_rows(model, terms, self.rows(model, points, terms))
         all_terms = self.terms
         nodes = self._once(model, all_terms, lambda: self._nodes(model, all_terms))
-        found = (
-            _mean_over_nodes(model, points, *nodes)
-            if nodes
-            else self._row_by_row(model, points, all_terms)
-        )
+        if isinstance(nodes, PredictorNodes):
+            found = nodes.mean(model, points)
+        elif nodes:
+            found = _mean_over_nodes(model, points, *nodes)
+        else:
+            found = self._row_by_row(model, points, all_terms)
         if tuple(terms) == all_terms:
             return found
         placed = columns_of(all_terms)[:, None] == columns_of(terms)
@@ -132,6 +138,8 @@ class Average(Step):
     def _term_rows(self, model: Model, points: Points, term: Term) -> Array:
         if not term.variables & set(self.names):
             return self.inner.rows(model, points, [term])
+        if model.averages_means and isinstance(self.inner, Predictor):
+            return on_link_scale(model, self._of_means.linearised(model, points, [term]))
         found = self._once(model.design, term, lambda: self._term_mean(model, term))
         if found is None:
             return self._row_by_row(model, points, [term]).rows
@@ -158,8 +166,9 @@ class Average(Step):
         """For a mean whose terms come apart: their free parts, coefficients and nodes."""
         if not (isinstance(self.inner, Mean) and isinstance(self.inner.inner, Predictor)):
             return None
-        parts = [pair for term in terms if (pair := split(term, self.names))]
-        if len(parts) < len(terms):
+        written = formula_terms(terms)
+        parts = [pair for term in written if (pair := split(term, self.names))]
+        if len(parts) < len(written):
             return None
         (free, averaged), rows = zip(*parts), self._population(model, terms)
         params, rng = model.estimates.params[columns_of(terms)], np.random.default_rng(0)
@@ -169,6 +178,8 @@ class Average(Step):
             for name, v in variables.items()
             if name in self.variables
         }
+        if model.predictors:
+            return PredictorNodes.of(model, free, averaged, rows, probes)
         effects = matrix(free, probes) * params
         effects = effects[np.isfinite(effects).all(axis=1)]
         outermost = [pick(x) for x in rows.points.values() for pick in (np.argmin, np.argmax)]

@@ -106,7 +106,7 @@ class Target:
         plain = all(
             len(factors) <= 1 and not any(f.expression for f in factors) for factors in numeric
         )
-        return plain and self.additive
+        return plain and self.linear
 
     @property
     def of_means(self) -> bool:

@@ -147,7 +147,18 @@ def _check_residuals(sample: Sample, link: Link, exog: Array, params: Array) -> 
         )
 
 
-def check_separation(exog: Array, response: Array, mean: Array, binomial: bool) -> None:
+def check_reproduced(found: Array, own: Array, what: str) -> None:
+    """Refuse a fit whose `own` values are not those `found` from its estimates."""
+    if not np.allclose(found, own, 1e-5, 1e-9):
+        raise SimconfError(
+            f"simconf cannot reproduce the fit's {what} from its estimates. If the model or its "
+            "data were changed after the fit, fit it again."
+        )
+
+
+def check_separation(
+    exog: Array, response: Array, mean: Array, binomial: bool, cure: str = ""
+) -> None:
     """Refuse a fit whose likelihood rises for ever along some direction of the coefficients.
 
     Such a d has x'd >= 0 at each response of 1, x'd <= 0 at each 0, and x'd = 0 at the rest
@@ -176,11 +187,14 @@ def check_separation(exog: Array, response: Array, mean: Array, binomial: bool) 
         return
     pushed = (whitened[saturated] @ unconstrained) * outward[saturated, None]
     if perfect := _most_pushed_out(unit(pushed, 1e-9)):
+        rows_fitted = "some rows" if cure else f"{perfect} or more rows"
+        cure = cure or (
+            "Fit by simconf.logit or simconf.glm with firth=True, or merge or drop the levels or "
+            "terms in which the response does not vary."
+        )
         raise SimconfError(
-            "The data show complete or quasi-complete separation: the model fits "
-            f"{perfect} or more rows perfectly, so a coefficient is infinite and the normal "
-            "approximation fails. Fit by simconf.logit or simconf.glm with firth=True, or merge or "
-            "drop the levels or terms in which the response does not vary."
+            f"The data show complete or quasi-complete separation: the model fits {rows_fitted} "
+            f"perfectly, so a coefficient is infinite and the normal approximation fails. {cure}"
         )
 
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -66,9 +66,22 @@ class Estimates:
         return found if correction.unseen is None else replace(found, unseen=correction.unseen)
 
     def with_constant(self) -> Estimates:
-        """With a last coefficient that is known to be 1, as a tangent has."""
+        """With a last coefficient that is known to be 1, as a tangent or an offset has."""
+
+        def padded(rows: Any) -> Any:
+            return None if rows is None else np.pad(rows, ((0, 1), (0, 0)))
+
+        varying: Any = self.variability
         return replace(
-            self, params=np.append(self.params, 1.0), root=np.pad(self.root, ((0, 1), (0, 0)))
+            self,
+            params=np.append(self.params, 1.0),
+            root=padded(self.root),
+            null=padded(self.null),
+            column_scale=None
+            if self.column_scale is None
+            else np.append(self.column_scale, np.inf),
+            variability=varying and replace(varying, root=padded(varying.root)),
+            unseen=padded(self.unseen),
         )
 
     @property

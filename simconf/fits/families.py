@@ -57,6 +57,7 @@ _FAMILIES = {
         has_shape=True,
         rate=True,
     ),
+    "Beta": Traits(range=(0.0, 1.0), continuous=True),
     "Tweedie": Traits(rate=True),
 }
 

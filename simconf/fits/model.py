@@ -11,7 +11,7 @@ that begin with ``has_`` or ``is_``, and let it refuse by the methods that begin
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -25,6 +25,7 @@ from simconf.fits.links import Link
 from simconf.fits.sample import Sample
 from simconf.fits.squares import Squares
 from simconf.formulas.design import Design, Term, columns_of
+from simconf.formulas.nonlinear.predictors import Predictors
 from simconf.formulas.nonlinear.tangent import COEFFICIENTS, Tangent
 from simconf.formulas.variables import Points
 from simconf.storage.schema import stored
@@ -32,6 +33,8 @@ from simconf.storage.schema import stored
 MOST_COEFFICIENTS = 2000
 #: What joined fits with different links predict.
 MIXED_LINKS = "linear predictor"
+#: What a model of categories predicts; and what an ordinal one does on its latent scale.
+CATEGORY, LATENT, LATENT_LOGIT = "probability of a category", "latent value", "cumulative logit"
 
 
 def check_size(coefficients: int, at_least: bool = False) -> None:
@@ -110,6 +113,55 @@ class Model:
     def coefficient_names(self) -> tuple[str, ...]:
         """The estimated coefficients' names, without a tangent's last, which is fixed at 1."""
         return self.design.column_names[: None if self.is_linear else -1]
+
+    @cached_property
+    def predictors(self) -> Predictors | None:
+        """The function that gives the mean, if it is one of several linear predictors."""
+        factors = (factor for term in self.design.terms for factor in term.factors)
+        return next((factor for factor in factors if isinstance(factor, Predictors)), None)
+
+    @property
+    def outcome(self) -> str | None:
+        """The factor whose levels are the response's categories. It is never averaged or held."""
+        return self.predictors.outcome if self.predictors else None
+
+    @property
+    def averages_means(self) -> bool:
+        """Whether every average is of means, as the link is no scale on which effects add up."""
+        return self.predictors is not None
+
+    def for_differences(self, named: Collection[Any]) -> Model:
+        """The model in which to take a difference or a slope, when the variables `named` are.
+
+        If those leave out an ordinal response, it is the latent one: a linear predictor, whose
+        level the thresholds absorb.
+        """
+        function = self.predictors
+        if function is None or function.function != "ordinal" or function.outcome in named:
+            return self
+        terms = tuple(term for term in function.terms if not function.owners[term.start])
+        variables = {n: v for n, v in self.design.variables.items() if n != function.outcome}
+        logit = function.options == ("logistic",)
+        note = (
+            f"This is on the latent scale, where more means a higher {function.outcome}"
+            + "; a difference is the log odds ratio of being above any one category" * logit
+            + f". For the probability of each category, name {function.outcome!r} too."
+        )
+        return replace(
+            self,
+            design=Design(variables, terms, self.design.column_names[: len(columns_of(terms))]),
+            link=Link(),
+            response=f"latent {function.outcome}",
+            predicts=LATENT_LOGIT if logit else LATENT,
+            notes=(note,),
+            baseline=(),
+        )
+
+    def rows_in(self, cell: Mapping[str, Any]) -> Array:
+        """Mark the fitted rows that have these values. A row informs every category alike."""
+        variables, used = self.design.variables, self.row_counts() > 0
+        each = (variables[name].values == x for name, x in cell.items() if name != self.outcome)
+        return np.all([used, *each], axis=0)
 
     def at(self, estimates: Estimates) -> Model:
         """The model with other estimates. A tangent moves with them, so it is another design."""

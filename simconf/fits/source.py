@@ -34,8 +34,9 @@ from simconf.engine.arrays import Array
 from simconf.errors import SimconfError
 from simconf.fits.model import Model
 from simconf.fits.readers.extract import read_model, reader_for
+from simconf.fits.readers.protocol import Reader
 from simconf.formulas.checks import check_rebuild
-from simconf.formulas.design import Design
+from simconf.formulas.design import Design, formula_terms
 from simconf.formulas.evaluate import right_hand_side
 from simconf.formulas.expression import sole_column
 from simconf.formulas.translate import array_design, formula_design, outside_names
@@ -107,11 +108,11 @@ class Source:
         assert self.frame is not None
         return fitted_rows(self.results.model, self.frame)
 
-    def design(self, columns: Array, caller: Mapping[str, Any]) -> Design:
+    def design(self, columns: Array, caller: Mapping[str, Any], reader: Reader) -> Design:
         """The design that gave the fit's leading `columns`."""
         model = self.results.model
         if self.frame is None:
-            return array_design(columns, model.exog_names[: columns.shape[1]])
+            return array_design(columns, reader.column_names[: columns.shape[1]])
         design = formula_design(self.spec, self.frame, self.fitted, caller)
         check_rebuild(design, columns, self.frame)
         response = _formula_text(model).partition("~")[0]
@@ -193,7 +194,7 @@ def _table_of(data: Mapping[Any, Any], rows: int | None = None) -> pd.DataFrame:
 
 
 def _names_of(design: Design) -> dict[str, Any]:
-    expressions = (factor.expression for term in design.terms for factor in term.factors)
+    expressions = (f.expression for term in formula_terms(design.terms) for f in term.factors)
     return {name: value for e in expressions if e for name, value in e.names.items()}
 
 
@@ -205,6 +206,8 @@ def fitted_rows(model: Any, frame: pd.DataFrame) -> Array:
     kept = np.ones(len(frame), dtype=bool)
     dropped = np.asarray(getattr(model.data, "missing_row_idx", None) or [], dtype=np.intp)
     kept[dropped[dropped < len(frame)]] = False
+    if hasattr(model, "truncation") and kept.sum() == len(model.data.endog):
+        kept[kept] = model.data.endog > model.truncation
     # GEE keeps no list of the rows that it dropped.
     if kept.sum() != wanted and frame.index.is_unique:
         kept = frame.index.isin(model.data.row_labels)
@@ -228,7 +231,8 @@ def take_apart(results: Any, caller: Mapping[str, Any], small_sample: bool) -> t
     """The `Model` of a statsmodels fit, and the `Source` that keeps the fit itself."""
     reader = reader_for(results)
     source = Source(results)
-    design = reader.design(lambda columns: source.design(columns, caller))
+    design = reader.design(lambda columns: source.design(columns, caller, reader))
+    design = reader.completed(design, lambda: source.fitted_frame(caller), caller)
     model = read_model(reader, design, small_sample)
     left = reader.response_name if model.predicts == "quantile" else model.response
     return replace(model, untransformed=source.untransformed(left)), source

@@ -92,6 +92,11 @@ def columns_of(terms: Iterable[Term]) -> Array:
     return np.concatenate([np.empty(0, np.intp), *(term.columns for term in terms)])
 
 
+def formula_terms(terms: Iterable[Term]) -> list[Term]:
+    """The terms as they were written: a function of linear predictors gives way to theirs."""
+    return [t for term in terms for t in [t for f in term.factors for t in f.inner_terms] or [term]]
+
+
 def matrix(terms: Sequence[Term], points: Points) -> Array:
     """The terms' columns at the points; not finite where a factor is undefined."""
     rows = np.zeros((count(points), sum(term.width for term in terms)))
@@ -143,7 +148,7 @@ class Design:
     def variable(self, name: Any) -> Variable:
         if isinstance(name, str) and name in self.variables:
             return self.variables[name]
-        for factor in (factor for term in self.terms for factor in term.factors):
+        for factor in (factor for term in formula_terms(self.terms) for factor in term.factors):
             if factor.name == name and len(factor.variables) == 1:
                 raise SimconfError(
                     f"{name!r} is a term of the formula, not a variable. Use the data's own "
@@ -156,7 +161,9 @@ class Design:
         return {name: variable.at(variable.values) for name, variable in self.variables.items()}
 
     def factors_of(self, name: str, terms: Sequence[Term] | None = None) -> list[Factor]:
-        found = (f for t in terms or self.terms if name in t.variables for f in t.factors)
+        found = (
+            f for t in formula_terms(terms or self.terms) if name in t.variables for f in t.factors
+        )
         return [f for f in dict.fromkeys(found) if any(v.name == name for v in f.variables)]
 
     def valid_range(self, name: str, terms: Sequence[Term] | None = None) -> tuple[float, float]:
@@ -176,7 +183,7 @@ class Design:
     def undefined(self, terms: Sequence[Term], points: Points, index: int) -> SimconfError:
         """The error for a point at which the terms are undefined."""
         point = take(points, np.array([index]))
-        products = (product for term in terms for product in term.products)
+        products = (product for term in formula_terms(terms) for product in term.products)
         active = [p for p in products if p.only is None or point[p.only[0]][0] == p.only[1]]
         for factor in (factor for product in active for factor in product.factors):
             if np.isfinite(factor.values(point)).all():

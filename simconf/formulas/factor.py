@@ -92,6 +92,11 @@ class Factor:
             result[beyond] = start + inputs[0][beyond, None] * slope
         return result
 
+    @property
+    def inner_terms(self) -> tuple[Any, ...]:
+        """The terms of the linear predictors that it is a function of, if it is one of any."""
+        return ()
+
     def along(self, j: int, inputs: Sequence[Array], interpolated: Sequence[str] = ()) -> DayValues:
         """The values as a function of one variable, with the others at rows of `inputs`."""
 

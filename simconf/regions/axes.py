@@ -18,7 +18,7 @@ import numpy as np
 from simconf.engine.arrays import Array, norms, unit
 from simconf.engine.brackets import zoom
 from simconf.engine.rowmaps import Axis
-from simconf.formulas.design import Design, Term, matrix
+from simconf.formulas.design import Design, Term, formula_terms, matrix
 from simconf.formulas.factor import Factor
 from simconf.formulas.variables import Points, Variable, take
 
@@ -61,7 +61,7 @@ def landmarks(design: Design, terms: Sequence[Term]) -> Array:
 def _numeric_products(terms: Sequence[Term], wanted: Callable[[set[str]], bool]) -> list[Term]:
     """The terms without their categorical or unwanted factors; none if no transform is left."""
     found = {}
-    for product in (product for term in terms for product in term.products):
+    for product in (product for term in formula_terms(terms) for product in term.products):
         pairs = [
             (factor, coding)
             for factor, coding in zip(product.factors, product.codings)

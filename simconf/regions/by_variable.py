@@ -162,7 +162,7 @@ def default_part(target: Target, name: str, others: str) -> Part:
         counts = target.model.row_counts(trials=False)  # as in emmeans
         mean = counts @ variable.values / counts.sum() if np.ptp(counts) else variable.typical
         return _listed(variable, float(np.clip(mean, *variable.range)))
-    if others != "observed":
+    if others != "observed" and name != target.model.outcome:
         return _listed(variable, variable.typical)
     if variable.choices is not None:
         return _listed(variable, variable.choices)

@@ -107,11 +107,7 @@ def _rows_of_groups(target: Target) -> list[Array]:
             "region='overlap' is where compared groups all have data, and no groups are compared "
             "here. Leave it out for the observed ranges, or use Hull()."
         )
-    variables, used = target.model.design.variables, target.model.row_counts() > 0
-    groups = [
-        np.all([variables[name].values == x for name, x in cell.items()], axis=0) & used
-        for cell, _ in target.cells
-    ]
+    groups = [target.model.rows_in(cell) for cell, _ in target.cells]
     if not all(rows.any() for rows in groups):
         raise SimconfError(
             f"A group of {target.label} has no data, so there is no overlap. Leave that difference "
@@ -123,7 +119,7 @@ def _rows_of_groups(target: Target) -> list[Array]:
 def overlap_beside(target: Target, named: Collection[str]) -> dict[str, Any]:
     """The overlap in the variables that are not `named`, as a region by variable."""
     variables = target.model.design.variables
-    names = [name for name in target.variables if name not in named]
+    names = [name for name in target.variables if name not in (*named, target.model.outcome)]
     groups = _rows_of_groups(target) if names else []
     return {n: variables[n].shown(_shared(target, n, groups).extent(n)) for n in names}
 
@@ -134,6 +130,7 @@ def _read_overlap(region: Any, target: Target, others: str) -> ParsedRegion:
     for name in (n for n, v in variables.items() if v.choices is None and n not in target.compared):
         _shared_range(target, name, groups)
     names = [n for n in target.variables if variables[n].choices is None or others == "observed"]
+    names = [name for name in names if name != target.model.outcome]
     return ParsedRegion(named={name: _shared(target, name, groups) for name in names})
 
 
@@ -171,7 +168,7 @@ def with_others_averaged(
     if others not in ("average", "population"):
         return target
     named, variables = [*named_variables(region, target), *kept], target.model.design.variables
-    names = [name for name in target.variables if name not in named]
+    names = [name for name in target.variables if name not in (*named, target.model.outcome)]
     if others == "average":
         names = [name for name in names if variables[name].choices is not None]
     fitted = others == "population"

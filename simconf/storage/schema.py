@@ -27,6 +27,7 @@ SCHEMA = {
         "name variables width expression categories table stairs witness estimates parameters "
         "slots by analytic denominators signs"
     ),
+    "predictors": "name variables width estimates terms owners function options outcome",
     "spline-basis": "knots weights degree ends periodic",
     "variable": "name values levels categories ordered clock",
     # The fit.

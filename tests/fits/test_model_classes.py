@@ -14,7 +14,6 @@ from oracles import grid
 from scipy import stats
 from statsmodels.genmod import families
 from statsmodels.iolib.summary2 import summary_col
-from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import simconf as sc
 
@@ -300,9 +299,6 @@ class Homemade(sm.GLSAR):
     ("name", "model"),
     [
         ("GLSAR", lambda: smf.glsar("y ~ x", DATA)),
-        ("MNLogit", lambda: smf.mnlogit("k ~ x", DATA)),
-        ("OrderedModel", lambda: OrderedModel(DATA["k"], DATA[["x"]])),
-        ("ZeroInflatedPoisson", lambda: sm.ZeroInflatedPoisson.from_formula("visits ~ x", DATA)),
         ("AutoReg", lambda: sm.tsa.AutoReg(DATA["y"], 1)),
         ("Homemade", lambda: Homemade(DATA["y"], DATA[["x"]])),
     ],

@@ -166,6 +166,11 @@ def _check_joinable(parts: list[Model], name: str) -> None:
             raise SimconfError("A combined fit cannot be combined again. Combine all fits at once.")
         if part.squares:
             raise SimconfError("Nonlinear fits cannot be combined. Fit them together, with by=.")
+        if not part.is_linear:
+            raise SimconfError(
+                f"Fits by {part.kind} cannot be combined, as their mean is not one linear "
+                "predictor. Fit one model with the groups as a factor, as in y ~ x * group."
+            )
         if part.baseline is not None:
             raise SimconfError(
                 "Fits without an intercept each have an unknown baseline, so their curves cannot "

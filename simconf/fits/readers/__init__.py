@@ -4,7 +4,7 @@ To add a kind, subclass `protocol.Reader` and list it here under the name of its
 It may import `checks` and `refitting`.
 """
 
-from simconf.fits.readers import cox, gam, gee, glm, linear, protocol, robust
+from simconf.fits.readers import categories, counts, cox, gam, gee, glm, linear, protocol, robust
 
 READERS: dict[str, type[protocol.Reader]] = {
     "OLS": linear.OLSReader,
@@ -21,6 +21,15 @@ READERS: dict[str, type[protocol.Reader]] = {
     "GeneralizedPoisson": glm.GeneralizedPoissonReader,
     "NegativeBinomial": glm.NegativeBinomialReader,
     "NegativeBinomialP": glm.NegativeBinomialReader,
+    "BetaModel": glm.BetaReader,
+    "OrderedModel": categories.OrderedReader,
+    "MNLogit": categories.MultinomialReader,
+    "ZeroInflatedPoisson": counts.InflatedReader,
+    "ZeroInflatedNegativeBinomialP": counts.InflatedReader,
+    "ZeroInflatedGeneralizedPoisson": counts.InflatedReader,
+    "HurdleCountModel": counts.HurdleReader,
+    "TruncatedLFPoisson": counts.TruncatedReader,
+    "TruncatedLFNegativeBinomialP": counts.TruncatedReader,
     "PHReg": cox.CoxReader,
     "GLMGam": gam.GAMReader,
 }

@@ -33,6 +33,7 @@ from simconf.fits.corrections.variability import Correction
 from simconf.fits.estimates import Estimates
 from simconf.fits.model import Model, check_size, left_side
 from simconf.fits.readers import READERS
+from simconf.fits.readers.predictors import PredictorsReader
 from simconf.fits.readers.protocol import Reader
 from simconf.formulas.checks import check_finite_model
 from simconf.formulas.design import Design
@@ -169,13 +170,14 @@ def read_model(reader: Reader, design: Design, small_sample: bool) -> Model:
     estimates = _with_unseen(reader, estimates.corrected(correction), baseline is not None)
     formula = getattr(reader.model, "formula", None)
     if not isinstance(formula, str):
-        formula = f"{response} ~ {' + '.join(term.name for term in design.terms)}"
+        formula = f"{response} ~ {' + '.join(reader.term_names(design))}"
     covariance = f" with {reader.cov_type} covariance" * (reader.cov_type != "nonrobust")
     sample = reader.sample
     exact = sample.least_squares and sample.use_t and not (covariance or sample.obstacle)
     return Model(
         design=design,
-        estimates=estimates,
+        # A tangent has one more column than the fit has parameters.
+        estimates=estimates.with_constant() if isinstance(reader, PredictorsReader) else estimates,
         link=reader.link,
         formula=formula,
         response=response,

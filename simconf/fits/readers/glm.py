@@ -15,6 +15,7 @@ import numpy as np
 from statsmodels.genmod import families
 
 from simconf.engine.arrays import Array
+from simconf.fits.checks import check_reproduced
 from simconf.fits.corrections.variability import Correction
 from simconf.fits.estimates import Estimates
 from simconf.fits.families import traits_of
@@ -236,3 +237,31 @@ class NegativeBinomialReader(_DispersedReader):
     def correction(self, estimates: Estimates) -> Correction | None:
         known = self._usual or self.cov_type == "nonrobust"
         return super().correction(estimates) if known else None
+
+
+class BetaReader(Reader):
+    """The mean is a linear predictor under a link, whatever the model of the precision."""
+
+    family, _has_distribution = "Beta", False
+
+    def __init__(self, results: Any) -> None:
+        super().__init__(results)
+        self._link = self.model.link
+
+    def estimates(self) -> Estimates:
+        own = self.model.predict(floats(self.results.params))
+        check_reproduced(self.link.mean(self.exog @ self.params), own, "predictions")
+        return super().estimates()
+
+    def correction(self, estimates: Estimates) -> Correction | None:
+        """Maximum likelihood divides by the number of rows, as it does for a normal variance."""
+        if self.cov_type != "nonrobust":
+            return None
+        rows, size = self.exog.shape
+        words = "the variance over the residual degrees of freedom, and Student's t"
+        return Correction(estimates.root * np.sqrt(rows / (rows - size)), words, self.df)
+
+    @property
+    def shortfall(self) -> float:
+        score = floats(self.model.score(floats(self.results.params)))
+        return float(np.sqrt(abs(score @ floats(self.results.normalized_cov_params) @ score)))

@@ -11,7 +11,7 @@ last fit. So a reader takes from the results what it can, and each keyword only 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -142,6 +142,24 @@ class Reader:
     def design(self, design_of: Callable[[Array], Design]) -> Design:
         """The model's design, given a way to find that of the columns which its formula made."""
         return design_of(self.model.exog)
+
+    @property
+    def column_names(self) -> list[Any]:
+        """The names that begin with those of the model's own columns."""
+        return list(self.model.exog_names)
+
+    def completed(
+        self, design: Design, rows: Callable[[], pd.DataFrame | None], caller: Mapping[str, Any]
+    ) -> Design:
+        """The design of the whole mean, where that is more than the formula's linear predictor.
+
+        `rows` gives the fitted rows of a formula's data, and `caller` the names in sight.
+        """
+        return design
+
+    def term_names(self, design: Design) -> list[str]:
+        """The right of the formula, for a fit that has none."""
+        return [term.name for term in design.terms]
 
     def baseline(self, design: Design) -> tuple[str, ...] | None:
         """None if the intercept is identified; else, as for Cox, the variables that mark strata."""

@@ -71,7 +71,7 @@ def variable_scale(
     factors = model.design.factors_of(name)
     logged = bool(factors) and all(_only_logs(factor, name) for factor in factors)
     diluted = not model.link.is_identity and len(variable.distinct) <= _MOST_DILUTIONS
-    assay = bool(model.samples) and not model.is_linear
+    assay = bool(model.samples) and not (model.is_linear or model.predictors)
     decades = (logged or dose or diluted or assay) and _spans_decades(variable, high)
     if low < 0 or high < _LOGGED_SPAN * low or not (decades or (logged and low > 0)):
         return AxisScale()

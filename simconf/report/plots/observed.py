@@ -48,14 +48,14 @@ def observations(limits: Limits, name: str, conditioning: Points) -> Dots | None
         offset.any() and model.link.name not in ("identity", "log")
     ):
         return None
-    rows = np.flatnonzero(
-        np.all([fitted[n] == conditioning[n] for n in matched] + [weights > 0], axis=0)
-    )
+    rows = np.flatnonzero(model.rows_in({n: conditioning[n] for n in matched}) & (weights > 0))
     if not len(rows):
         return None
     x = fitted[name][rows]
     y = y * np.exp(-offset) if model.link.name == "log" else y - offset
-    if model.samples[0].traits.binomial:
+    if model.outcome:
+        y = 1.0 * (y == conditioning[model.outcome])
+    if model.samples[0].traits.binomial or model.outcome:
         return Dots(*_proportions(x, y[rows], weights[rows]), "observed proportion")
     rows, x = (values[:: len(rows) // _MOST_SHOWN + 1] for values in (rows, x))
     y, area, label = y[rows], np.ones(len(x)), "data"
@@ -97,12 +97,12 @@ _NOWHERE = (np.inf, -np.inf)
 def _rows_of_groups(target: Target, conditioning: Points) -> list[Array] | None:
     """Each group's fitted rows at the given levels; None if one has none near the given numbers."""
     variables = target.model.design.variables
-    used, groups = target.model.row_counts() > 0, []
+    groups = []
     levels = {n: x[0] for n, x in conditioning.items() if variables[n].choices is not None}
     for cell in [cell for cell, _ in target.cells if not target.step(Reference)] or [{}]:
         # Without responses, the table only gave the variables' ranges.
         fixed = {**levels, **cell} if target.model.samples else {}
-        rows = np.all([used, *(variables[n].values == x for n, x in fixed.items())], axis=0)
+        rows = target.model.rows_in(fixed)
         if not rows.any():
             return None
         for name in conditioning.keys() - levels.keys():

@@ -14,6 +14,7 @@ import numpy as np
 from simconf.bands.limits.band import Limits
 from simconf.errors import is_number
 from simconf.formulas.dates import is_time
+from simconf.formulas.design import formula_terms
 from simconf.formulas.variables import Variable
 
 #: The words by which a variable's name says that it is a time or a dose.
@@ -58,12 +59,13 @@ def is_sequence(variable: Variable) -> bool:
 def related(limits: Limits, names: Collection[str]) -> set[str]:
     """These variables, and those that interact with any of them."""
     core = set(names)
-    return core.union(*(term.variables for term in limits.target.terms if term.variables & core))
+    each = (term.variables for term in formula_terms(limits.target.terms) if term.variables & core)
+    return core.union(*each, filter(None, [limits.target.model.outcome]))
 
 
 def _is_featured(limits: Limits, name: str) -> bool:
     """Whether a variable has a spline, a polynomial or an interaction in what is bounded."""
-    terms = [term for term in limits.target.terms if name in term.variables]
+    terms = [term for term in formula_terms(limits.target.terms) if name in term.variables]
     numeric = limits.target.model.design.variables[name].levels is None
     return any(len(t.variables) > 1 for t in terms) or (numeric and sum(t.width for t in terms) > 1)
 
@@ -72,7 +74,7 @@ def subject_factors(limits: Limits, factors: Sequence[str]) -> list[str]:
     """The factors that the region names, with those that they interact with; else any that do."""
     if asked := set(factors) & set(limits.domain.asked):
         return [name for name in factors if name in related(limits, asked)]
-    return [name for name in factors if _is_featured(limits, name)]
+    return [name for name in factors if _is_featured(limits, name) or name in related(limits, ())]
 
 
 def choose_axes(limits: Limits, numeric: Sequence[str], factors: Sequence[str]) -> list[str]:

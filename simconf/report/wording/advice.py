@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from simconf.fits.model import Model
+from simconf.formulas.design import formula_terms
 from simconf.regions.domain import Region
 
 #: Without a region, this many free variables are more than a curve for each group, or a surface.
@@ -25,7 +26,9 @@ def adjusted_call(model: Model, call: str, given: Mapping[str, Any], region: Reg
         *filter(None, map(given.get, ("variable", "slope"))),
     }
     free = [
-        n for n, extent in region.items() if isinstance(extent, tuple | list) and n not in asked
+        name
+        for name, extent in region.items()
+        if isinstance(extent, tuple | list) and name not in (*asked, model.outcome)
     ]
     compares = call in ("compare_groups", "equivalence_test")
     if len(free) < (1 if named else _TOO_MANY):
@@ -33,7 +36,7 @@ def adjusted_call(model: Model, call: str, given: Mapping[str, Any], region: Reg
     given = dict(given)
     if not (named or compares or asked):
         # The variable with the most columns, as in a spline, is likely to be the one of interest.
-        terms = model.design.terms
+        terms = formula_terms(model.design.terms)
         numeric = [name for name in free if model.design.variables[name].choices is None]
         given["region"] = max(
             numeric or free, key=lambda n: sum(t.width for t in terms if n in t.variables)

@@ -27,7 +27,7 @@ from simconf.estimands.target import Target
 from simconf.estimands.transforms import is_transformed
 from simconf.fits.checks import delta_method_cautions
 from simconf.fits.links import Link
-from simconf.fits.model import Model
+from simconf.fits.model import LATENT, LATENT_LOGIT, Model
 from simconf.formulas.variables import Points, show
 from simconf.regions.domain import Domain
 from simconf.regions.parts import Listed
@@ -368,6 +368,8 @@ def _scale(limits: Limits) -> str:
         return f"in units of sigma, the errors' standard deviation{at} (estimated as {sigma})"
     if limits.asked == "separate":
         return f"response, from each group's own band, {written_units(model)}"
+    if model.predicts in (LATENT, LATENT_LOGIT):
+        return "latent" + ", in units of cumulative log odds" * (model.predicts == LATENT_LOGIT)
     if model.link.is_identity:
         return f"response, {written_units(model)}"
     if limits.target.of_means:
@@ -391,7 +393,9 @@ def average_facts(target: Target) -> list[tuple[str, str]]:
     if (average := target.step(Average)) is None:
         return []
     how = "as in the fitted rows" if average.fitted else "with equal weights"
-    on_link = not target.model.link.is_identity and average.additive
+    on_link = average.additive and not (
+        target.model.link.is_identity or target.model.averages_means
+    )
     where = f", on the {target.model.link.label} scale" * on_link
     return [("Averaged over", f"{', '.join(average.names)}, {how}{where}")]
 
