@@ -58,10 +58,13 @@ def divisors(sizes: Array) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def whitening(rows: Array) -> Array:
-    """The matrix B that makes the columns of ``rows @ B`` orthonormal, and drops redundant ones."""
+def whitening(rows: Array, sizes: Array | None = None) -> Array:
+    """The matrix B that makes the columns of ``rows @ B`` orthonormal, and drops redundant ones.
+
+    Rounding is judged against the columns' lengths, or their `sizes` before a subtraction.
+    """
     gram = rows.T @ rows
-    scale = divisors(np.sqrt(np.diag(gram)))
+    scale = divisors(np.sqrt(np.diag(gram)) if sizes is None else sizes)
     values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
     if values[0] < _WELL_CONDITIONED * values[-1]:  # the product has lost half the digits
         _, singular, right = np.linalg.svd(

@@ -1,8 +1,11 @@
 """Corrected limits against closed forms, and against slow and plain simulations of their laws."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -10,6 +13,9 @@ from model_support import quietly, refused
 from scipy import stats
 
 import simconf as sc
+from simconf.fits.corrections import jackknife
+
+FAMILIES = {"gaussian": sm.families.Gaussian(), "poisson": sm.families.Poisson()}
 
 
 def clustered(formula, data, **options):
@@ -148,6 +154,39 @@ def test_a_dummy_for_each_cluster_leaves_the_slope_its_jackknife():
     found = clustered("y ~ x + C(c)", data).sim_intervals(["x"]).to_frame()
     expected = clustered("y ~ 0 + x", within).sim_intervals().to_frame()
     assert found["se"].item() == pytest.approx(expected["se"].item())
+
+
+@pytest.mark.parametrize("terms", ["x + C(c)", "x + g + C(c)", "x + t * C(c)"])
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_absorbing_many_cluster_effects_keeps_the_jackknife(monkeypatch, terms, family):
+    data = untidy(4, [5, 9, 6, 7] * 4).sample(frac=1, random_state=0)
+    data = data.assign(t=np.sin(np.arange(len(data))), y=np.round(abs(data["y"]) + 1))
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": data["c"].to_numpy()}}
+    with quietly():
+        results = smf.glm(f"y ~ {terms}", data, family=FAMILIES[family]).fit(**options)
+    found = []
+    for fewest in (1000, 4):
+        monkeypatch.setattr(jackknife, "_FEWEST_ABSORBED", fewest)
+        with quietly():
+            fit = pickle.loads(pickle.dumps(sc.attach(results)))
+            level = fit.sim_band(data[[n for n in "xcgt" if n in terms]], method="pointwise")
+        assert "rests on one row or cluster" in " ".join(str(level.summary()).split())
+        found.append((fit.sim_intervals(["x"]).to_frame(), level.to_frame()))
+    (slope, level), (absorbed_slope, absorbed_level) = found
+    np.testing.assert_allclose(absorbed_slope["se"], slope["se"], rtol=1e-7)
+    np.testing.assert_allclose(absorbed_slope["upper"], slope["upper"], rtol=0.02)
+    # A cluster's own variance is the working model's guess, which is firm only on average.
+    assert absorbed_level["se"].mean() == pytest.approx(level["se"].mean(), rel=0.1)
+
+
+def test_the_moments_of_many_unclustered_rows_are_those_of_each_alone():
+    rng = np.random.default_rng(0)
+    rows = rng.lognormal(size=(30, 8))
+    noise = jackknife.jackknife(rows, rows[:, 0] * rng.normal(size=30), None).variability
+    some = rng.normal(size=(40, 8))
+    expected = noise._kept_moments(some)
+    np.testing.assert_allclose(noise._unclustered_moments(some), expected)
+    np.testing.assert_allclose(np.diag(noise.mean(some)), expected[:, 0])
 
 
 def test_scheffes_constant_covers_the_group_with_the_fewest_rows():

@@ -9,7 +9,9 @@ allow for it. In general, with H[g] the block of the hat matrix for cluster g, t
 
 as in MacKinnon and White (1985) and Bell and McCaffrey (2002), but without their jackknives' factor
 (n - 1) / n for n clusters. Each cluster is rotated into at most p orthogonal rows, which makes H[g]
-diagonal. Clusters of little leverage, whose part of the sum hardly varies, are pooled.
+diagonal. Clusters of little leverage, whose part of the sum hardly varies, are pooled. Many columns
+that each belong to one cluster, such as unit effects, are first projected out of the others, which
+by the Frisch-Waugh-Lovell theorem leaves those their jackknife (Pustejovsky and Tipton, 2018).
 
 The estimate is a quadratic form in the errors, so its moments follow from a working model of them.
 Bell and McCaffrey take independent errors of one variance. With random slopes and 10 clusters that
@@ -21,13 +23,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from simconf.engine.arrays import Array, in_batches, norms, unit
-from simconf.fits.corrections.variability import Correction, Variability, scale_draws
+from simconf.engine.arrays import Array, dots, in_batches, norms, unit
+from simconf.fits.corrections.variability import (
+    Correction,
+    OneScale,
+    SideBySide,
+    Variability,
+    scale_draws,
+)
 from simconf.fits.numerics import matrix_root, whitening
 from simconf.storage.schema import stored
 
@@ -47,6 +56,8 @@ _INDEPENDENT_SHARE = 0.5
 _MOST_RANDOM = 8
 #: Combinations of the random coefficients' moments that are this weakly determined are left at 0.
 _UNDETERMINED = 1e-4
+#: Fewer columns of single clusters than these cost too little to be worth projecting out.
+_FEWEST_ABSORBED = 64
 #: The entries of a temporary array, which then takes 16 MB.
 _ELEMENTS_AT_ONCE = 2**21
 
@@ -82,6 +93,37 @@ def _pooled_scores(basis: Array, residuals: Array, cluster: Array | None, levera
     return np.asarray(sums @ (basis * adjusted[:, None]))
 
 
+def _absorbed(rows: Array, cluster: Array | None) -> tuple[Any, Array, Array]:
+    """An orthonormal basis in two parts, and the matrix that leads from it to the coefficients.
+
+    The first part is sparse, and spans the columns that are zero outside one cluster.
+    """
+    own = np.zeros(rows.shape[1], bool)
+    if cluster is not None and len(own) > _FEWEST_ABSORBED:
+        used = rows != 0
+        owner = cluster[used.argmax(axis=0)]
+        own = used.any(axis=0) & ~(used & (cluster[:, None] != owner)).any(axis=0)
+        own &= owner != owner[own.argmax()]  # one cluster keeps its columns, so that some are left
+    if cluster is None or own.sum() < _FEWEST_ABSORBED:
+        inverse = whitening(rows)
+        return sparse.csc_matrix((len(rows), 0)), rows @ inverse, inverse
+    groups = [np.flatnonzero(own & (owner == each)) for each in np.unique(owner[own])]
+    blocks = [rows[np.ix_(cluster == owner[columns[0]], columns)] for columns in groups]
+    each = [whitening(block) for block in blocks]
+    members = np.concatenate([np.flatnonzero(cluster == owner[columns[0]]) for columns in groups])
+    stacked = sparse.block_diag([block @ matrix for block, matrix in zip(blocks, each)], "coo")
+    effects = sparse.csc_matrix(
+        (stacked.data, (members[stacked.row], stacked.col)), (len(rows), stacked.shape[1])
+    )
+    others = rows[:, ~own]
+    within = others - effects @ (between := effects.T @ others)
+    inverse, to_own = whitening(within, norms(others.T)), linalg.block_diag(*each)
+    back = linalg.block_diag(to_own, inverse)
+    back[: len(to_own), to_own.shape[1] :] = -to_own @ between @ inverse
+    order = np.argsort(np.concatenate([*groups, np.flatnonzero(~own)]))
+    return effects, within @ inverse, back[order]
+
+
 def jackknife(
     rows: Array,
     residuals: Array,
@@ -94,13 +136,13 @@ def jackknife(
     `cluster` numbers each row's cluster. `variances` are the rows' own up to a factor, where the
     residuals cannot tell them. `back` leads to the coefficients, if the rows are in another basis.
     """
-    inverse = whitening(rows)
-    basis = rows @ inverse
-    size, leverage = basis.shape[1], norms(basis) ** 2
+    own, basis, inverse = _absorbed(rows, cluster)
+    size, leverage, absorbed = basis.shape[1], norms(basis) ** 2, own.shape[1]
     total = leverage if cluster is None else np.bincount(cluster, leverage)[cluster]
     kept = total >= _POOLED_LEVERAGE
     rest = ~kept if kept.any() else slice(None)
-    pooled, remainder_df = np.zeros((size, 0)), float(max(len(rows) - size, 1))
+    pooled, remainder_df = np.zeros((size, 0)), float(max(len(rows) - size - absorbed, 1))
+    own_df = remainder_df
     if not kept.all():
         labels = None if cluster is None else cluster[rest]
         scores = _pooled_scores(basis[rest], residuals[rest], labels, leverage[rest])
@@ -109,13 +151,12 @@ def jackknife(
             size * leverage[rest].sum() / max(leverage[rest] @ total[rest], 1e-300), remainder_df
         )
     rotated, errors, starts = np.zeros((0, size)), np.zeros((0, 2)), np.zeros(0, np.intp)
+    own_sd = np.zeros(0)
     if kept.any():
-        free = leverage < 1 - _ROUNDING
-        squares = np.where(free, residuals**2 / np.where(free, 1 - leverage, 1), np.nan)
-        squares = np.where(free, squares, np.nanmean(squares))
-        if variances is None:
-            variances = variance_function(basis, squares)
-        variances = variances * np.mean(squares / variances)
+        whole = sparse.hstack([own, sparse.csc_matrix(basis)]) if absorbed else basis
+        share = 1 - leverage - own.power(2) @ np.ones(absorbed)
+        variances = _row_variances(whole, residuals, share, variances)
+        own_sd = np.sqrt(own.power(2).T @ variances)
         rotated, errors = basis[kept], np.column_stack([residuals, variances])[kept]
         starts = np.arange(len(rotated))
         if cluster is not None:
@@ -125,9 +166,24 @@ def jackknife(
     sd, shared = np.sqrt(errors[:, 1]), np.zeros((len(rotated), 0))
     if cluster is not None and kept.any():
         adjusted = np.where(adjustment > 0, errors[:, 0] * np.sqrt(adjustment), sd)
-        effects = _random_coefficients(rotated, adjusted, errors[:, 1], starts, basis.sum(axis=0))
-        sd, shared = sd * np.sqrt(_INDEPENDENT_SHARE), rotated @ effects
-    inverse = inverse if back is None else back @ inverse
+        # Each absorbed effect is one more row of its cluster, with a leverage of one.
+        labels = np.unique(cluster[kept]).repeat(np.diff(starts, append=len(rotated)))
+        own_shared, shared = np.vsplit(
+            _shared_errors(
+                sparse.block_diag([sparse.identity(absorbed), rotated], "csr")
+                if absorbed
+                else rotated,
+                np.append(np.ones(absorbed), norms(rotated) ** 2),
+                np.append(own_sd, adjusted),
+                np.append(own_sd, sd) ** 2,
+                np.append(cluster[own.indices[own.indptr[:-1]]], labels),
+                whole.T @ np.ones(len(rows)),
+            ),
+            [absorbed],
+        )
+        sd = sd * np.sqrt(_INDEPENDENT_SHARE)
+        own_sd = np.hypot(own_sd * np.sqrt(_INDEPENDENT_SHARE), norms(own_shared))
+    to_own, inverse = np.hsplit(inverse if back is None else back @ inverse, [absorbed])
     root, variability = _assembled(
         inverse, rotated, errors[:, 0], starts, adjustment, sd, shared, pooled, remainder_df
     )
@@ -135,7 +191,23 @@ def jackknife(
     name = "HC3" if cluster is None else "CR3"
     words = f"the jackknife ({name}) covariance, and a constant that allows for its own noise"
     unseen = inverse @ (rotated.T * np.hypot(sd, norms(shared)))[:, adjustment == 0]
-    return Correction(root, words, float(max(units - 1, 1)), variability, unseen=unseen)
+    found = Correction(root, words, float(max(units - 1, 1)), variability, unseen=unseen)
+    if not absorbed:
+        return found
+    # A cluster's own effects leave no residual, so the working model's variance stands in.
+    alone = OneScale(to_own * own_sd, own_df)
+    both = SideBySide(np.hstack([variability.root, alone.root]), (variability, alone))
+    root, unseen = np.hstack([root, alone.root]), np.hstack([unseen, alone.root])
+    return found._replace(root=root, variability=both, unseen=unseen)
+
+
+def _row_variances(basis: Any, residuals: Array, share: Array, shape: Array | None) -> Array:
+    """Each row's variance, of which its residual has a `share`; `shape` is them up to a factor."""
+    free = share > _ROUNDING
+    squares = np.where(free, residuals**2 / np.where(free, share, 1), np.nan)
+    squares = np.where(free, squares, np.nanmean(squares))
+    shape = variance_function(basis, squares) if shape is None else shape
+    return shape * np.mean(squares / shape)
 
 
 def unseen_by_sandwich(exog: Array, root: Array, labels: Array | None) -> Array:
@@ -207,7 +279,7 @@ def variance_function(basis: Array, squares: Array) -> Array:
     longest = np.sqrt(len(squares) / 2)
     for _ in range(_VARIANCE_STEPS):
         step = basis.T @ (relative * np.exp(-logs) - 1)
-        logs = (logs + _DAMPING * basis @ step.clip(-longest, longest)).clip(-30, 30)
+        logs = (logs + _DAMPING * (basis @ step.clip(-longest, longest))).clip(-30, 30)
     logs -= logs.mean()
     noise = (basis.shape[1] - 1) * np.var(relative * np.exp(-logs))
     logs *= max(1 - noise / max(logs @ logs, 1e-300), 0)
@@ -215,34 +287,32 @@ def variance_function(basis: Array, squares: Array) -> Array:
     return shape * np.mean(squares / shape)
 
 
-def _random_coefficients(
-    rows: Array, residuals: Array, variances: Array, starts: Array, constant: Array
+def _shared_errors(
+    rows: Any, leverage: Array, residuals: Array, variances: Array, cluster: Array, constant: Array
 ) -> Array:
-    """A root of the coefficients' covariance among clusters, by least squares on their moments.
+    """The rows times a root of the coefficients' covariance among clusters, fitted to moments.
 
     The rows of each cluster are orthogonal, and `constant` is the direction of an intercept.
     """
-    leverage = norms(rows) ** 2
-    scores = np.add.reduceat(rows * residuals[:, None], starts)
-    leading = np.linalg.svd(scores, full_matrices=False)[2][: _MOST_RANDOM - 1]
-    frame = np.eye(rows.shape[1])
-    if len(frame) > _MOST_RANDOM:
+    cluster = pd.factorize(cluster)[0]
+
+    def summed(weights: Array, values: Any) -> Array:
+        found = sparse.csc_matrix((weights, cluster, np.arange(len(cluster) + 1))) @ values
+        return found.toarray() if sparse.issparse(found) else found
+
+    frame = np.eye(min(rows.shape[1], _MOST_RANDOM))
+    if rows.shape[1] > _MOST_RANDOM:
+        leading = np.linalg.svd(summed(residuals, rows), full_matrices=False)[2][: _MOST_RANDOM - 1]
         frame = linalg.orth(np.vstack([unit(constant), leading]).T)
     z, size = rows @ frame, frame.shape[1]
-
-    def summed(weights: Array) -> Array:
-        return np.add.reduceat(weights[:, None, None] * z[:, :, None] * z[:, None, :], starts)
-
-    weights, design = np.add.reduceat(leverage, starts) ** -2.0, summed(leverage)
-    moments = np.add.reduceat((leverage * residuals)[:, None] * z, starts)
-    excess = moments[:, :, None] * moments[:, None, :] - _INDEPENDENT_SHARE * summed(
-        leverage**2 * variances
-    )
-    flat = design.reshape(len(design), -1)
+    outer = (z[:, :, None] * z[:, None, :]).reshape(len(z), -1)
+    weights, flat = np.bincount(cluster, leverage) ** -2.0, summed(leverage, outer)
+    moments = summed(leverage * residuals, z)
+    excess = (moments[:, :, None] * moments[:, None, :]).reshape(flat.shape)
+    excess -= _INDEPENDENT_SHARE * summed(leverage**2 * variances, outer)
     normal = ((flat.T * weights) @ flat).reshape((size,) * 4).transpose(0, 2, 1, 3)
-    right = np.tensordot(weights, excess, 1).ravel()
-    found = np.linalg.lstsq(normal.reshape(size**2, -1), right, rcond=_UNDETERMINED)[0]
-    return frame @ matrix_root(found.reshape(size, size))
+    found = np.linalg.lstsq(normal.reshape(size**2, -1), weights @ excess, rcond=_UNDETERMINED)[0]
+    return z @ matrix_root(found.reshape(size, size))
 
 
 @stored(
@@ -304,13 +374,23 @@ class Jackknife(Variability):
         root = np.linalg.inv(self.to_basis)
         return root @ root.T
 
+    def _weights(self, rows: Array) -> Array:
+        """The weight of each residual in the score of each of the rows."""
+        return (self.rows @ (rows @ self.to_basis).T) * self.adjustment[:, None]
+
+    @cached_property
+    def _unclustered(self) -> tuple[Array, Array]:
+        """For clusters of one row: v and P in the residuals' covariance diag(v) + R P' + P R'."""
+        variances = self.sd**2 + norms(self.shared) ** 2
+        return variances, self.rows @ self._true / 2 - variances[:, None] * self.rows
+
     def _pieces(self, rows: Array) -> tuple[Array, Array, Array, Array]:
         """What the covariance of the clusters' scores is made of, for each of the rows.
 
         These are the weights on the independent errors and on the shared ones, and K and P such
         that using residuals in place of errors adds ``K P' + P K'``.
         """
-        weights = (self.rows @ (rows @ self.to_basis).T) * self.adjustment[:, None]
+        weights = self._weights(rows)
         independent = weights * self.sd[:, None]
         shared = self._crossed(weights, self.shared)
         k = self._crossed(weights, self.rows)
@@ -334,18 +414,39 @@ class Jackknife(Variability):
         squares = (diagonal * (diagonal + 4 * cross)).sum(axis=0) + low_rank
         return np.column_stack([(diagonal + 2 * cross).sum(axis=0), 2 * squares])
 
+    def _unclustered_moments(self, rows: Array) -> Array:
+        """The same for many rows at once, from the covariance V of the residuals: S is WVW."""
+        squares, (variances, p) = self._weights(rows) ** 2, self._unclustered
+        left, right = np.hstack([self.rows, p]), np.hstack([p, self.rows])
+
+        def of_low_rank(some: Array) -> Array:
+            return (left[some] @ right.T) ** 2 @ squares
+
+        cross = dots(left, right)
+        summed = in_batches(of_low_rank, np.arange(len(p)), _ELEMENTS_AT_ONCE // len(p))
+        summed += (variances * (variances + 2 * cross))[:, None] * squares
+        return np.column_stack([(variances + cross) @ squares, 2 * dots(squares.T, summed.T)])
+
     def moments(self, rows: Array) -> tuple[Array, Array]:
         mean = norms(rows @ self.to_basis @ self.remainder) ** 2
         variance = 2 * mean**2 / self.remainder_df
         if not len(self.rows):
             return mean, variance
         each = len(self.starts) * self.rows.shape[1] + self.shared.size + len(self.rows)
-        kept = in_batches(self._kept_moments, rows, _ELEMENTS_AT_ONCE // each)
+        (size, rank), count = self.rows.shape, len(rows)
+        # The two ways take these numbers of multiplications for each fitted row.
+        if size == len(self.starts) and size * (2 * rank + count) < 4 * rank**2 * count:
+            kept = in_batches(self._unclustered_moments, rows, _ELEMENTS_AT_ONCE // size)
+        else:
+            kept = in_batches(self._kept_moments, rows, _ELEMENTS_AT_ONCE // each)
         return mean + kept[:, 0], variance + kept[:, 1]
 
     def mean(self, rows: Array) -> Array:
         remainder = rows @ self.to_basis @ self.remainder
         mean, both = remainder @ remainder.T, ((0, 2), (0, 2))
+        if len(self.starts) == len(self.rows):
+            weights, (variances, p) = self._weights(rows), self._unclustered
+            return mean + (weights.T * (variances + 2 * dots(self.rows, p))) @ weights
         step = max(4 * _ELEMENTS_AT_ONCE // (len(rows) * self.rows.shape[1]), 1)
         for first in range(0, len(self.starts), step):
             independent, shared, k, p = self._of_clusters(first, first + step)._pieces(rows)
@@ -367,7 +468,7 @@ class Jackknife(Variability):
         found = scale_draws(self.remainder_df, count, rng)[:, None, None] * (
             remainder @ remainder.T
         )
-        weights = (self.rows @ (rows @ self.to_basis).T) * self.adjustment[:, None]
+        weights = self._weights(rows)
         size = max(_ELEMENTS_AT_ONCE // 8 // max(weights.size, 1), 8)
         for start in range(0, count if len(self.rows) else 0, size):
             residuals = self._residuals(min(size, count - start), rng)
