@@ -28,6 +28,9 @@ from simconf.engine.score import HYPERBOLIC, LINEAR, Score
 from simconf.engine.simulation.critical_value import critical_value
 from simconf.errors import SimconfError
 
+#: The entries in one block of standardised errors, which keeps memory flat.
+ENTRIES_AT_ONCE = 2**21
+
 
 class Rowset(ABC):
     """The rows a(x) of a family, whose errors are to be bounded together, in several forms.

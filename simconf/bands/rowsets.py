@@ -12,11 +12,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from simconf.bands.limits.means import Envelope, has_envelope
-from simconf.bands.methods import Rowset
+from simconf.bands.methods import ENTRIES_AT_ONCE, Rowset
 from simconf.bands.shapes.plain import Hyperbolic, Shape
-from simconf.engine.arrays import Array, unit
+from simconf.engine.arrays import Array, norms, unit
 from simconf.engine.distributions.protocol import Accuracy
 from simconf.engine.geometries.choose import choose_geometry, subspace_geometry
 from simconf.engine.geometries.closed_forms import PointSet
@@ -26,6 +27,7 @@ from simconf.engine.rowmaps import Piece, Polytope, RowMap, combinations, probe_
 from simconf.engine.span import canonical_basis, frame, reduced
 from simconf.errors import SimconfError
 from simconf.estimands.target import Target
+from simconf.formulas.variables import take
 from simconf.regions.domain import Domain
 from simconf.regions.ellipsoid import EllipsoidPart
 from simconf.regions.grids import node_points
@@ -47,6 +49,10 @@ Member = tuple[Target, Domain]
 
 #: The values of c at which an `Envelope` is tabulated, to interpolate the c that reaches a draw.
 _CONSTANTS = np.sinh(np.arange(-120, 121) / 30)
+#: The draws that choose the nodes to interpolate from, unless the nodes are this few.
+_TRIAL_DRAWS, _FEW_NODES = 192, 16
+#: The root mean square error allowed in that, in standard errors: far below a quantile's own.
+_INTERPOLATED = 1e-3
 
 
 def sample_rows(target: Target, domain: Domain) -> Array:
@@ -65,19 +71,51 @@ def spanning(members: Sequence[Member], basis: Sequence[Target]) -> Sequence[Mem
     )
 
 
-def _errors(target: Target, domain: Domain, draws: Array) -> Array:
-    """At each node, the constant at which a limit reaches the target's value under each draw."""
+def _errors(target: Target, domain: Domain, draws: Array) -> Iterator[Array]:
+    """At each node, the constant at which a limit reaches the target's value under each draw.
+
+    These change smoothly from node to node. So some draws are taken at every node, to choose a few
+    nodes of which the rest are all but linear combinations (an interpolative decomposition).
+    """
     points, model = node_points(domain), target.model
     centre, se = target.evaluate(points)
-    params = model.estimates.params + draws @ model.estimates.root.T
-    values = target.quantity.under(model, points, params)
-    if not has_envelope(target):
-        return (values - centre) / se
-    envelope = Envelope(target, points)
-    limits = np.array([envelope.limit(c) if c else centre for c in _CONSTANTS])
-    found = np.array([np.interp(*each, _CONSTANTS) for each in zip(values.T, limits.T)]).T
-    # Where the target is the same under every draw, it has no error.
-    return np.where(abs(values - centre) > 1e-9 * se, found, 0)
+    params, nodes = model.estimates.params + draws @ model.estimates.root.T, np.arange(len(se))
+    limits = None
+    if has_envelope(target):
+        envelope = Envelope(target, points)
+        limits = np.array([envelope.limit(c) if c else centre for c in _CONSTANTS]).T
+
+    def at(some: Array, params: Array) -> Array:
+        values = target.quantity.under(model, take(points, some), params)
+        if limits is None:
+            return (values - centre[some]) / se[some]
+        found = np.array([np.interp(*each, _CONSTANTS) for each in zip(values.T, limits[some])]).T
+        # Where the target is the same under every draw, it has no error.
+        return np.where(abs(values - centre[some]) > 1e-9 * se[some], found, 0)
+
+    size = max(ENTRIES_AT_ONCE // len(draws), 1)
+    blocks = [nodes[start : start + size] for start in range(0, len(nodes), size)]
+    if len(nodes) > _FEW_NODES and len(draws) > 2 * _TRIAL_DRAWS:
+        # The trials run from the draw nearest to the estimate to the farthest, closest in the tail.
+        span = frame(unit(target.directions(points) @ model.estimates.root[target.columns]), 1e-6)
+        ranks = np.linspace(0, 1, _TRIAL_DRAWS) ** 2 * (len(draws) - _TRIAL_DRAWS)
+        trials = np.argsort(-norms(draws @ span))[ranks.astype(np.intp) + np.arange(_TRIAL_DRAWS)]
+        if found := _interpolation(at(nodes, params[trials])):
+            errors = at(found[0], params)
+            return (errors @ found[1][:, some] for some in blocks)
+    return (at(some, params) for some in blocks)
+
+
+def _interpolation(errors: Array) -> tuple[Array, Array] | None:
+    """A few columns, and the weights that give all from them; None if few are not enough."""
+    if not np.isfinite(errors).all():
+        return None
+    triangle, order = linalg.qr(errors, mode="r", pivoting=True)
+    rank = np.count_nonzero(abs(np.diag(triangle)) > _INTERPOLATED * np.sqrt(len(errors)))
+    if not 0 < rank <= min(len(errors) / 4, len(order) / 2):
+        return None
+    weights = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
+    return order[:rank], weights[:, np.argsort(order)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,9 +255,8 @@ class RegionRows(Rowset):
         return self.basis[0].model.rotation(self.basis[0].terms).T @ basis
 
     def curved_errors(self, draws: Array) -> Iterator[Array] | None:
-        return (
-            None if self.basis[0].additive else (_errors(*member, draws) for member in self.members)
-        )
+        blocks = (block for member in self.members for block in _errors(*member, draws))
+        return None if self.basis[0].additive else blocks
 
     @cached_property
     def _joint_basis(self) -> Array:

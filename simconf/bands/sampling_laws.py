@@ -13,11 +13,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
 from simconf.bands.constant import Constant
-from simconf.bands.methods import METHODS, Method, Rowset
+from simconf.bands.methods import ENTRIES_AT_ONCE, METHODS, Method, Rowset
 from simconf.bands.noisy_covariance import (
     USUAL_ALPHA,
     Inflation,
@@ -40,8 +41,6 @@ from simconf.fits.model import Model
 
 #: With fewer draws to a dimension, their covariance is fitted to their own noise.
 _DRAWS_PER_DIMENSION = 10
-#: The entries in one block of standardised errors, which keeps memory flat.
-_ENTRIES_AT_ONCE = 2**21
 #: The effort of each draw's search: high, since the draws are few and none is checked again.
 _EFFORT = 3
 #: The rows at which a summary's pointwise constant is sought.
@@ -249,7 +248,7 @@ class Draws(Normal):
 
     def _linear_errors(self, rows: Array) -> Iterable[Array]:
         """Standardised errors, a row for each draw, in blocks of columns."""
-        rows, size = unit(rows[rows.any(axis=1)]), max(_ENTRIES_AT_ONCE // len(self._draws), 1)
+        rows, size = unit(rows[rows.any(axis=1)]), max(ENTRIES_AT_ONCE // len(self._draws), 1)
         return (self._draws @ rows[start : start + size].T for start in range(0, len(rows), size))
 
     def _errors(self, rowset: Rowset) -> Iterable[Array]:
@@ -283,7 +282,7 @@ class Draws(Normal):
         # Errors on the response scale are known only on a grid. Add what the same grid misses of
         # the supremum of the linearised errors.
         through_link, linear = (
-            np.max([_sided(block, settings.side).max(axis=1) for block in blocks], axis=0)
+            reduce(np.maximum, (_sided(block, settings.side).max(axis=1) for block in blocks))
             for blocks in (curved, self._linear_errors(np.vstack(rowset.nodes())))
         )
         return through_link + (largest - linear).clip(0)

@@ -12,6 +12,7 @@ from scipy import signal, special, stats
 from scipy.special import expit
 
 import simconf as sc
+from simconf.bands import rowsets
 
 DATA = sc.datasets.load("blood_pressure").groupby("sex").head(7)
 DATA = DATA.assign(g=np.resize([*"abc"], len(DATA)))
@@ -197,3 +198,17 @@ def test_a_curve_averaged_over_many_rows_holds_its_share_of_the_drawn_curves():
     )
     inside = (table["lower"].to_numpy() <= risks.T) & (table["upper"].to_numpy() >= risks.T)
     assert inside.all(axis=1).mean() == pytest.approx(0.95, abs=0.003)
+
+
+@pytest.mark.parametrize("link", ["logit", "log", "cloglog"])
+@pytest.mark.parametrize("scale", [0.1, 0.5])
+def test_interpolating_between_nodes_keeps_the_constant_and_the_p_value(monkeypatch, link, scale):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.lognormal(0, 0.5, 40), "z": rng.normal(size=40)})
+    draws = [-1, 0.3, 0.5, 0.2] + scale * rng.standard_t(5, (1500, 4)) * [1, 0.5, 1, 0.3]
+    fit = sc.from_draws(draws, formula="y ~ x * z", data=data, link=link)
+    quick = fit.sim_band("x", others="population")
+    monkeypatch.setattr(rowsets, "_FEW_NODES", np.inf)
+    full = fit.sim_band("x", others="population")
+    assert quick.critical_value == pytest.approx(full.critical_value, rel=1e-3)
+    assert quick.test(0.5).pvalue == pytest.approx(full.test(0.5).pvalue, abs=2e-3)
