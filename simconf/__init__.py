@@ -24,6 +24,7 @@ from simconf.api import (
 from simconf.errors import SimconfError, SimconfWarning
 from simconf.procedures.coefficients.intervals import Intervals
 from simconf.procedures.coefficients.joint_region import ConfidenceEllipsoid
+from simconf.procedures.coefficients.joint_tests import JointTests
 from simconf.procedures.coverage import Coverage
 from simconf.procedures.curves.band import Band
 from simconf.procedures.doses.effective_dose import EffectiveDose
@@ -55,6 +56,7 @@ __all__ = [
     "Hull",
     "HypothesisTest",
     "Intervals",
+    "JointTests",
     "Region",
     "RelativePotency",
     "SimResults",

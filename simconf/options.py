@@ -86,7 +86,15 @@ ShapeLike: TypeAlias = ShapeName | PointFunction
 #: A number for each row of a table, or the name of such a column.
 RowValues: TypeAlias = ArrayLike | str
 ContrastFamily = Literal[
-    "pairwise", "control", "successive", "all", "grand-mean", "williams", "changepoint"
+    "pairwise",
+    "control",
+    "successive",
+    "all",
+    "grand-mean",
+    "williams",
+    "changepoint",
+    "polynomial",
+    "interaction",
 ]
 GroupContrasts: TypeAlias = (
     ContrastFamily

@@ -49,6 +49,7 @@ from simconf.options import (
     ToleranceMethod,
 )
 from simconf.procedures.coefficients import intervals, joint_region
+from simconf.procedures.coefficients.joint_tests import JointTests, joint_tests
 from simconf.procedures.coefficients.nonlinear_fit import NonlinearFit
 from simconf.procedures.curves.band import Band
 from simconf.procedures.curves.confidence import confidence_band, sim_band, term_target
@@ -384,10 +385,13 @@ class SimResults(Immutable):
         contrasts : str, list of pairs, dict or DataFrame, default "pairwise"
             "pairwise"; "control"; "successive"; "all", which covers every contrast;
             "grand-mean", "williams" or "changepoint", whose means are weighted by group size;
+            "polynomial", for orthogonal trends, at the levels' values if they are numbers;
+            "interaction", for differences of differences among the cells of several factors;
             pairs ``(A, B)``, each for ``"B - A"``; ``{label: {level: weight}}``; or a DataFrame
             with a row for each contrast and a column for each level.
         control : optional
             The level that "control" subtracts; by default the first. Giving it implies "control".
+            With "interaction" it is a cell, and only the contrasts against that cell are taken.
         by : str or list of str, optional
             Other factors. The groups are compared within each of their levels, all in one family,
             and each difference is indexed by ``(level, label)``.
@@ -445,12 +449,13 @@ class SimResults(Immutable):
         scale: DifferenceScale | None = None,
         alpha: float = 0.05,
         others: Others | None = None,
+        by: str | Sequence[str] | None = None,
     ) -> equivalence.Equivalence:
         """Test that groups differ by less than a margin, everywhere in a region.
 
         Parameters
         ----------
-        group, region, contrasts, control, slope, pair_regions
+        group, region, contrasts, control, slope, pair_regions, by
             As for `compare_groups`.
         margin : float or (float, float)
             The largest difference that would not matter, or the lowest and the highest. Ratios
@@ -485,7 +490,7 @@ class SimResults(Immutable):
         2.0238
         """
         region, rest = read_names(region, others)
-        asked = Question(group, region, contrasts, control, scale, rest, slope, None, pair_regions)
+        asked = Question(group, region, contrasts, control, scale, rest, slope, by, pair_regions)
         return equivalence.equivalence_test(
             self._model, asked, margin, terms, alternative, alpha, standardized
         )
@@ -682,6 +687,24 @@ class SimResults(Immutable):
         False
         """
         return joint_region.confidence_ellipsoid(self._model, contrasts, Settings.read(alpha))
+
+    def joint_tests(self) -> JointTests:
+        """Give the type III test of each term, whatever the coding of the formula.
+
+        A term is tested on the link scale, with the other factors' levels weighted alike and the
+        other numbers at their means. Terms in the same variables, such as ``x + I(x**2)``, are
+        tested together. A nested factor is tested within its parents.
+
+        Returns
+        -------
+        JointTests
+
+        Examples
+        --------
+        >>> fit.joint_tests().to_frame()["pvalue"].round(2).to_dict()
+        {'age': 0.0, 'sex': 0.0, 'age:sex': 0.93}
+        """
+        return joint_tests(self._model)
 
     def lack_of_fit_test(self, against: str | Fit | None = None) -> HypothesisTest:
         """Test the model's form. A band is only as good as its model.

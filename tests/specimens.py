@@ -124,6 +124,10 @@ KINDS = {
     "in sigmas": lambda: _batches().equivalence_test(
         "batch", {"years": (0, 1), "batch": [1, 2, 5]}, margin=4, standardized=True
     ),
+    "joint tests": lambda: _sexes().joint_tests(),
+    "trends": lambda: _fit("content ~ years + C(batch)", "drug_stability").compare_groups(
+        contrasts="polynomial", rtol=0.01
+    ),
     "test": lambda: _men().lack_of_fit_test(),
     "coverage": lambda: _men().sim_band().coverage(20),
 }

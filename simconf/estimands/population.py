@@ -6,7 +6,7 @@ the column is a(x) * b(row), so the rows can be summed once for every x.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,10 +16,19 @@ from simconf.engine.arrays import Array
 from simconf.fits.model import Model
 from simconf.formulas.design import Product, Term
 from simconf.formulas.factor import Factor
-from simconf.formulas.variables import Points, cell_numbers, take
+from simconf.formulas.variables import Points, cell_numbers, count, take
 
 #: The entries of a matrix that is made at once, which keeps memory flat.
 ENTRIES = 2**19
+
+
+def lies_within(model: Model, inner: str, outer: str) -> bool:
+    """Whether each level of one factor occurs with a single level of a coarser one."""
+    one, other = (model.design.variables[name] for name in (inner, outer))
+    if one.choices is None or other.choices is None or len(one.choices) <= len(other.choices):
+        return False
+    pairs = cell_numbers([one.values, other.values], len(one.values)).max() + 1
+    return bool(pairs == len(np.unique(one.values)) > len(np.unique(other.values)) > 1)
 
 
 def is_nested(model: Model, inner: str, outer: str) -> bool:
@@ -30,17 +39,52 @@ def is_nested(model: Model, inner: str, outer: str) -> bool:
     one, other = (model.design.variables[name] for name in (inner, outer))
     if one.choices is None or other.choices is None or inner == outer:
         return False
-    with_inner = [outer in term.variables for term in model.design.terms if inner in term.variables]
-    alone = any(term.variables == {outer} for term in model.design.terms)
-    pairs = cell_numbers([one.values, other.values], len(one.values)).max() + 1
-    in_data = pairs == len(np.unique(one.values)) > len(np.unique(other.values)) > 1
-    return bool(in_data or (alone and with_inner and all(with_inner)))
+    kinds = {(inner in term.variables, outer in term.variables) for term in model.design.terms}
+    written = kinds >= {(True, True), (False, True)} and (True, False) not in kinds
+    return lies_within(model, inner, outer) or (written and not lies_within(model, outer, inner))
 
 
 def parents_of(model: Model, name: str) -> list[str]:
-    """The factors in which one is nested, where that makes the design singular."""
-    singular = model.estimates.null is not None and not model.retired_methods
-    return [other for other in model.design.variables if singular and is_nested(model, name, other)]
+    """The factors in which one is nested, at any remove, where that makes the design singular."""
+    variables = model.design.variables
+    found = [name] if model.estimates.null is not None and not model.retired_methods else []
+    for inner in found:
+        found += [n for n in variables if n not in found and is_nested(model, inner, n)]
+    return [other for other in variables if other in found[1:]]
+
+
+def implied_by(model: Model, names: Collection[str]) -> dict[str, str]:
+    """The other factors whose level follows from that of one of these, each with that one."""
+    return {
+        parent: name
+        for name in names
+        if name in model.design.variables
+        for parent in parents_of(model, name)
+        if parent not in names and lies_within(model, name, parent)
+    }
+
+
+def existing(model: Model, points: Points) -> Array:
+    """Which points put no level of a nested factor under parents that do not have it."""
+    variables, size = model.design.variables, count(points)
+    found = np.ones(size, bool)
+    for name in points:
+        if above := [parent for parent in parents_of(model, name) if parent in points]:
+            both = [np.append(points[n], variables[n].values) for n in (name, *above)]
+            cell = cell_numbers(both, len(both[0]))
+            found &= np.isin(cell[:size], cell[size:])
+    return found
+
+
+def existing_cells(model: Model, levels: Mapping[str, Array]) -> Points:
+    """The combinations of some variables' values that nesting allows; the last changes fastest."""
+    cells = Points()
+    for name, values in levels.items():
+        row, level = np.indices((count(cells), len(values))).reshape(2, -1)
+        cells = {**{n: x[row] for n, x in cells.items()}, name: values[level]}
+        kept = existing(model, cells)
+        cells = {n: x[kept] for n, x in cells.items()}
+    return cells
 
 
 class Population(NamedTuple):

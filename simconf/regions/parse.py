@@ -19,9 +19,9 @@ from simconf.engine.arrays import Array, norms, product
 from simconf.engine.rowmaps import probe_points
 from simconf.errors import SimconfError, check_choice, listed
 from simconf.estimands.average import with_average
-from simconf.estimands.population import parents_of
+from simconf.estimands.population import existing_cells, implied_by, parents_of
 from simconf.estimands.target import Target
-from simconf.formulas.variables import Points, as_frame, take
+from simconf.formulas.variables import Points, as_frame, count, take
 from simconf.regions.axes import landmarks
 from simconf.regions.by_variable import (
     ParsedRegion,
@@ -168,6 +168,7 @@ def with_others_averaged(
     if others not in ("average", "population"):
         return target
     named, variables = [*named_variables(region, target), *kept], target.model.design.variables
+    named += implied_by(target.model, named)
     names = [name for name in target.variables if name not in (*named, target.model.outcome)]
     if others == "average":
         names = [name for name in names if variables[name].choices is not None]
@@ -218,9 +219,13 @@ def parse_region(
     named = {**_read(left, target, others).named, **named}
     parts, unused = list(joint), list[Part]()
     covered = {name for part in parts for name in part.names} | set(target.compared)
+    implied = implied_by(target.model, [name for name in named if name in target.variables])
     for name in (name for name in design.variables if name not in covered):
-        part = named[name] if name in named else default_part(target, name, others)
+        rule = "observed" if name in implied else others
+        part = named[name] if name in named else default_part(target, name, rule)
         (parts if name in target.variables else unused).append(part)
+    free = design.variables if others == "observed" else [*named, *implied]
+    parts[len(joint) :] = _without_absent_cells(target, parts[len(joint) :], free)
     # Of the variables that make no difference, one that the user named makes the best axis.
     unused.sort(key=lambda part: part.names[0] not in named)
     domain = Domain(tuple(parts), tuple(unused), sum(part.names[0] in named for part in unused))
@@ -236,6 +241,31 @@ def parse_region(
     _check_defined(target, domain, anywhere)
     _check_overflow(target, domain, anywhere)
     return resolved([target], domain)
+
+
+def _without_absent_cells(target: Target, parts: list[Part], free: Collection[str]) -> list[Part]:
+    """The parts, with those of nested factors joined into one that lists the cells that exist.
+
+    The model may determine the target in other cells too, and those then stay. A factor that is
+    not `free`, but held at a typical level, must not decide which cells are shown.
+    """
+    model = target.model
+    levels = {p.names[0]: p for p in parts if isinstance(p, Listed) and p.names[0] in free}
+    families = ([n, *(p for p in parents_of(model, n) if p in levels)] for n in levels)
+    nested = {name for family in families if len(family) > 1 for name in family}
+    if not nested:
+        return parts
+    chosen = [part for name, part in levels.items() if name in nested]
+    cells = existing_cells(model, {part.names[0]: part.table[:, 0] for part in chosen})
+    if not count(cells):
+        return parts  # the check of estimability will name the cell
+    whole = Domain(tuple(parts))
+    rows = target.rows(probes(target, whole), strict=False)
+    if model.estimates.estimable(rows, target.columns).all():
+        return parts
+    variables = tuple(part.variables[0] for part in chosen)
+    joint = Listed(variables, np.column_stack(list(cells.values())))
+    return [joint if part is chosen[0] else part for part in parts if part not in chosen[1:]]
 
 
 def _check_defined(target: Target, domain: Domain, anywhere: Points) -> None:

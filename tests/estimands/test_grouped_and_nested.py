@@ -183,10 +183,13 @@ def test_an_effect_within_a_parent_is_averaged_over_its_own_levels():
         assert result.summary().as_text()
 
 
-def test_three_levels_of_nesting_need_every_parent_in_by():
+def test_by_brings_the_parents_of_its_own_levels():
     data = schools()
     data["state"] = np.where(data["district"] == "south", "s", "n")
     fit = sc.ols("y ~ state / district / school", data)
-    with refused(r"by=\['state', 'district'\]"):
-        fit.compare_groups("school", by="district")
-    assert len(fit.compare_groups("school", by=["state", "district"], rtol=0.01).to_frame()) == 4
+    one, both = (
+        fit.compare_groups("school", by=by, rtol=0.01).to_frame()["estimate"]
+        for by in ("district", ["state", "district"])
+    )
+    assert len(one) == 4
+    assert one.to_dict() == pytest.approx(both.droplevel("state").to_dict())

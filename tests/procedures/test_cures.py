@@ -51,7 +51,7 @@ def test_an_empty_cell_in_a_comparison():
 
 def test_groups_with_others_nested_in_them():
     fit = sc.ols("y ~ a + room", DATA)
-    group = advice(lambda: fit.equivalence_test("a", margin=1), r"group=(\[.*\])")
+    group = advice(lambda: fit.equivalence_test("a", "room", margin=1), r"group=(\[.*\])")
     assert len(fit.equivalence_test(group, margin=1).to_frame()) == 28
 
 

@@ -57,7 +57,8 @@ def limits_are_in_order(case, result):
     table = result.to_frame()
     assert len(table)
     if "pvalue" in table:
-        assert table["pvalue"].between(0, 1).all()
+        tested = table.query("df_num != 0") if "df_num" in table else table
+        assert tested["pvalue"].between(0, 1).all()
     if hasattr(result, "sets"):
         assert list(map(len, result.sets)) == list(table["pieces"])
         assert not any(low > high for own in result.sets for low, high in own)
@@ -144,14 +145,14 @@ def _pvalues(result):
 
 def _assert_same_pvalues(found, expected):
     """Simulated p-values have an error, which is a larger share of the smaller ones."""
-    found, expected = (np.log(p.clip(1e-6)) for p in (found, expected))
+    found, expected = (np.log(np.nan_to_num(p, nan=1).clip(1e-6)) for p in (found, expected))
     assert (abs(found - expected) <= 0.03 - 0.05 * expected).all(), np.exp([found, expected])
 
 
 def pvalues_do_not_depend_on_alpha(case, result):
     """The other alpha lies beside a p-value, where a verdict is most easily wrong."""
     pvalues = _pvalues(result)
-    if len(pvalues) and not isinstance(result, sc.HypothesisTest):
+    if len(pvalues) and not isinstance(result, sc.HypothesisTest | sc.JointTests):
         near = pvalues[abs(np.log(pvalues.clip(1e-9) / 0.05)).argmin()]
         other = case.given(alpha=f"{np.clip(1.1 * near, 0.011, 0.3):.4f}")
         again = _answer(other)

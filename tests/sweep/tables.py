@@ -239,6 +239,7 @@ PROCEDURES = {
     },
     "sim_intervals": {},
     "confidence_ellipsoid": {},
+    "joint_tests": {},
     "lack_of_fit_test": {},
     "percentile_band": {"q": ["0.9", "0.25"]},
     "tolerance_band": {"content": ["0.9"]},

@@ -228,7 +228,7 @@ class RelativePotency(InverseResult):
         contrast
         male - female     14.13  2.56   9.31  19.68
         """
-        return self._frame("contrast").assign(**pair_columns(self._pairs))
+        return self._frame("contrast").assign(**pair_columns(self._pairs, [*self._groups.implied]))
 
     def plot(self, ax: AxesLike = None) -> Any:
         """Draw the potencies with their sets, as a forest plot.

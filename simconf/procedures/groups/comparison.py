@@ -336,7 +336,10 @@ class Comparison(ResultWithConstant):
             "upper": upper,
             "estimate": estimate,
             "se": se,
-            **pair_columns([limits.target for limits in self._limits], list(self._groups.within)),
+            **pair_columns(
+                [limits.target for limits in self._limits],
+                [*self._groups.within, *self._groups.implied],
+            ),
         }
         return pd.DataFrame(columns, index=self._index)
 
@@ -422,9 +425,9 @@ class Comparison(ResultWithConstant):
         """The band over the cells that enter some difference, and its table."""
         used = {(*cell.values(),) for target, _ in self._family.members for cell, _ in target.cells}
         every = [(groups, i) for groups in self._strata for i in range(len(groups.cells))]
-        kept = [k for k, (g, i) in enumerate(every) if (*g.cells[i], *g.within.values()) in used]
-        chosen, names = [every[k] for k in kept], [v.name for v in self._groups.variables]
-        cells = [{**groups.within, **dict(zip(names, groups.cells[i]))} for groups, i in chosen]
+        kept = [k for k, (g, i) in enumerate(every) if (*g.values_at(i).values(),) in used]
+        chosen, outer = [every[k] for k in kept], [*self._groups.implied, *self._groups.within]
+        cells = [dict.fromkeys(outer, 0.0) | groups.values_at(i) for groups, i in chosen]
         band = means_band(self._groups, self._family, self._link, cells)
         points = {name: np.array([cell[name] for cell in cells]) for name in cells[0]}
         values = band._limits.values({**band._limits.domain.fixed, **points})

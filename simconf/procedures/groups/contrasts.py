@@ -6,6 +6,9 @@ levels, and three that compare means of levels, weighted by the groups' sizes. F
     grand-mean     each level - mean(1, 2, 3, 4)
     williams       4 - 1,  mean(3, 4) - 1,  mean(2, 3, 4) - 1                    (Bretz 2006)
     changepoint    mean(2, 3, 4) - 1,  mean(3, 4) - mean(1, 2),  4 - mean(1, 2, 3)
+
+"polynomial" gives the orthogonal polynomials in the levels, and "interaction" the products of one
+difference from each factor, which for two factors are the tetrad differences.
 """
 
 from __future__ import annotations
@@ -13,6 +16,8 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -20,18 +25,23 @@ import pandas as pd
 from scipy import linalg
 from scipy.cluster.hierarchy import DisjointSet
 
+from simconf.engine.arrays import Array, unit
 from simconf.errors import SimconfError, check_choice, is_number, listed
 from simconf.estimands.target import Target
+from simconf.formulas.dates import is_time
 from simconf.formulas.variables import distinct_labels
 from simconf.procedures.groups.levels import MOST_CONTRASTS, Groups, Weights, is_named
+from simconf.report.wording.groups import TRENDS
 
 
 def read_contrasts(groups: Groups, contrasts: Any, control: Any) -> dict[str, Weights]:
     """The contrasts by label. For "all" they are the pairs, which stand for the rest."""
     if control is not None and is_named(contrasts, "pairwise"):
         contrasts = "control"
-    if control is not None and not is_named(contrasts, "control"):
-        raise SimconfError("control= goes with contrasts='control'. Leave one of them out.")
+    if control is not None and not any(is_named(contrasts, n) for n in ("control", "interaction")):
+        raise SimconfError(
+            "control= goes with contrasts='control' or 'interaction'. Leave one of them out."
+        )
     rows = list(contrasts.items()) if isinstance(contrasts, Mapping) else []
     if isinstance(contrasts, pd.DataFrame | np.ndarray) and contrasts.ndim == 2:
         rows = _matrix_rows(contrasts)
@@ -45,6 +55,10 @@ def read_contrasts(groups: Groups, contrasts: Any, control: Any) -> dict[str, We
         check_choice("contrasts", contrasts, _NAMED)
         if contrasts in _POOLED_FAMILIES:
             return _pooled_contrasts(groups, contrasts)
+        if contrasts == "polynomial":
+            return _trends(groups)
+        if contrasts == "interaction":
+            return _interactions(groups, control)
         pairs = _named_pairs(groups, contrasts, control)
     else:
         pairs = _listed_pairs(groups, contrasts)
@@ -140,7 +154,15 @@ _POOLED_FAMILIES: dict[str, Callable[[int], list[Sides]]] = {
     "williams": lambda n: [(range(i, n), range(1)) for i in range(n - 1, 0, -1)],
     "changepoint": lambda n: [(range(i, n), range(i)) for i in range(1, n)],
 }
-_NAMED = ("pairwise", "control", "successive", "all", *_POOLED_FAMILIES)
+_NAMED = (
+    "pairwise",
+    "control",
+    "successive",
+    "all",
+    *_POOLED_FAMILIES,
+    "polynomial",
+    "interaction",
+)
 
 
 def _mean_label(side: range, labels: Sequence[str]) -> str:
@@ -168,4 +190,76 @@ def _pooled_contrasts(groups: Groups, family: str) -> dict[str, Weights]:
                 weights[i] += direction * share
         names.append(groups.sign.join(_mean_label(side, labels) for side in sides))
         found.append({i: weight for i, weight in weights.items() if weight})
+    return dict(zip(distinct_labels(names, names), found))
+
+
+def _scores(groups: Groups) -> Array:
+    """Where the levels lie: at their values if they are numbers or times, or else in order."""
+    levels = groups.levels
+    if all(is_time(level) and not isinstance(level, pd.Period) for level in levels):
+        return np.array([(level - min(levels)) / (max(levels) - min(levels)) for level in levels])
+    if all(is_number(level) and np.isfinite(level) for level in levels):
+        return np.array(levels, dtype=float)
+    # A level that one stratum lacks keeps its place.
+    every = sorted(groups.cells + groups.not_estimable)
+    return np.array([every.index(cell) for cell in groups.cells], dtype=float)
+
+
+def _trends(groups: Groups) -> dict[str, Weights]:
+    """Orthogonal polynomials, by Gram-Schmidt in exact fractions, since doses may span decades.
+
+    Equally spaced levels get the smallest whole numbers, and any others weights of unit length.
+    """
+    if len(groups.variables) > 1:
+        first, *rest = (variable.name for variable in groups.variables)
+        raise SimconfError(
+            f"contrasts='polynomial' follows the levels of one factor. Name that as the group and "
+            f"the rest in by=, as in group={first!r}, by={rest!r}."
+        )
+    scores = _scores(groups)
+    gaps = np.diff(np.sort(scores))
+    even = np.allclose(gaps, gaps[0], rtol=1e-6, atol=0)
+    x = np.array([Fraction(s) for s in (scores.argsort().argsort() if even else scores).tolist()])
+    lower, found = [np.full(len(x), Fraction(1))], {}
+    for label in TRENDS[: len(x) - 1]:
+        raised = x * lower[-1]
+        lower.append(raised - sum(p * (raised @ p) / (p @ p) for p in lower[-2:]))
+        exact = lower[-1] / abs(lower[-1]).max()
+        weights = exact * math.lcm(*(w.denominator for w in exact)) if even else exact
+        scaled = weights.astype(float) if even else unit(weights.astype(float))
+        found[label] = {i: weight for i, weight in enumerate(scaled.tolist()) if weight}
+    return found
+
+
+def _interactions(groups: Groups, control: Any) -> dict[str, Weights]:
+    """The products of a pair of levels from each factor, where all their cells are there."""
+    if len(groups.variables) < 2:
+        raise SimconfError(
+            "contrasts='interaction' takes differences of differences, so it needs several "
+            f"factors. List them as the group, as in group=[{groups.name!r}, 'other']."
+        )
+    base = None if control is None else groups.cells[groups.position(control, "control cell")]
+    each = []
+    for j, variable in enumerate(groups.variables):
+        levels = sorted({cell[j] for cell in groups.cells})
+        factor = replace(groups, variables=(variable,), cells=tuple((x,) for x in levels))
+        pairs = (
+            _named_pairs(factor, "pairwise", None)
+            if base is None
+            else _named_pairs(factor, "control", variable.value(base[j]))
+        )
+        each.append([(levels[b], levels[a], factor.pair_labels(b, a)[1]) for b, a in pairs])
+    if (total := math.prod(map(len, each))) > MOST_CONTRASTS:
+        raise SimconfError(
+            f"There are {total:,} interaction contrasts, and up to {MOST_CONTRASTS:,} are taken. "
+            "Give control=, or list fewer levels in the region."
+        )
+    places = {cell: i for i, cell in enumerate(groups.cells)}
+    signs = [math.prod(s) for s in itertools.product((1.0, -1.0), repeat=len(each))]
+    names, found = [], []
+    for chosen in itertools.product(*each):
+        corners = list(itertools.product(*(pair[:2] for pair in chosen)))
+        if all(cell in places for cell in corners):
+            names.append(":".join(f"({label})" for _, _, label in chosen))
+            found.append({places[cell]: sign for cell, sign in zip(corners, signs)})
     return dict(zip(distinct_labels(names, names), found))

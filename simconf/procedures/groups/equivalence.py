@@ -11,7 +11,7 @@ Picking out the pairs that are equivalent is a multiple test, and takes Holm's (
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -22,7 +22,6 @@ import pandas as pd
 from simconf.bands.constant import Constant
 from simconf.bands.family import intersection_union_constant
 from simconf.bands.limits.band import Limits, largest
-from simconf.bands.rowsets import Member
 from simconf.bands.settings import Settings, check_flag
 from simconf.bands.shapes.plain import Hyperbolic, check_bounded
 from simconf.engine.arrays import Array
@@ -38,21 +37,21 @@ from simconf.options import AxesLike, Level
 from simconf.procedures.curves.confidence import change_of_mean, term_target
 from simconf.procedures.groups.alike import largest_sets
 from simconf.procedures.groups.levels import Question, is_named
-from simconf.procedures.groups.plan import is_pair, make_plan, pair_columns
+from simconf.procedures.groups.plan import Plan, is_pair, keyed_index, make_plan, pair_columns
 from simconf.procedures.protocol import ResultWithConstant
 from simconf.regions.domain import Region
 from simconf.regions.parse import check_estimable, parse_region, with_others_averaged
 from simconf.report.plots.figures import equivalence_figure
 from simconf.report.table import Report
 from simconf.report.wording.groups import Outcome, equivalence_report, interval_words
-from simconf.report.wording.tabulation import Entries, Key, band_entries
+from simconf.report.wording.tabulation import Entries, band_entries, keys_of
 from simconf.storage.schema import stored
 
 _SIDES = {"equivalence": "two-sided", "non-inferiority": "lower", "non-superiority": "upper"}
 
 
-def _read_members(model: Model, asked: Question, terms: Any) -> tuple[Sequence[Member], list[str]]:
-    """The differences to test, and notes on the cells that were left out."""
+def _read_plan(model: Model, asked: Question, terms: Any) -> Plan:
+    """The differences to test. Those for `terms` have no groups."""
     if terms is None:
         if asked.all_contrasts:
             raise SimconfError(
@@ -62,8 +61,8 @@ def _read_members(model: Model, asked: Question, terms: Any) -> tuple[Sequence[M
         for target, domain in plan.members:
             if target.of_means:
                 check_bounded(domain, "A difference on the response scale")
-        return plan.members, plan.strata[0].notes()
-    if asked.group is not None or asked.control is not None or asked.slope is not None:
+        return plan
+    if any(given is not None for given in (asked.group, asked.control, asked.slope, asked.by)):
         raise SimconfError(
             "Give either a group to compare or terms to test against zero, not both."
         )
@@ -75,7 +74,7 @@ def _read_members(model: Model, asked: Question, terms: Any) -> tuple[Sequence[M
     if asked.scale == "response" and not model.link.is_identity:
         target = change_of_mean(target)
     target = with_others_averaged(target, asked.region, asked.others)
-    return [(target, parse_region(asked.region, asked.others, target))], []
+    return Plan((), ((target, parse_region(asked.region, asked.others, target)),), (), (), ())
 
 
 def equivalence_test(
@@ -110,7 +109,7 @@ def equivalence_test(
             f"The margins are read in units of {model.response}, and so exclude zero. "
             "If they are ratios, pass scale='ratio'; scale='link' gives no warning."
         )
-    members, notes = _read_members(model, asked, terms)
+    strata, members, keys, _, _ = _read_plan(model, asked, terms)
     _check_probability_margin(members[0][0], margins)
     if asked.scale == "response":
         warn_of_transformed_units(model)
@@ -126,7 +125,9 @@ def equivalence_test(
         shares = Limits.shares_for(settings.side)
         limits = Limits(target, domain, Hyperbolic(), c, shares, link, asked=kind)
         pairs.append(_test_pair(limits, margins, constant))
-    return Equivalence(tuple(pairs), margins, alternative, constant, tuple(notes))
+    notes = tuple(note for groups in strata for note in groups.notes())
+    outer = (tuple(strata[0].within), tuple(strata[0].implied)) if strata else ()
+    return Equivalence(tuple(pairs), margins, alternative, constant, notes, keys, *outer)
 
 
 @stored("equivalence-pair")
@@ -208,6 +209,15 @@ class Equivalence(ResultWithConstant):
     alternative: str
     _constant: Constant
     _notes: tuple[str, ...] = ()
+    #: What each pair is indexed by, the factors of ``by=``, and the parents of nested factors.
+    _keys: tuple[Any, ...] = ()
+    _by: tuple[str, ...] = ()
+    _implied: tuple[str, ...] = ()
+
+    @property
+    def _index(self) -> pd.Index:
+        keys = self._keys or [band.target.label for band in self._bands]
+        return keyed_index(keys, self._by, "contrast")
 
     @property
     def _bands(self) -> list[Limits]:
@@ -277,16 +287,22 @@ class Equivalence(ResultWithConstant):
         low, high = self._pairs[0].limits.link.linear(np.array(self.margin))
         if not np.isclose(-low, high, 1e-2, 0):  # the sets would depend on the order of the levels
             return None
-        ends = [[(*cell.values(),) for cell, _ in target.cells] for target in targets]
+        names = [
+            n for n in dict.fromkeys([*self._by, *targets[0].compared]) if n not in self._implied
+        ]
+        ends = [[tuple(cell[n] for n in names) for cell, _ in target.cells] for target in targets]
         place = {
             cell: i for i, cell in enumerate(sorted({cell for cells in ends for cell in cells}))
         }
-        verdicts = np.where(np.eye(len(place)), 1.0, np.nan)
+        # Groups in different levels of by= are not compared, so they share no set.
+        strata = np.array(list(place))[:, : len(self._by)]
+        verdicts = np.where((strata[:, None] == strata).all(axis=2), np.nan, 0.0)
+        np.fill_diagonal(verdicts, 1.0)
         adjusted = _holm(np.array([pair.pvalue for pair in self._pairs]))
         for (one, other), pvalue in zip(ends, adjusted):
             i, j = place[one], place[other]
             verdicts[i, j] = verdicts[j, i] = np.fmax(verdicts[i, j], pvalue < self.alpha)
-        variables = [targets[0].model.design.variables[name] for name in targets[0].compared]
+        variables = [targets[0].model.design.variables[name] for name in names]
         levels = [tuple(v.value(x) for v, x in zip(variables, cell)) for cell in place]
         named = [level if len(level) > 1 else level[0] for level in levels]
         return None if np.isnan(verdicts).any() else (named, verdicts > 0)
@@ -302,6 +318,7 @@ class Equivalence(ResultWithConstant):
         -------
         list of tuple
             The larger sets first. A level that is shown equivalent to no other stands alone.
+            Under ``by=``, each member is ``(level, group)``, and a set lies within one level.
 
         Examples
         --------
@@ -348,11 +365,9 @@ class Equivalence(ResultWithConstant):
             **{name: [dict(getattr(p, name)) for p in pairs] for name in ("lower_at", "upper_at")},
             "estimate": estimate,
             "se": se,
-            **pair_columns(targets),
+            **pair_columns(targets, self._by + self._implied),
         }
-        return pd.DataFrame(
-            columns, index=pd.Index([target.label for target in targets], name="contrast")
-        )
+        return pd.DataFrame(columns, index=self._index)
 
     def plot(
         self,
@@ -376,7 +391,7 @@ class Equivalence(ResultWithConstant):
         >>> equivalence.plot().get_xlabel()
         'age'
         """
-        figure = equivalence_figure(self._bands, self._constant, self._outcome)
+        figure = equivalence_figure(self._bands, self._constant, self._index, self._outcome)
         return figure.plot(ax, along, at, check_flag("panels", panels))
 
     @property
@@ -386,9 +401,8 @@ class Equivalence(ResultWithConstant):
         return Outcome(self.alternative, self.margin, *found, worst.limits.target.label, place)
 
     def _entries(self) -> Entries:
-        keys: list[Key] = [{None: band.target.label} for band in self._bands]
         level = f"{interval_words(self._constant)}s, each by itself"
-        return band_entries(keys, self._bands, level, self.margin)
+        return band_entries(keys_of(self._index), self._bands, level, self.margin)
 
     def _report(self) -> Report:
         sets: list[tuple[Any, ...]] = []

@@ -19,18 +19,25 @@ import pandas as pd
 
 from simconf.engine.arrays import Array
 from simconf.errors import SimconfError, listed, unknown
-from simconf.estimands.population import is_nested, parents_of
-from simconf.estimands.quantity import Quantity
+from simconf.estimands.average import with_average
+from simconf.estimands.population import existing, implied_by, lies_within, parents_of
+from simconf.estimands.quantity import Predictor, Quantity, Step
 from simconf.estimands.slope import Slope
 from simconf.estimands.sums import Contrast
 from simconf.estimands.target import Target
 from simconf.fits.model import Model
-from simconf.formulas.design import Design
+from simconf.formulas.design import Design, Term
 from simconf.formulas.variables import Variable, as_frame, distinct_labels, show
 from simconf.procedures.curves.confidence import varying_with
 from simconf.regions.by_variable import encode_columns, is_table, read_levels
 from simconf.regions.ellipsoid import Ellipsoid
-from simconf.regions.parse import is_overlap, parse_region, probes, with_others_averaged
+from simconf.regions.parse import (
+    is_overlap,
+    named_variables,
+    parse_region,
+    probes,
+    with_others_averaged,
+)
 from simconf.report.wording.groups import left_out_words
 from simconf.storage.schema import stored
 
@@ -84,12 +91,28 @@ def _existing_cells(
     model: Model, names: Sequence[str], cells: Sequence[Cell], within: Mapping[str, float]
 ) -> list[Cell]:
     """The cells that put no level of a nested factor under another's parent."""
-    rows = [dict(zip(names, cell)) | dict(within) for cell in cells]
-    for pair in itertools.permutations([*names, *within], 2):
-        if is_nested(model, *pair):
-            seen = set(zip(*(model.design.variables[name].values.tolist() for name in pair)))
-            rows = [row for row in rows if (row[pair[0]], row[pair[1]]) in seen]
-    return [tuple(row[name] for name in names) for row in rows]
+    points = dict(zip(names, np.transpose(cells)))
+    points |= {name: np.full(len(cells), x) for name, x in within.items()}
+    return list(itertools.compress(cells, existing(model, points)))
+
+
+def under_listed_parents(model: Model, variable: Variable, levels: Array, region: Any) -> Array:
+    """A nested factor's levels, less those whose parents the region leaves out."""
+    for name in implied_by(model, [variable.name]):
+        (parent,), (listed_levels,) = factor_values(model.design, name, region, "parent")
+        levels = levels[np.isin(levels, variable.values[np.isin(parent.values, listed_levels)])]
+    if not len(levels):
+        raise SimconfError(
+            f"No level of {variable.name!r} in the region has its parent there too. List the "
+            f"levels of {variable.name!r} alone."
+        )
+    return levels
+
+
+def _of_terms(quantity: Quantity, keep: Callable[[Term], bool]) -> Quantity:
+    if isinstance(quantity, Step):
+        return replace(quantity, inner=_of_terms(quantity.inner, keep))
+    return Predictor(tuple(filter(keep, quantity.terms)))
 
 
 def _comparable_cells(
@@ -196,7 +219,8 @@ class Groups:
     """The cells of one factor or of several, as values of `variables`, and what is `compared`.
 
     Cells are left out if they are `not_estimable`, or `not_listed` in a table of points. Under
-    ``by=``, the cells lie `within` one level of those factors.
+    ``by=``, the cells lie `within` one level of those factors. A nested factor brings its parents'
+    levels along: `implied` has each such parent, with the factor that determines it.
     """
 
     model: Model
@@ -208,6 +232,7 @@ class Groups:
     within: dict[str, float] = field(default_factory=dict)
     scale: str = "link"
     others: str = "observed"
+    implied: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def read(cls, model: Model, asked: Question, by: Sequence[str] = ()) -> Groups:
@@ -216,20 +241,38 @@ class Groups:
         group = _only_factor(model.design, by) if asked.group is None else asked.group
         variables, values = factor_values(model.design, group, region, "group")
         names = [variable.name for variable in variables]
+        values = [under_listed_parents(model, *own, region) for own in zip(variables, values)]
+        # A parent that the region holds at one level stays a part of the region.
+        implied = {
+            parent: child
+            for parent, child in implied_by(model, [*names, *by]).items()
+            if len(factor_values(model.design, parent, region, "parent")[1][0]) > 1
+        }
+        moved = [*names, *(parent for parent in implied if parent not in implied_by(model, by))]
+        fixed = [*names, *by, *implied]
         # An average over nested levels differs between their parents, so their terms do not cancel.
+        # Levels that belong to one group alone can only be averaged, whatever `others` says.
         nested = [
-            n
-            for n in model.design.variables
-            if others == "average" and set(parents_of(model, n)) & set(names)
+            name
+            for name in model.design.variables
+            for parent in set(parents_of(model, name)) & set(moved)
+            if others == "average" or (others != "population" and lies_within(model, name, parent))
         ]
         curve = Target(
-            model, _compared(model, [*names, *nested], scale, asked.slope), model.response
+            model, _compared(model, [*moved, *nested], scale, asked.slope), model.response
         )
-        compared = with_others_averaged(curve, region, others, [*names, *by]).quantity
+        compared = with_others_averaged(curve, region, others, fixed).quantity
+        if nested and others != "average":
+            named = [*fixed, *named_variables(region, curve)]
+            unnamed = dict.fromkeys(name for name in nested if name not in named)
+            within = {
+                p: None for name in unnamed for p in parents_of(model, name) if p not in unnamed
+            }
+            compared = with_average(compared, unnamed, False, tuple(within))
         if (total := math.prod(map(len, values))) > MOST_CONTRASTS:
             raise SimconfError(f"The factors have {total:,} cells, which is too many. Use fewer.")
         cells = tuple(itertools.product(*(levels.tolist() for levels in values)))
-        groups = cls(model, variables, cells, compared, scale=scale, others=others)
+        groups = cls(model, variables, cells, compared, scale=scale, others=others, implied=implied)
         if len(cells) < 2:
             raise SimconfError(
                 f"{groups.name!r} has a single level here, {groups.labels[0]!r}, so there is "
@@ -270,6 +313,22 @@ class Groups:
         rest = tuple(cell for cell in groups.cells if cell not in kept)
         enough = len(kept) > 1 or self.within
         return replace(groups, cells=tuple(kept), not_estimable=rest) if enough else groups
+
+    def interacting(self) -> Groups:
+        """The groups, without the terms that cancel from differences of differences."""
+        if len(self.variables) < 2 or not self.compared.additive:
+            return self
+
+        def has_all(term: Term) -> bool:
+            parents = (p for name in term.variables for p in parents_of(self.model, name))
+            return term.variables.union(parents) >= {variable.name for variable in self.variables}
+
+        if not any(map(has_all, self.compared.terms)):
+            raise SimconfError(
+                f"The model has no {self.name} interaction on this scale, so these contrasts are "
+                f"all zero. Add it to the formula, as in y ~ {self.name.replace(':', ' * ')}."
+            )
+        return replace(self, compared=_of_terms(self.compared, has_all))
 
     def notes(self) -> list[str]:
         """What was left out, in words."""
@@ -357,10 +416,22 @@ class Groups:
     def _places(self) -> dict[Cell, int]:
         return {cell: i for i, cell in enumerate(self.cells)}
 
+    @cached_property
+    def _parents(self) -> dict[str, dict[float, float]]:
+        """For each implied parent, its level by that of the factor that determines it."""
+        variables = self.model.design.variables
+        return {
+            parent: dict(
+                zip(variables[child].values.tolist(), map(float, variables[parent].values))
+            )
+            for parent, child in self.implied.items()
+        }
+
+    def values_at(self, position: int) -> dict[str, float]:
+        """All that a group fixes: its own levels, those of ``by=``, and the parents of either."""
+        values = {v.name: x for v, x in zip(self.variables, self.cells[position])} | self.within
+        return values | {p: self._parents[p][values[child]] for p, child in self.implied.items()}
+
     def target(self, weights: Weights, label: str) -> Target:
-        names = [variable.name for variable in self.variables]
-        cells = tuple(
-            ({**dict(zip(names, self.cells[i])), **self.within}, weight)
-            for i, weight in weights.items()
-        )
+        cells = tuple((self.values_at(i), weight) for i, weight in weights.items())
         return Target(self.model, Contrast(self.compared, cells), self.placed(label))

@@ -29,6 +29,7 @@ from simconf.procedures.groups.levels import (
     factor_values,
     is_named,
     listed_cells,
+    under_listed_parents,
 )
 from simconf.regions.ellipsoid import Ellipsoid
 from simconf.regions.parse import (
@@ -56,6 +57,7 @@ def _read_strata(model: Model, asked: Question) -> list[Groups]:
         return [Groups.read(model, asked)]
     variables, values = factor_values(model.design, asked.by, asked.region, "by")
     names = [variable.name for variable in variables]
+    values = [under_listed_parents(model, *own, asked.region) for own in zip(variables, values)]
     groups = Groups.read(model, asked, names)
     if both := [variable.name for variable in groups.variables if variable.name in names]:
         raise SimconfError(f"{listed(both)} is both the group and by=. Name different factors.")
@@ -79,20 +81,24 @@ def make_plan(model: Model, asked: Question) -> Plan:
     strata = [groups.comparable(asked) for groups in strata]
     if all(len(groups.cells) < 2 for groups in strata):
         by = list(strata[0].within)
-        if above := [p for name in by for p in parents_of(model, name) if p not in by]:
+        if above := [
+            p for name in by for p in parents_of(model, name) if p not in [*by, *strata[0].implied]
+        ]:
             raise SimconfError(
                 f"{listed(by)} is nested in {listed(above)}, whose other levels it does not have. "
                 f"Give by={[*dict.fromkeys(above), *by]!r}."
             )
         raise SimconfError(
             f"No level of by= has two levels of {strata[0].name!r} that can be compared. Leave "
-            "by= out, or compare the cells by listing both factors as the group."
+            "by= out, or compare the cells by listing both factors as the group. If another "
+            "factor is nested in it, use others='average'."
         )
     targets, keys, basis = [], [], []
     for groups in (stratum for stratum in strata if len(stratum.cells) > 1):
         if is_named(contrasts, "williams") and groups.within:
             groups.position(first, "control level")  # it refuses one that is missing
         weights = read_contrasts(groups, contrasts, control)
+        groups = groups.interacting() if is_named(contrasts, "interaction") else groups
         targets += [groups.target(contrast, label) for label, contrast in weights.items()]
         keys += [(*groups.stratum, label) if groups.within else label for label in weights]
         basis += spanning_targets(groups, weights)
@@ -100,6 +106,11 @@ def make_plan(model: Model, asked: Question) -> Plan:
             raise SimconfError(
                 f"There are over {MOST_CONTRASTS:,} differences. Use fewer levels or contrasts."
             )
+    if not targets:
+        raise SimconfError(
+            f"No difference of differences has all its cells of {strata[0].name} among those that "
+            "can be compared. Compare the cells that there are, with contrasts='pairwise'."
+        )
     regions, multiples = (
         _by_member(name, getattr(asked, name), keys, targets, strata)
         for name in ("pair_regions", "pair_weights")
@@ -134,7 +145,7 @@ def is_pair(target: Target) -> bool:
 
 
 def pair_columns(targets: Sequence[Target], by: Sequence[str] = ()) -> dict[str, Any]:
-    """The level and the baseline of each difference; None for a contrast that is no pair."""
+    """Each difference's level and baseline, less the factors `by`; None if it is no pair."""
 
     def level(target: Target, weight: int) -> Any:
         if not is_pair(target):

@@ -20,6 +20,7 @@ from simconf.bands.slices import Slice
 from simconf.engine.arrays import Array
 from simconf.engine.search.extremes import Stretches
 from simconf.errors import SimconfError
+from simconf.estimands.population import implied_by
 from simconf.estimands.scales import Rescaling, is_ratio, no_effect
 from simconf.estimands.slope import Slope
 from simconf.estimands.target import Target
@@ -27,7 +28,7 @@ from simconf.fits.links import Link
 from simconf.fits.model import Model
 from simconf.formulas.variables import Points, show, take
 from simconf.report.plots.axis_scales import value_scale
-from simconf.report.plots.drawing.forest import check_rows, plot_forest
+from simconf.report.plots.drawing.forest import Row, check_rows, plot_forest
 from simconf.report.plots.drawing.panels import plot_panels
 from simconf.report.plots.drawing.plot_data import AxisScale, ValueAxis
 from simconf.report.plots.evaluation import Crossing, Curves, Trace
@@ -39,6 +40,8 @@ from simconf.report.wording.band import claim_words
 from simconf.report.wording.doses import potency_words
 from simconf.report.wording.groups import Outcome
 from simconf.report.wording.intervals import MOST_INTERVALS_SHOWN, intervals_title
+
+_LEAST_PVALUE = 1e-6
 
 
 def _ratio_label(limits: Limits) -> str:
@@ -107,13 +110,17 @@ def _difference_axis(first: Limits) -> ValueAxis:
     return ValueAxis(label, AxisScale(log=is_ratio(first.link)), no_effect(first.link))
 
 
-def _difference(limits: Limits, label: str, by: Sequence[str] = ()) -> Shown:
-    """A difference, keyed by its level of ``by=`` and then by its `label` within that level."""
-    target, design = limits.target, limits.target.model.design
-    cell = target.cells[0][0] if target.cells else {}
-    key = {name: design.variables[name].words(cell[name]) for name in by}
-    group = ":".join(name for name in cell if name not in by)
-    return Shown(limits, target.label, {**key, group: label})
+def _differences(bands: Sequence[Limits], index: pd.Index) -> list[Shown]:
+    """Each difference, keyed by its level of ``by=`` and then by its label within that level."""
+    first, by, shown = bands[0].target, index.names[:-1], []
+    inner = [name for name in first.compared if name not in by]
+    implied = {p for name in first.compared for p in implied_by(first.model, [name])}
+    group = ":".join([name for name in inner if name not in implied] or inner)
+    for limits, label in zip(bands, index.get_level_values(-1)):
+        target, variables = limits.target, first.model.design.variables
+        key = {name: variables[name].words(target.cells[0][0][name]) for name in by}
+        shown.append(Shown(limits, target.label, {**key, group: label}))
+    return shown
 
 
 def comparison_figure(
@@ -129,21 +136,21 @@ def comparison_figure(
         what = ("the {}" if noun == "interval" else "{}s").format(phrases.difference_noun(bands[0]))
         return f"{phrases.level_heading(constant)} {noun} for {what} by {name}"
 
-    labels, by = index.get_level_values(-1), index.names[:-1]
     return Figure(
-        [_difference(limits, label, by) for limits, label in zip(bands, labels)],
+        _differences(bands, index),
         heading,
         replace(_difference_axis(bands[0]), values=thresholds),
         pointwise=constant.pointwise if pointwise else None,
     )
 
 
-def equivalence_figure(bands: Sequence[Limits], constant: Constant, outcome: Outcome) -> Figure:
+def equivalence_figure(
+    bands: Sequence[Limits], constant: Constant, index: pd.Index, outcome: Outcome
+) -> Figure:
     heading = f"{outcome.verdict.capitalize()}: one-sided {phrases.level_words(constant)} limits"
     margins = [margin for margin, share in zip(outcome.margin, bands[0].shares) if share]
     value_axis = replace(_difference_axis(bands[0]), margins=margins)
-    shown = [_difference(limits, limits.target.label) for limits in bands]
-    return Figure(shown, lambda noun: heading, value_axis)
+    return Figure(_differences(bands, index), lambda noun: heading, value_axis)
 
 
 def joint_heading(constant: Constant) -> str:
@@ -156,6 +163,15 @@ def plot_one_function(constant: Constant, label: str, values: Values, ax: Any) -
     rows = labelled([{"": label}], intervals(values, "two-sided")).rows
     heading = f"{phrases.level_words(constant)} confidence interval"
     return plot_forest(rows, "", ValueAxis("estimate"), heading, ax)
+
+
+def plot_pvalues(pvalues: pd.Series, heading: str, ax: Any) -> Any:
+    """A dot for each test. The smallest p-values would squeeze the rest, so they are cut off."""
+    shown = pvalues.clip(lower=_LEAST_PVALUE)
+    rows = [Row(str(label), p, [(p, 1.0)]) for label, p in shown.items()]
+    heading += f", with p-values cut off at {_LEAST_PVALUE:g}" * bool((shown > pvalues).any())
+    value_axis = ValueAxis("p-value", AxisScale(log=True), values=[0.05], noun="alpha")
+    return plot_forest(rows, "term", value_axis, heading, ax)
 
 
 def _keys(model: Model, labels: Sequence[Any], points: Points | None) -> list[Key]:

@@ -32,6 +32,8 @@ from simconf.report.wording.tabulation import MOST_ROWS
 _MOST_NAMED = 40
 #: A note names no more sets of equivalent groups than this.
 _MOST_SETS_SHOWN = 12
+#: The labels of polynomial contrasts, which stop at the sixth degree, as emmeans' do.
+TRENDS = ("linear", "quadratic", "cubic", "quartic", "degree 5", "degree 6")
 _FINDING = {"two-sided": "differs", "lower": "above {}", "upper": "below {}"}
 _SIGNIFICANT = {
     "two-sided": "significant",
@@ -190,6 +192,25 @@ def _cell_notes(bands: Sequence[Limits], indexed: bool = False) -> list[str]:
     ]
 
 
+def _by_words(index: pd.Index) -> str:
+    by = index.names[:-1]
+    return f", within {' and '.join(map(str, by))}" * bool(by)
+
+
+def _trend_notes(bands: Sequence[Limits], index: pd.Index) -> list[str]:
+    """The weights of polynomial contrasts, which show their units and the order of the levels."""
+    written: dict[str, None] = {}
+    for label, band in zip(index.get_level_values(-1), bands):
+        if label in TRENDS and band.target.cells:
+            name, cells = band.target.compared[0], band.target.cells
+            variable = band.target.model.design.variables[name]
+            terms = [f"{weight:+.4g} [{variable.words(cell[name])}]" for cell, weight in cells]
+            written[f"{label} = {' '.join(terms).removeprefix('+')}"] = None
+    if not written or len(bands[0].target.cells) > _MOST_SETS_SHOWN:
+        return []
+    return [f"The weights on the levels are: {'; '.join(list(written)[:_MOST_SETS_SHOWN])}."]
+
+
 class Overall(NamedTuple):
     """What a comparison says of all its differences together."""
 
@@ -252,13 +273,12 @@ def comparison_report(
     paragraphs = [
         *_conclusions(frame["reject"], bands, constant),
         *_disagreement(overall, rejects, first, alpha),
+        *_trend_notes(bands, frame.index),
         *_cell_notes(bands, indexed=True),
         *notes,
         *phrases.band_notes(first, constant),
     ]
-    title = f"Comparison of {phrases.compared_words(first)} by {name}"
-    if by := frame.index.names[:-1]:
-        title += f", within {' and '.join(map(str, by))}"
+    title = f"Comparison of {phrases.compared_words(first)} by {name}{_by_words(frame.index)}"
     return Report(title, facts, _tables(frame, bands, constant, details), paragraphs)
 
 
@@ -347,7 +367,7 @@ def equivalence_report(
     resolution = resolution_for((frame["smallest_margin"] - no_effect(first.link)) / 10)
     shown = ["estimate"] * (not varies) + ["lower", "upper"]
     columns: Sequence[Column] = [
-        Column.of_text(noun, frame.index),
+        *_key_columns(frame.index, first),
         *phrases.region_columns(bands),
         *(Column.of_numbers(name, frame[name], resolution) for name in shown),
         Column.of_pvalues("p-value", frame["pvalue"], False),
@@ -377,6 +397,7 @@ def equivalence_report(
             f"The largest sets that are shown equivalent are {named}; the chance of any false "
             f"claim among them is {phrases.error_rate_words(model, constant)}."
         )
-    paragraphs += [*_cell_notes(bands), *notes, *phrases.band_notes(first, constant)]
+    paragraphs += [*_trend_notes(bands, frame.index), *_cell_notes(bands), *notes]
+    paragraphs += phrases.band_notes(first, constant)
     title = f"{outcome.alternative.capitalize()} test for {phrases.compared_words(first)}"
-    return Report(title, facts, [Table(caption, columns)], paragraphs)
+    return Report(title + _by_words(frame.index), facts, [Table(caption, columns)], paragraphs)
