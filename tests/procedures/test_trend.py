@@ -172,10 +172,10 @@ def test_ordered_labels_are_equal_steps():
 @pytest.mark.parametrize(
     "options", [{"cov_type": "HC3"}, {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}]
 )
-def test_a_robust_fit_gets_the_correction_of_the_same_contrast(options):
+def test_a_robust_fit_has_fixed_contrasts_and_the_correction(options):
     robust = fit("C(dose)", **options)
     trend = robust.trend_test("dose", {"linear": None})
-    weights = trend._report().tables[1].columns[-1].values
+    weights = list(DATA.groupby("dose").size() * (DOSES - DATA["dose"].mean()))
     expected = robust.compare_groups("dose", contrasts={"linear": weights})
     assert trend.statistic == pytest.approx(expected.statistic)
     assert trend.critical_value == pytest.approx(expected.critical_value)
@@ -186,6 +186,15 @@ def test_separate_variances_give_satterthwaites_df():
     welch = stats.ttest_ind(*(DATA["y"][DATA["dose"] == dose] for dose in fits), equal_var=False)
     joined = sc.combine(fits, name="dose", equal_var=False)
     assert joined.trend_test("dose", FEW).pvalue == pytest.approx(welch.pvalue, abs=1e-6)
+
+
+def test_separate_fits_are_weighted_by_their_sizes():
+    fits = {dose: sc.ols("y ~ 1", own) for dose, own in DATA.groupby("dose")}
+    trend = sc.combine(fits, name="dose", equal_var=False).trend_test("dose", {"linear": None})
+    cells = DATA.groupby("dose")["y"]
+    weights = cells.size() * (DOSES - DATA["dose"].mean())
+    se = np.sqrt(weights**2 @ (cells.var() / cells.size()))
+    assert trend.statistic == pytest.approx(weights @ cells.mean() / se)
 
 
 def test_the_plot_has_the_least_squares_curve():

@@ -345,6 +345,10 @@ class Jackknife(Variability):
     remainder: Array
     remainder_df: float
 
+    @property
+    def to_model_based(self) -> Array:
+        return self.to_basis
+
     @cached_property
     def _cluster(self) -> Array:
         return np.repeat(np.arange(len(self.starts)), np.diff(self.starts, append=len(self.rows)))

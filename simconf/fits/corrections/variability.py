@@ -48,6 +48,11 @@ class Variability(ABC):
         """The time for one draw, in about nanoseconds."""
         return 3.0 * rows**2
 
+    @property
+    def to_model_based(self) -> Array:
+        """Takes `root` to a root of the fit's model-based covariance, up to a factor."""
+        return np.eye(self.root.shape[1])
+
 
 class Correction(NamedTuple):
     """A root of the covariance to use, and its degrees of freedom or its whole variability.
@@ -98,6 +103,10 @@ class SideBySide(Variability):
     @classmethod
     def of(cls, parts: Sequence[Variability]) -> SideBySide:
         return cls(linalg.block_diag(*(part.root for part in parts)), tuple(parts))
+
+    @property
+    def to_model_based(self) -> Array:
+        return linalg.block_diag(*(part.to_model_based for part in self.parts))
 
     def _split(self, rows: Array) -> Iterator[tuple[Variability, Array]]:
         ends = np.cumsum([part.root.shape[1] for part in self.parts])

@@ -60,15 +60,29 @@ class TrendFamily(Family):
         sign = 1 if self.model.link.increasing else -1
         return sign * values, sign * np.array(rows)
 
-    @cached_property
-    def _whitening(self) -> Array:
-        """The matrix that gives the differences unit covariance, from the right.
+    def _root(self) -> Array:
+        """A root of the covariance of the differences, for which the contrasts are to be optimal.
 
         Weights that followed the noise of a robust covariance would favour the doses whose variance
-        came out too small, and so reject too often. They come from its working model instead.
+        came out too small, and so reject too often. They come from the model-based one instead, and
+        from the groups' sizes if each dose has a fit and a variance of its own.
         """
-        estimates = self.model.estimates
-        whitened = self.differences[1] @ (estimates.variability or estimates).root
+        model, rows = self.model, self.differences[1]
+        if (variability := model.estimates.variability) is None:
+            return rows @ model.estimates.root
+        if (name := model.combined_by) not in self.basis[0].compared or model.joint:
+            return rows @ variability.root @ variability.to_model_based
+        sizes = np.bincount(model.design.variable(name).values, model.row_counts())
+        weights = np.zeros((len(rows), len(sizes)))
+        for row, (target, _) in zip(weights, self.members):
+            for cell, weight in target.cells:
+                row[int(cell[str(name)])] = weight
+        return weights / np.sqrt(sizes)
+
+    @cached_property
+    def _whitening(self) -> Array:
+        """The matrix that gives the differences unit covariance, from the right."""
+        whitened = self._root()
         left, singular, _ = np.linalg.svd(unit(whitened), full_matrices=False)
         if len(singular) < len(whitened) or singular[-1] <= RANK_NOISE * singular[0]:
             raise SimconfError(

@@ -95,8 +95,15 @@ def trend_report(
             "The p-values allow for the search over each range. Against a few guesses, ranges "
             "lose a little power if a guess is right, and gain if none is."
         )
-    if constant.corrected and constant.dimension > 1:
-        notes.append("The contrasts are optimal under the correction's working model.")
+    if (
+        constant.corrected
+        and len(means.doses) > 2
+        and not any(s.mixed is not None for s in model.samples)
+    ):
+        notes.append(
+            "The contrasts are chosen by the design, so that they do not follow the noise of the "
+            "estimated variances."
+        )
     notes += phrases.interval_notes(model, constant)
     return Report(
         "Multiple contrast test for a trend", facts, _tables(constant, means, frame), notes
