@@ -38,6 +38,7 @@ from simconf.regions.parse import (
     named_variables,
     overlap_beside,
     parse_region,
+    read_names,
 )
 from simconf.regions.resolution import resolved
 
@@ -226,7 +227,7 @@ def _read_weights(given: Mapping[int, Any], keys: Sequence[Any]) -> tuple[float,
 
 def _pair_region(shared: Any, given: Any, target: Target) -> Any:
     """A difference's region. A dict changes only the variables of a shared dict that it names."""
-    shared, given = as_written(shared), as_written(given)
+    shared, given = as_written(shared), as_written(read_names(given, None)[0])
     if averaged := [name for name in named_variables(given, target) if name in target.averaged]:
         raise SimconfError(
             f"The region of {target.label} names {listed(averaged)}, over which the comparison is "

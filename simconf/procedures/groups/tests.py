@@ -24,6 +24,7 @@ from simconf.bands.rowsets import Member, spanning
 from simconf.bands.sampling_laws import law_of
 from simconf.bands.settings import progress_bar
 from simconf.engine.arrays import Array, norms, unit
+from simconf.engine.span import frame
 from simconf.errors import SimconfError
 from simconf.estimands.average import Average, with_average
 from simconf.estimands.quantity import Predictor
@@ -56,10 +57,20 @@ def f_test(groups: Groups, family: Family, df: float) -> HypothesisTest:
 def averaged_test(groups: Groups, family: Family, df: float) -> HypothesisTest | None:
     """The test that the averaged differences are zero over the region; None if there is none."""
     members = spanning(family.members, family.basis)
-    first = members[0][0]
-    # Across points or strata, differences of means have gradients that are all but dependent.
-    several = groups.within or any(domain.axes for _, domain in members)
-    return None if several and not first.additive else _test_of(groups, members, df)
+    first, varies = members[0][0], any(domain.axes for _, domain in members)
+    if first.additive or not (groups.within or varies):
+        return _test_of(groups, members, df)
+    if first.step(Slope):
+        return None
+    # Differences of means have all but dependent gradients unless they are free on the link scale.
+    linked = [(_on_link_scale(groups, target, True), domain) for target, domain in members]
+    rows = np.vstack([Rows.directions(target).spanning_rows(domain) for target, domain in linked])
+    if not varies and frame(unit(rows), first.noise).shape[1] == len(members):
+        return _test_of(groups, members, df)
+    # Two means are equal just where their predictors are, unless the means themselves are averaged.
+    weights = ([weight for _, weight in target.cells] for target, _ in members)
+    pairs, average = all(len(w) == 2 and not sum(w) for w in weights), first.step(Average)
+    return _test_of(groups, linked, df) if pairs and not (average and average.fitted) else None
 
 
 def _rows_and_values(target: Target, domain: Domain) -> Array:
