@@ -197,6 +197,7 @@ class Slice:
             self.axis,
             values,
             self.limits.kind.rough,
+            self.limits.kind.even_nodes,
         )
         ends = dict(zip(self.axis.breakpoints[[0, -1]].tolist(), map(float, self.ends)))
         # The axis may start a little early, with the day in which the region starts.

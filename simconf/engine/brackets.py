@@ -17,6 +17,9 @@ from simconf.engine.arrays import Array, Function
 _WIDE = 64  # ends whose ratio exceeds this are halved faster on the log scale
 _FLAT = 1e-11  # a peak within this relative height of its neighbours is refined no further
 _LEAST_ROUNDS = 2  # a maximum that is still at an end after so many rounds is taken to be there
+_CROWD = np.outer([-1, 1], 4.0 ** -np.arange(2, 9)).ravel()  # about a root, in shares of a bracket
+_EVEN = np.arange(1, 8) / 8
+_MOST_CALLS = 7  # the even points alone then narrow a bracket a millionfold
 
 
 def _is_wide(low: Array, high: Array) -> Array:
@@ -58,6 +61,28 @@ def bisect(
             last = np.logical_and.accumulate(holds(x[1:-1])).sum(axis=0)
             inside, outside = x[[last, last + 1], np.arange(len(last))]
     return inside, outside
+
+
+def false_position(
+    function: Function, ends: Array, heights: Array, share: float
+) -> tuple[Array, Array]:
+    """Narrow each bracket to this share of itself, about where ``function <= 0`` changes.
+
+    `ends` and their `heights` have a column for each bracket. The points of a call crowd about the
+    root of the chord, so a smooth function takes two or three calls. Even ones serve any other.
+    """
+    each, wanted = np.arange(ends.shape[1]), share * abs(ends[1] - ends[0])
+    for _ in range(_MOST_CALLS):
+        if (abs(ends[1] - ends[0]) <= wanted).all():
+            break
+        with np.errstate(all="ignore"):
+            root = np.nan_to_num(heights[0] / (heights[0] - heights[1]), nan=0.5)
+        shares = np.vstack([root + _CROWD[:, None], np.outer(_EVEN, np.ones(len(each)))])
+        x = ends[0] + (ends[1] - ends[0]) * np.sort(shares.clip(0, 1), axis=0)
+        x, y = np.vstack([ends[0], x, ends[1]]), np.vstack([heights[0], function(x), heights[1]])
+        last = np.logical_and.accumulate((y[1:-1] <= 0) == (y[0] <= 0)).sum(axis=0)
+        ends, heights = x[[last, last + 1], each], y[[last, last + 1], each]
+    return ends[0], ends[1]
 
 
 def zoom(

@@ -114,17 +114,31 @@ class Separable:
         usable = np.isfinite(norms(y) + lengths.sum(axis=1))
         y[~usable], rows[~usable], lengths[~usable] = 0, 0, 1
         scale = lengths.clip(1e-150)
-        left, singular, right = np.linalg.svd(rows / scale[:, None], full_matrices=False)
-        kept = singular > _RCOND
-        root = (
-            right.transpose(0, 2, 1) * np.where(kept, 1 / singular, 0)[:, None] / scale[..., None]
-        )
-        effects = np.einsum("nij,ni->nj", left, y) * kept
+        left, root = _orthonormal(rows / scale[:, None], squares.fine_searches)
+        root, effects = root / scale[..., None], np.einsum("nij,ni->nj", left, y)
         residuals = np.where(usable[:, None], y, np.nan) - np.einsum("nij,nj->ni", left, effects)
         excess = np.where(usable, norms(residuals) ** 2 - squares.least, np.inf)
         best = np.array(coefficients)
         best[:, used] = np.einsum("nij,nj->ni", root, effects)
         return ConditionalFits(best, excess, root, lengths, residuals)
+
+
+def _orthonormal(rows: Array, general: bool) -> tuple[Array, Array]:
+    """For matrices with unit columns, an orthonormal basis of each span, and the map onto it.
+
+    Two such columns, as most curves have, are spanned by their sum and their difference. Those are
+    the singular vectors, at a small part of the cost of a general decomposition.
+    """
+    if rows.shape[2] == 2 and not general:
+        whole = norms(rows.transpose(0, 2, 1)).min(axis=1)[:, None, None] > 1 - 1e-12
+        right = np.where(whole, np.array([[1, 1], [1, -1]]) / np.sqrt(2), np.eye(2))
+        left = rows @ right
+        singular = norms(left.transpose(0, 2, 1))
+        left /= singular.clip(_RCOND)[:, None]
+    else:
+        left, singular, right = np.linalg.svd(rows, full_matrices=False)
+    kept = (singular > _RCOND)[:, None]
+    return left * kept, right.transpose(0, 2, 1) * np.where(kept, 1 / singular[:, None], 0)
 
 
 @lru_cache(maxsize=256)
@@ -137,12 +151,13 @@ def separable(squares: Squares, sigma: float, levels: tuple[int, ...]) -> Separa
     columns = np.unique(curve.slots_at(take(squares.points, rows)))
     slots = np.searchsorted(columns, curve.slots)
     slots[~np.isin(curve.slots[:, 0], columns)] = slots[levels[0]]
-    part = Squares(
-        replace(curve, slots=slots, estimates=curve.estimates[columns]),
-        take(squares.points, rows),
-        squares.means[rows],
-        squares.roots[rows] / sigma,
-        squares.bounds[:, columns],
+    part = replace(
+        squares,
+        curve=replace(curve, slots=slots, estimates=curve.estimates[columns]),
+        points=take(squares.points, rows),
+        means=squares.means[rows],
+        roots=squares.roots[rows] / sigma,
+        bounds=squares.bounds[:, columns],
     )
     return Separable(part, columns, linear)
 
@@ -211,10 +226,11 @@ def table(part: Separable, levels: tuple[int, ...], df: float) -> tuple[Conditio
     u = np.vstack([near, np.tile(near[0], (size, 1))])
     u[-size:, explored] = (1.04 * sobol(dimension, rng).random(size) - 0.02).clip(0, 1)
     found = best.joined(fitted(u[1:]))
+    fine = squares.fine_searches
     very_good, childless = stats.t.isf(0.025, df) ** 2, np.ones(len(u), bool)
     for _ in range(_GENERATIONS):
         parents = _spread(
-            u[:, explored], found.excess / very_good, childless, size // np.array([4, 8, 8])
+            u[:, explored], found.excess / very_good, childless, size // np.array([4, 8, 8]), fine
         )
         childless[parents], some = False, found.take(parents)
         # Damping in proportion to the excess keeps a step short, so that a poor fit ends at the
@@ -227,7 +243,7 @@ def table(part: Separable, levels: tuple[int, ...], df: float) -> tuple[Conditio
         children = (u[parents] + step).clip(0, 1)
         u, childless = np.vstack([u, children]), np.append(childless, parents >= 0)
         found = found.joined(fitted(children))
-    kept = np.union1d(0, _spread(u[:, explored], found.excess / very_good, True, _KEPT))
+    kept = np.union1d(0, _spread(u[:, explored], found.excess / very_good, True, _KEPT, fine))
     found, least_remote = found.take(kept), np.inf
     if dimension > 1 and size >= _LEAST_FOR_RIDGES:
         doses = _doses(squares)
@@ -305,14 +321,15 @@ def _damped_step(squares: Squares, at: Array, free: Array, slopes: Array, dampin
     return np.nan_to_num(np.linalg.solve(normal, pull[..., None])[..., 0] / lengths)[:, free]
 
 
-def _spread(u: Array, excess: Array, among: Array | bool, most: Array) -> Array:
+def _spread(u: Array, excess: Array, among: Array | bool, most: Array, fine: bool) -> Array:
     """At `most` so many fits of each grade, evenly spread: the best in each cell of a lattice."""
-    order, chosen = np.argsort(excess), []
+    order, chosen, mixing = np.argsort(excess), [], np.random.default_rng(0).random(u.shape[1])
     order = order[(np.isfinite(excess) & among)[order]]
     for kept, size in zip(np.split(order, np.searchsorted(excess[order], _GRADES)), most):
-        width = 1e-3
+        # Narrower cells than these would leave about as many fits as there were.
+        width = 1e-3 if fine else max(1e-3, 0.2 / size ** (1 / min(u.shape[1], 1.5)))
         while len(kept) > size:
-            cells = np.floor(u[kept] / width) @ np.random.default_rng(0).random(u.shape[1])
+            cells = np.floor(u[kept] / width) @ mixing
             kept, width = kept[np.sort(np.unique(cells, return_index=True)[1])], width * 1.25
         chosen.append(kept)
     return np.concatenate(chosen)

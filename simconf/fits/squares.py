@@ -38,6 +38,8 @@ class Squares:
     roots: Array
     bounds: Array
     labels: Array | tuple[Any, ...] = ()
+    #: Results of format 3 search on finer grids, which is slow, so as to keep their last digits.
+    fine_searches: bool = True
 
     @classmethod
     def of(cls, curve: Curve, y: Array, weights: Array, bounds: Array) -> Squares:
@@ -46,9 +48,8 @@ class Squares:
         table, cell = np.unique(table, axis=0, return_inverse=True)
         total = np.bincount(cell.ravel(), weights)
         points = {v.name: x.astype(float) for v, x in zip(curve.variables, table.T)}
-        return cls(
-            curve, points, np.bincount(cell.ravel(), weights * y) / total, total**0.5, bounds
-        )
+        means = np.bincount(cell.ravel(), weights * y) / total
+        return cls(curve, points, means, total**0.5, bounds, fine_searches=False)
 
     def _spread(self, coefficients: Array) -> tuple[Points, Array]:
         points = {name: np.tile(x, len(coefficients)) for name, x in self.points.items()}

@@ -54,7 +54,7 @@ SCHEMA = {
         "absorbed least_squares observed_information estimates_shape estimates_dispersion "
         "bias_reduced cluster exchangeable mixed refitter exposure trials"
     ),
-    "squares": "curve points means roots bounds labels",
+    "squares": "curve points means roots bounds labels fine_searches",
     "fit": "model source",
     # The question: a quantity, a region, a shape and the settings.
     "mean-claim": "family",

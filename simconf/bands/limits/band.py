@@ -18,7 +18,7 @@ import pandas as pd
 from simconf.bands.limits.means import Envelope, SeparateBands, has_envelope, on_link_scale
 from simconf.bands.limits.profile import Profile
 from simconf.bands.limits.protocol import PointLimits, Standardised, Wald
-from simconf.bands.limits.retired import LocalProfile
+from simconf.bands.limits.retired import FineProfile, LocalProfile
 from simconf.bands.scatter import Scatter
 from simconf.bands.shapes.plain import Hyperbolic, Shape, as_table
 from simconf.engine.arrays import Array
@@ -48,19 +48,19 @@ class Values(NamedTuple):
 
 
 def largest(
-    function: Function, domain: Domain, rough: bool = False, may_diverge: bool = False
+    function: Function, domain: Domain, kind: type[PointLimits] = Wald, may_diverge: bool = False
 ) -> tuple[float, Points]:
     """The function's supremum over the domain, and where it lies, which may be at infinity."""
     if len(boxes := domain.boxes()) > 1:
         return max(
-            (largest(function, box, rough, may_diverge) for box in boxes), key=lambda pair: pair[0]
+            (largest(function, box, kind, may_diverge) for box in boxes), key=lambda pair: pair[0]
         )
 
     @np.errstate(all="ignore")
     def at(x: Array) -> Array:
         return np.broadcast_to(function(domain.points(x)), len(x))
 
-    value, x = maximize(at, domain.axes, domain.corners, domain.data, rough)
+    value, x = maximize(at, domain.axes, domain.corners, domain.data, kind.rough, kind.even_nodes)
     points = domain.points(x[None])
     if domain.bounded:
         return value, points
@@ -131,7 +131,9 @@ class Limits:
         if self.asked:
             return {"separate": SeparateBands, "standardised": Standardised}[self.asked]
         if self._about_the_fit and target.model.has_profile and not target.averaged:
-            return LocalProfile if target.model.retired_methods else Profile
+            assert target.model.squares is not None
+            current = FineProfile if target.model.squares.fine_searches else Profile
+            return LocalProfile if target.model.retired_methods else current
         return Envelope if self._about_the_fit and has_envelope(target) else Wald
 
     def at(self, points: Points) -> PointLimits:
@@ -215,7 +217,7 @@ class Limits:
             values = sign * self.limit(domain.points(corners), upper)
             if np.isfinite(values).all():
                 return sign * float(values.max()), domain.points(corners[[values.argmax()]])
-        value, where = largest(lambda p: sign * self.limit(p, upper), domain, self.kind.rough, True)
+        value, where = largest(lambda p: sign * self.limit(p, upper), domain, self.kind, True)
         return sign * value, where
 
     def extreme(self, upper: bool) -> tuple[float, Points]:
@@ -295,7 +297,7 @@ class Limits:
             c = {shift: found.touching(value - shift * sd if shift else value) for shift in shifts}
             return np.max([sign * c[shift] / share for sign, shift, share in sides], axis=0)
 
-        return largest(beyond, self.domain, self.kind.rough)
+        return largest(beyond, self.domain, self.kind)
 
     @np.errstate(all="ignore")
     def shortfall(self, margins: tuple[float, float], points: Points) -> Array:

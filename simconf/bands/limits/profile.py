@@ -12,19 +12,23 @@ starts a search in `ascent`, and the better of the start and the end gives the l
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from simconf.bands.limits.ascent import Highest, Nearest
 from simconf.bands.limits.protocol import PointLimits
-from simconf.engine.arrays import Array, norms
+from simconf.engine.arrays import Array, dots, norms
 from simconf.engine.rowmaps import ROUNDING
+from simconf.estimands.slope import Slope
 from simconf.estimands.target import Target
+from simconf.fits.model import Model
 from simconf.fits.refitting.nonlinear import one_curve
-from simconf.fits.separable import separable, table
+from simconf.fits.separable import ConditionalFits, Separable, separable, table
 from simconf.formulas.nonlinear.tangent import COEFFICIENTS
 from simconf.formulas.variables import Points, take
 
@@ -41,6 +45,9 @@ _FAR = 8.0
 _OVERSTEP = 1e-3
 #: Where groups share no coefficient, only each group's best fits at these values of c are paired.
 _RADII = np.array([0.4, 0.9, 1.4, 1.8, 2.2, 2.6, 3.1, 4, 6, 12, 1e3])
+#: For each target that is still in use, its limits at the sets of points that were last asked for.
+_RECENT: WeakKeyDictionary[Target, dict[Any, Array]] = WeakKeyDictionary()
+_MOST_RECENT = 64
 
 
 class _Conditional(NamedTuple):
@@ -104,16 +111,13 @@ class _Candidates(NamedTuple):
         return _Candidates(_Conditional(*map(np.add, one.fits, two.fits)), one.rows + two.rows)
 
 
-class _Batch:
-    """Some points at which the quantity, times `sign`, involves the same levels."""
+class _Search(ABC):
+    """Searches for some quantities that involve the same levels, each times its `sign`."""
 
-    def __init__(
-        self, target: Target, points: Points, levels: tuple[int, ...], sign: Array
-    ) -> None:
-        squares, estimates = target.model.squares, target.model.estimates
+    def __init__(self, model: Model, levels: tuple[int, ...], sign: Array) -> None:
+        squares, estimates = model.squares, model.estimates
         assert squares is not None
-        self._target, self._points, self._sign, self._curve = target, points, sign, squares.curve
-        shared = self._curve.has_shared
+        self._sign, self._curve, shared = sign, squares.curve, squares.curve.has_shared
         self._whole = separable(squares, estimates.sigma, (0,) if shared else levels)
         # More damping than the weakest direction's curvature would end a search before it began.
         self._damping = min(self._whole.least_curvature / 10, 1e-3)
@@ -124,55 +128,36 @@ class _Batch:
             self._parts.append((together, part, fits))
             self._least_remote = min(self._least_remote, least_remote)
 
+    @abstractmethod
     def _goal(self, which: Array, at: Array) -> tuple[Array, Array]:
-        """The quantity and its gradient, where each of some points has its own coefficients."""
-        everything = np.tile(self._curve.estimates, (len(at), 1))
-        everything[:, self._whole.columns] = at
-        points = {**take(self._points, which), COEFFICIENTS: everything}
-        rows = self._sign[which, None] * self._target.rows(points, strict=False)
-        return (rows[:, :-1] * everything).sum(axis=1) + rows[:, -1], rows[:, self._whole.columns]
+        """Some of the quantities and their gradients, each at its own coefficients."""
+
+    @abstractmethod
+    def _tabulated(
+        self, levels: tuple[int, ...], part: Separable, fits: ConditionalFits
+    ) -> tuple[Array, Array]:
+        """What one part adds to each quantity at each of its fits, and the variance of that."""
+
+    @abstractmethod
+    def _exactly(self, *coefficients: Array) -> _Conditional:
+        """What these coefficients give, which have a row for each quantity."""
 
     @cached_property
     def _candidates(self) -> _Candidates:
-        stencil = self._target.quantity.stencil(self._target.model, self._points)
         each = []
         for levels, part, fits in self._parts:
-            curve, shape = part.squares.curve, (len(fits.excess), len(self._sign))
-            value, gradients = np.zeros(shape), dict[int, Array]()
-            for weight, points in stencil:
-                if (level := curve.levels_at(points)[0]) in levels:
-                    offset, basis = curve.basis(points, fits.coefficients, part.linear)
-                    value += self._sign * weight * offset
-                    for slot, column in zip(curve.slots[level, part.linear], basis):
-                        gradients[slot] = gradients.get(slot, 0) + self._sign * weight * column
-            variance = np.zeros(shape)
-            if gradients:
-                slots = list(gradients)
-                gradient = np.stack([np.broadcast_to(gradients[j], shape) for j in slots], axis=2)
-                value += (gradient @ fits.coefficients[:, slots, None])[..., 0]
-                root = fits.root[:, np.searchsorted(part.linear_columns, slots)]
-                variance = norms(gradient @ root) ** 2
-            found = _Conditional(value.T, variance.T, fits.excess[None])
-            each.append(_Candidates(found, (np.arange(shape[0])[None],)))
+            found = _Conditional(*self._tabulated(levels, part, fits), fits.excess[None])
+            each.append(_Candidates(found, (np.arange(len(fits.excess))[None],)))
         return reduce(_Candidates.plus, each)
 
     def _start(self, scores: Array) -> Array:
         """For each point, the coefficients of the candidate with the highest score."""
-        start = np.tile(self._curve.estimates, (len(self._sign), 1))
+        columns = self._whole.columns
+        start = np.tile(self._curve.estimates[columns], (len(self._sign), 1))
         chosen = self._candidates.take(scores.argmax(axis=1)[:, None])
         for (_, part, fits), rows in zip(self._parts, chosen.rows):
-            start[:, part.columns] = fits.coefficients[rows[:, 0]]
-        return start[:, self._whole.columns]
-
-    def _exactly(self, *coefficients: Array) -> _Conditional:
-        """The conditional fits at these nonlinear coefficients, computed afresh for each point."""
-        part, size = self._whole, len(self._sign)
-        fits = part.fitted(np.vstack(coefficients))
-        value, gradient = self._goal(np.arange(len(fits.excess)) % size, fits.coefficients)
-        variance = norms(np.einsum("ni,nij->nj", gradient[:, part.linear_columns], fits.root)) ** 2
-        return _Conditional(
-            *(column.reshape(-1, size).T for column in (value, variance, fits.excess))
-        )
+            start[:, np.searchsorted(columns, part.columns)] = fits.coefficients[rows[:, 0]]
+        return start
 
     def limit(self, c: float, se: Array) -> Array:
         # If remote curves fit too, one of them may lead the table and yet not be the best once
@@ -205,48 +190,137 @@ class _Batch:
         return found.min(axis=1)
 
 
+class _AtPoints(_Search):
+    """A target at some points; `sign` has a row for each side that is wanted."""
+
+    def __init__(
+        self, target: Target, points: Points, levels: tuple[int, ...], sign: Array
+    ) -> None:
+        super().__init__(target.model, levels, sign.ravel())
+        self._target, self._points, (self._sides, self._size) = target, points, sign.shape
+        self._stencil = target.quantity.stencil(target.model, points)
+        # All the stencil's places in one array, since a call of the formula costs more than a row.
+        weights, places = zip(*self._stencil)
+        self._weights = np.array([np.broadcast_to(w, self._size) for w in weights])
+        self._places = {
+            v.name: np.array([np.broadcast_to(at[v.name], self._size) for at in places])
+            for v in self._curve.variables
+        }
+
+    def _goal(self, which: Array, at: Array) -> tuple[Array, Array]:
+        if self._whole.squares.fine_searches:
+            return self._exact_goal(which, at)
+        point = which % self._size
+        weights = self._sign[which] * self._weights[:, point]
+        places = {name: x[:, point].ravel() for name, x in self._places.items()}
+        rows = self._whole.squares.curve.values(
+            {**places, COEFFICIENTS: np.tile(at, (len(weights), 1))}
+        )
+        rows = (weights[..., None] * rows.reshape(*weights.shape, -1)).sum(axis=0)
+        return dots(rows[:, :-1], at) + rows[:, -1], rows[:, :-1]
+
+    def _exact_goal(self, which: Array, at: Array) -> tuple[Array, Array]:
+        """From the target itself, of which a slope's stencil is only an approximation."""
+        everything = np.tile(self._curve.estimates, (len(at), 1))
+        everything[:, self._whole.columns] = at
+        points = {**take(self._points, which % self._size), COEFFICIENTS: everything}
+        rows = self._sign[which, None] * self._target.rows(points, strict=False)
+        return (rows[:, :-1] * everything).sum(axis=1) + rows[:, -1], rows[:, self._whole.columns]
+
+    def _tabulated(
+        self, levels: tuple[int, ...], part: Separable, fits: ConditionalFits
+    ) -> tuple[Array, Array]:
+        curve, shape = part.squares.curve, (len(fits.excess), self._size)
+        value, gradients = np.zeros(shape), dict[int, Array]()
+        for weight, points in self._stencil:
+            if (level := curve.levels_at(points)[0]) in levels:
+                offset, basis = curve.basis(points, fits.coefficients, part.linear)
+                value += weight * offset
+                for slot, column in zip(curve.slots[level, part.linear], basis):
+                    gradients[slot] = gradients.get(slot, 0) + weight * column
+        variance = np.zeros(shape)
+        if gradients:
+            slots = list(gradients)
+            gradient = np.stack([np.broadcast_to(gradients[j], shape) for j in slots], axis=1)
+            value += (fits.coefficients[:, None, slots] @ gradient)[:, 0]
+            root = fits.root[:, np.searchsorted(part.linear_columns, slots)]
+            whitened = root.transpose(0, 2, 1) @ gradient
+            variance = np.einsum("nij,nij->nj", whitened, whitened)
+        value, variance = (np.tile(x.T, (self._sides, 1)) for x in (value, variance))
+        return self._sign[:, None] * value, variance
+
+    def _exactly(self, *coefficients: Array) -> _Conditional:
+        """The conditional fits at these nonlinear coefficients, computed afresh for each point."""
+        part, size = self._whole, len(self._sign)
+        fits = part.fitted(np.vstack(coefficients))
+        goal = self._exact_goal if self._target.step(Slope) else self._goal
+        value, gradient = goal(np.arange(len(fits.excess)) % size, fits.coefficients)
+        variance = norms(np.einsum("ni,nij->nj", gradient[:, part.linear_columns], fits.root)) ** 2
+        return _Conditional(
+            *(column.reshape(-1, size).T for column in (value, variance, fits.excess))
+        )
+
+
+def _batches(
+    target: Target, points: Points, sign: Array, wanted: Array
+) -> Iterator[tuple[Array, _AtPoints]]:
+    """The `wanted` points, in batches that each involve one set of levels."""
+    squares = target.model.squares
+    assert squares is not None
+    places = [some for _, some in target.quantity.stencil(target.model, points)]
+    levels = np.column_stack(
+        [np.broadcast_to(squares.curve.levels_at(some), len(wanted)) for some in places]
+    )
+    for kind in np.unique(levels[wanted], axis=0):
+        which = np.flatnonzero(wanted & (levels == kind).all(axis=1))
+        involved = tuple(np.unique(kind).tolist())
+        shared = squares.curve.has_shared
+        whole = separable(squares, target.model.estimates.sigma, (0,) if shared else involved)
+        each = max(len(whole.squares.means) * len(whole.columns), 512)
+        for some in np.array_split(which, -(-len(which) * each // _ELEMENTS_AT_ONCE)):
+            if len(some):
+                yield some, _AtPoints(target, take(points, some), involved, sign[:, some])
+
+
 class Profile(PointLimits):
     note = "the limits enclose every curve that fits nearly as well as the best"
-    rough = True
+    rough, even_nodes = True, 20
 
     def __init__(self, target: Target, points: Points) -> None:
         super().__init__(target, points)
         self._target, self._points = target, points
 
-    def _batches(self, sign: Array, wanted: Array) -> Iterator[tuple[Array, _Batch]]:
-        """The `wanted` points, in batches that each involve one set of levels."""
-        target, squares = self._target, self._target.model.squares
-        assert squares is not None
-        places = [some for _, some in target.quantity.stencil(target.model, self._points)]
-        levels = np.column_stack(
-            [np.broadcast_to(squares.curve.levels_at(some), len(sign)) for some in places]
-        )
-        for kind in np.unique(levels[wanted], axis=0):
-            which = np.flatnonzero(wanted & (levels == kind).all(axis=1))
-            involved = tuple(np.unique(kind).tolist())
-            whole = separable(squares, target.model.estimates.sigma, involved)
-            each = max(len(whole.squares.means) * len(whole.columns), 512)
-            for some in np.array_split(which, -(-len(which) * each // _ELEMENTS_AT_ONCE)):
-                if len(some):
-                    yield some, _Batch(target, take(self._points, some), involved, sign[some])
-
     @np.errstate(all="ignore")
     def limit(self, c: float) -> Array:
-        found, sign = self.estimate.copy(), np.full(len(self.se), np.sign(c))
-        for which, batch in self._batches(sign, np.isfinite(found) & (c != 0)):
-            found[which] = sign[which] * batch.limit(abs(c), self.se[which])
-        return found
+        # Both limits come from one look at the table. A summary and a plot ask for them again.
+        recent = _RECENT.setdefault(self._target, {})
+        key = (abs(c), *((name, x.tobytes()) for name, x in sorted(self._points.items())))
+        if (found := recent.get(key)) is None:
+            found, sign = np.tile(self.estimate, (2, 1)), np.outer([-1, 1], np.ones(len(self.se)))
+            wanted = np.isfinite(self.estimate) & (c != 0)
+            for which, batch in _batches(self._target, self._points, sign, wanted):
+                highest = batch.limit(abs(c), np.tile(self.se[which], 2))
+                found[:, which] = sign[:, which] * highest.reshape(2, -1)
+            if len(recent) >= _MOST_RECENT:
+                recent.clear()
+            recent[key] = found
+        return found[int(c > 0)].copy()
 
     @np.errstate(all="ignore")
     def touching(self, value: Array | float) -> Array:
-        gap = value - self.estimate
-        sign, found = np.where(gap < 0, -1.0, 1.0), np.where(np.isinf(gap), np.inf, 0 * gap)
-        apart = np.isfinite(gap) & (abs(gap) > ROUNDING * (self.se + abs(self.estimate)) + 1e-300)
-        for which, batch in self._batches(sign, apart):
+        sign, found, apart = _gaps(value, self.estimate, self.se)
+        for which, batch in _batches(self._target, self._points, sign[None], apart):
             found[which] = batch.touching(
                 *(x[which] for x in (sign * value, sign * self.estimate, self.se))
             )
         return sign * found
+
+
+def _gaps(value: Array | float, estimate: Array, se: Array) -> tuple[Array, Array, Array]:
+    """The side on which each value lies, the statistic if that is plain, and where it is not."""
+    gap = value - estimate
+    apart = np.isfinite(gap) & (abs(gap) > ROUNDING * (se + abs(estimate)) + 1e-300)
+    return np.where(gap < 0, -1.0, 1.0), np.where(np.isinf(gap), np.inf, 0 * gap), apart
 
 
 def _roughness(statistic: Array) -> Array:

@@ -30,6 +30,8 @@ class PointLimits(ABC):
     note = ""
     #: Whether each limit is the end of a search, so that searches among them should stop early.
     rough = False
+    #: The even steps that such a search adds to an axis's breakpoints, before it halves the gaps.
+    even_nodes = 100
 
     def __init__(self, target: Target, points: Points) -> None:
         self.estimate, self.se = target.evaluate(points)

@@ -91,7 +91,13 @@ def _starts(data: Squares, sigma: float, c: float) -> tuple[Squares, Array, Arra
     return squares, kept, *_ellipsoids(squares, kept, c)
 
 
-class LocalProfile(Profile):
+class FineProfile(Profile):
+    """Profile limits as in format 3, whose extremes were sought on a finer grid."""
+
+    even_nodes = 100
+
+
+class LocalProfile(FineProfile):
     """A target's limits at some points; `c` is the constant that the band itself has."""
 
     rough = False

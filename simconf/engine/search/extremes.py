@@ -20,7 +20,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from simconf.engine.arrays import Array, Function, in_batches
-from simconf.engine.brackets import bisect, zoom
+from simconf.engine.brackets import bisect, false_position, zoom
 from simconf.engine.rowmaps import Axis, Block, RowMap, combinations, continuous, grid
 from simconf.engine.score import LINEAR
 from simconf.engine.search.ascent import STENCIL, Climb
@@ -40,6 +40,8 @@ _CONVERGED = 1e-13  # the relative gain that ends a climb, just above rounding
 _HUGE = 1e150  # stands for infinity, and can still be squared
 _FEW_BRACKETS = 16  # with so few brackets, the overhead of a call outweighs its points
 _HALVINGS_AT_ONCE = 4  # each call then makes this many halvings, from 15 points in a bracket
+_OVERSHOOT = 10  # a peak exceeds its best node by less than this many falls to a neighbour
+_ROUGH_SHARE = 2e-6  # the share of a cell to which the crossing of a rough function is found
 _TURNS_AT_ONCE = 1024  # keeps memory flat
 
 Stretches = list[tuple[float, float]]
@@ -51,6 +53,7 @@ def maximize(
     corners: Array | None,
     data: Array | None,
     rough: bool = False,
+    even: int = 100,
 ) -> tuple[float, Array]:
     """The function's largest value over the axes, NaN aside, and its coordinates."""
 
@@ -62,7 +65,7 @@ def maximize(
         x = grid(axes, 0)
         values = finite(x)
     elif len(moving) == 1 and combinations(axes) <= _MOST_GRIDS:
-        values, x = _along_one_axis(finite, axes, moving[0], rough)
+        values, x = _along_one_axis(finite, axes, moving[0], rough, even)
     else:
         values, x = _multistart(finite, axes, corners, data)
     best = values.argmax()
@@ -91,10 +94,10 @@ def _multistart(
 
 
 def _along_one_axis(
-    function: Function, axes: Sequence[Axis], moving: int, rough: bool
+    function: Function, axes: Sequence[Axis], moving: int, rough: bool, even: int
 ) -> tuple[Array, Array]:
     """The highest nodes of a dense grid, before and after closing in on their peaks."""
-    nodes = dense_nodes(axes[moving])
+    nodes = dense_nodes(axes[moving], even)
     cells = np.insert(grid([axis for axis in axes if axis.discrete], 0), moving, 0, axis=1)
 
     def along(cells: Array, x: Array) -> Array:
@@ -121,10 +124,15 @@ def _along_one_axis(
 
 
 def enclosing(
-    lower: Function, upper: Function, axis: Axis, values: Array, rough: bool = False
+    lower: Function,
+    upper: Function,
+    axis: Axis,
+    values: Array,
+    rough: bool = False,
+    even: int = 100,
 ) -> list[Stretches]:
     """For each value, the stretches of the axis on which ``lower <= value <= upper``."""
-    nodes = dense_nodes(axis)
+    nodes = dense_nodes(axis, even)
     above_lower, events = _crossings(lower, nodes, values, rough)
     below_upper, more = _crossings(lambda x: -upper(x), nodes, -values, rough)
     which, place = np.concatenate([events[0], more[0]]), np.concatenate([events[1], more[1]])
@@ -152,7 +160,9 @@ def complement(stretches: Stretches, low: float, high: float) -> Stretches:
     return [(a, b) for a, b in zip(ends[::2], ends[1::2]) if a < b]
 
 
-def _with_turning_points(curve: Function, nodes: Array, rough: bool) -> tuple[Array, Array]:
+def _with_turning_points(
+    curve: Function, nodes: Array, values: Array, rough: bool
+) -> tuple[Array, Array]:
     heights = curve(nodes)
     if not np.isfinite(heights).any():
         return nodes, heights
@@ -161,6 +171,11 @@ def _with_turning_points(curve: Function, nodes: Array, rough: bool) -> tuple[Ar
         # A peak that two nodes straddle at one height is a turn too.
         rise = rise[np.maximum.accumulate(np.where(rise != 0, np.arange(len(rise)), 0))]
         turns = np.flatnonzero(rise[:-1] * rise[1:] < 0)
+        if rough:  # a turn matters only if it may pass a value that its best node falls short of
+            top, sign = heights[turns + 1], rise[turns]
+            fall = np.maximum(abs(top - heights[turns]), abs(top - heights[turns + 2]))
+            short = sign[:, None] * (values - top[:, None])
+            turns = turns[((short >= 0) & (short <= _OVERSHOOT * fall[:, None])).any(axis=1)]
     if not len(turns):
         return nodes, heights
 
@@ -170,15 +185,16 @@ def _with_turning_points(curve: Function, nodes: Array, rough: bool) -> tuple[Ar
 
         return zoom(upward, nodes[batch], nodes[batch + 2], rounds=2 if rough else 8)[1]
 
-    nodes = np.union1d(nodes, in_batches(places, turns, _TURNS_AT_ONCE))
-    return nodes, curve(nodes)
+    added = in_batches(places, turns, _TURNS_AT_ONCE)
+    nodes, first = np.unique(np.append(nodes, added), return_index=True)
+    return nodes, np.append(heights, curve(added))[first]
 
 
 def _crossings(
     curve: Function, nodes: Array, values: Array, rough: bool = False
 ) -> tuple[Array, tuple[Array, Array]]:
     """Whether ``curve <= value`` at the start, and (value's index, x) where that changes."""
-    nodes, heights = _with_turning_points(curve, nodes, rough)
+    nodes, heights = _with_turning_points(curve, nodes, values, rough)
     order = np.argsort(values)
     # List each pair of a grid cell and a value that lies between the heights at the cell's ends.
     rank = np.searchsorted(values[order], heights)
@@ -191,6 +207,13 @@ def _crossings(
     def unchanged(x: Array) -> Array:
         return (curve(x.ravel()).reshape(x.shape) <= target) == starts_below
 
-    at_once = _HALVINGS_AT_ONCE if len(cell) <= _FEW_BRACKETS else 1
-    low, high = bisect(unchanged, nodes[cell], nodes[cell + 1], 20 if rough else 52, at_once)
+    def above(x: Array) -> Array:
+        return curve(x.ravel()).reshape(x.shape) - target
+
+    few, ends = len(cell) <= _FEW_BRACKETS, np.array([cell, cell + 1])
+    if rough and few:
+        low, high = false_position(above, nodes[ends], heights[ends] - target, _ROUGH_SHARE)
+    else:
+        at_once = _HALVINGS_AT_ONCE if few else 1
+        low, high = bisect(unchanged, nodes[cell], nodes[cell + 1], 20 if rough else 52, at_once)
     return heights[0] <= values, (which, np.where(starts_below, low, high))

@@ -160,7 +160,7 @@ def _shortfall(limits: Limits, margins: tuple[float, float]) -> Callable[[Points
 def _test_pair(limits: Limits, margins: tuple[float, float], constant: Constant) -> _Pair:
     ends = [limits.extreme(False), limits.extreme(True)]
     shortfall = _shortfall(limits, margins)
-    weakest, weakest_at = largest(shortfall, limits.domain, limits.kind.rough)
+    weakest, weakest_at = largest(shortfall, limits.domain, limits.kind)
     # Each search tries what the others found, so the verdict and the p-value cannot disagree.
     if limits.domain.bounded:
         with np.errstate(all="ignore"):
@@ -274,7 +274,7 @@ class Equivalence(ResultWithConstant):
     @cached_property
     def _weakest(self) -> list[tuple[float, float]]:
         places = (
-            largest(_shortfall(band, self.margin), band.domain, band.kind.rough)[1]
+            largest(_shortfall(band, self.margin), band.domain, band.kind)[1]
             for band in self._bands
         )
         return [band.estimate_at(place) for band, place in zip(self._bands, places)]

@@ -134,6 +134,8 @@ def _place_words(line: Slice, scale: AxisScale, x: float, within: float, starts:
 _NODES = 301
 #: This many more are evenly spaced in its own units, in case the user makes the axis linear.
 _EVEN_NODES = 61
+#: Limits that each take a search get this many times fewer.
+_FEWER = 3
 #: A crossing is kept in view up to this many ranges of the data beyond them.
 _FOLLOW = 3
 #: The axis goes on past the last crossing by this share of its length.
@@ -237,9 +239,9 @@ def reference_of(limits: Limits, name: str) -> float | None:
 def _nodes(piece: Slice, ends: Window, scale: AxisScale, cuts: Array) -> Array:
     if piece.axis.discrete:
         return piece.axis.breakpoints
-    x = np.concatenate(
-        [piece.axis.breakpoints, cuts, scale.even(*ends, _NODES), np.linspace(*ends, _EVEN_NODES)]
-    )
+    fewer = _FEWER if piece.limits.kind.rough else 1
+    even = scale.even(*ends, _NODES // fewer), np.linspace(*ends, _EVEN_NODES // fewer)
+    x = np.concatenate([piece.axis.breakpoints, cuts, *even])
     return np.unique(x[(x >= ends[0]) & (x <= ends[1])])
 
 

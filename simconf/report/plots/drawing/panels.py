@@ -302,6 +302,8 @@ _PAD = 0.05
 _BESIDE_LEVELS = 0.09
 #: More thresholds than this would make their legend entry too long.
 _MOST_VALUES_LISTED = 4
+#: Among more panels, the minor ticks of log axes are crowded, and take most of the time to draw.
+_MOST_WITH_MINOR_TICKS = 3
 #: Keys that a reader can do without, where a legend would hide the drawing.
 _OBVIOUS = ("estimate and limits", "data", "estimate crosses", "limit crosses")
 
@@ -321,6 +323,8 @@ def plot_panels(panels: Sequence[Panel], value_axis: ValueAxis, heading: str, ax
     for subplot, panel, is_new in zip(axes, panels, blank):
         panel.scale.mark(subplot.xaxis, is_new)
         value_axis.scale.mark(subplot.yaxis, is_new)
+        if is_new and len(panels) > _MOST_WITH_MINOR_TICKS:
+            subplot.minorticks_off()
         if is_new and panel.scale.ticks:
             subplot.set_xmargin(_BESIDE_LEVELS)
     ribbons = [ribbon for panel in panels for ribbon in panel.ribbons]
