@@ -150,14 +150,17 @@ def attach(
     keywords = keywords if data is None else {"data": data, **keywords}
     if (adapter := _adapter_for(results)) is not None:
         small_sample = check_flag("small_sample", small_sample)
-        return _adapted(adapter, results, {"small_sample": small_sample, **keywords})
-    attached = _attach(results, caller_names(), small_sample)
-    if keywords:
+        attached = _adapted(adapter, results, {"small_sample": small_sample, **keywords})
+    else:
+        attached = _attach(results, caller_names(), small_sample)
+    if keywords and adapter is None:
         raise SimconfError(
             f"attach reads this fit and its data by itself, and takes no {listed(keywords)} for "
             "it. Leave that out."
         )
-    return attached
+    if small_sample or attached._model.small_sample or not attached._model.follows_functions:
+        return attached
+    return replace(attached, _model=replace(attached._model, uncorrected=True))
 
 
 def ols(formula: str, data: TableLike, *, small_sample: bool = True, **keywords: Any) -> SimResults:

@@ -103,7 +103,7 @@ GroupContrasts: TypeAlias = (
     | pd.DataFrame
     | NDArray[Any]
 )
-#: Functions of the coefficients: rows of weights or strings, perhaps by label.
+#: Functions of the coefficients: rows of weights or strings, perhaps by label, or callables.
 LinearFunctions: TypeAlias = ArrayLike | pd.DataFrame | Sequence[str] | Mapping[Any, Any] | None
 #: By shape: None, a guess, a range, a list of those, or a function of the dose.
 DoseShapes: TypeAlias = Mapping[str, Any]

@@ -648,7 +648,11 @@ class SimResults(Immutable):
         ----------
         contrasts : matrix, str, list of str or dict, optional
             Rows of weights on the coefficients; strings such as ``"a - b"`` or ``"a = 1"``; or
-            either by label. By default, all coefficients. Each must be estimable.
+            either by label. By default, all coefficients. Each must be estimable. A label may also
+            have any smooth function of ``params``, which it gets as a Series. Its limits are its
+            extremes over the confidence set, as Fieller's are for a ratio, and may be infinite.
+            They are quantiles for a fit from draws, and by the delta method under
+            ``small_sample=False``.
         method : {"exact", "scheffe", "bonferroni", "sidak", "tukey", "pointwise"}
             "tukey" is for all pairwise differences of some groups.
         alpha, side, rtol, rng, progress
@@ -663,6 +667,9 @@ class SimResults(Immutable):
         >>> slopes = fit.sim_intervals(["age", "age + age:C(sex)[T.male]"])
         >>> slopes.to_frame()["lower"].round(2).tolist()
         [0.7, 0.74]
+        >>> ratio = {"men / women": lambda b: 1 + b["age:C(sex)[T.male]"] / b["age"]}
+        >>> fit.sim_intervals(ratio).to_frame().iloc[0, :4].round(2).tolist()
+        [1.01, 0.16, 0.75, 1.4]
         """
         settings = Settings.read(alpha, side, rtol, rng, progress, method, FINITE_METHODS)
         return intervals.sim_intervals(self._model, contrasts, settings)

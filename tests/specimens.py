@@ -124,6 +124,9 @@ KINDS = {
     "in sigmas": lambda: _batches().equivalence_test(
         "batch", {"years": (0, 1), "batch": [1, 2, 5]}, margin=4, standardized=True
     ),
+    "functions": lambda: _sexes().sim_intervals(
+        {"age": "age", "years": lambda b: b["sex[T.male]"] / b["age"]}
+    ),
     "joint tests": lambda: _sexes().joint_tests(),
     "trends": lambda: _fit("content ~ years + C(batch)", "drug_stability").compare_groups(
         contrasts="polynomial", rtol=0.01

@@ -92,6 +92,11 @@ def _joined(parts: Sequence[Hypotheses], labels: tuple[str, ...] | None = None) 
 
 
 def _read(names: Sequence[str], contrasts: Any) -> Hypotheses:
+    if any(map(callable, contrasts if isinstance(contrasts, list | tuple) else [contrasts])):
+        raise SimconfError(
+            "A function of params is taken by sim_intervals, in a dict that labels it, as in "
+            "sim_intervals({'ratio': lambda params: params['a'] / params['b']})."
+        )
     if isinstance(contrasts, str):
         return _parse(names, contrasts)
     if isinstance(contrasts, list | tuple | pd.Index) and all(

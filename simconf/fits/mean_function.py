@@ -8,8 +8,9 @@ does, and may use parameters that are no regression coefficients, such as a stan
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,28 @@ _KINK = 0.05
 _CHECKED_ROWS = 200
 
 
+def difference_steps(params: Array, root: Array, share: float = _STEP) -> Array:
+    """Steps of a `share` of each standard error, which are exact once added to the parameters."""
+    steps = (params + np.maximum(share * norms(root), 1e-9 * abs(params))) - params
+    return np.where(steps > 0, steps, share)
+
+
+@np.errstate(all="ignore")
+def one_sided_slopes(
+    function: Callable[[Array], Array], at: Array, steps: Array
+) -> tuple[Array, Array, Array]:
+    """A function of rows of coefficients: its value, and its slopes to the right and the left."""
+    found = function(at + np.vstack([0 * steps, np.diag(steps), -np.diag(steps)]))
+    value, (above, below) = found[0], np.split(found[1:], 2)
+    return value, (above - value).T / steps, (value - below).T / steps
+
+
+def kinks(right: Array, left: Array, root: Array) -> Array:
+    """The coefficients in which the two slopes disagree, given a row of each for some points."""
+    errors = norms(root)
+    return (abs(right - left) * errors).max(axis=0) > _KINK * (abs(right + left) * errors).max()
+
+
 @stored("mean-function")
 @dataclass(frozen=True, eq=False)
 class MeanFunction(Tangent):
@@ -59,13 +82,8 @@ class MeanFunction(Tangent):
         found = (np.broadcast_to(floats(mean(params, table.copy())), size) for params in each)
         return self.link.linear(np.array(list(found)))
 
-    @np.errstate(all="ignore")
     def differences(self, points: Points, coefficients: Array) -> tuple[Array, Array, Array]:
-        """The value, and its slopes to the right and to the left in each coefficient."""
-        moves = np.diag(self.increments)
-        found = self.at(points, coefficients + np.vstack([0 * self.increments, moves, -moves]))
-        value, (above, below) = found[0], np.split(found[1:], 2)
-        return value, (above - value).T / self.increments, (value - below).T / self.increments
+        return one_sided_slopes(partial(self.at, points), coefficients, self.increments)
 
     def tangent(self, points: Points, coefficients: Array) -> tuple[Array, Array]:
         try:
@@ -123,8 +141,7 @@ def with_mean(
     if not callable(mean):
         raise SimconfError(f"mean must be a function such as mean(params, points), not {mean!r}.")
     params = estimates.params
-    # Use steps that are exact in floating point once they are added to the parameters.
-    steps = (params + np.maximum(_STEP * norms(estimates.root), 1e-9 * abs(params))) - params
+    steps = difference_steps(params, estimates.root)
     expression = Expression("mean(params, points)", {"mean": mean}, {})
     used = tuple(variables.variables.values())
     function = MeanFunction(
@@ -177,11 +194,9 @@ def _check_smooth(function: MeanFunction, points: Points, design: Design, root: 
             "mean gives a row a value that depends on the other rows, as through their mean or the "
             "knots of a spline. Compute that once from the data, outside the function."
         )
-    errors = norms(root)
-    kinks = (abs(right - left) * errors).max(axis=0) > _KINK * (abs(right + left) * errors).max()
-    if kinks.any():
+    if (kinked := kinks(right, left, root)).any():
         raise SimconfError(
-            f"mean has a kink or a jump in {design.column_names[int(kinks.argmax())]} at the "
+            f"mean has a kink or a jump in {design.column_names[int(kinked.argmax())]} at the "
             "estimates, so the delta method does not hold. Use a smooth function."
         )
     for name in (variable.name for variable in function.variables if variable.clock):

@@ -103,6 +103,8 @@ class Model:
     #: Whether it belongs to a result stored in format 1 or 2. Results compute their limits when
     #: asked, so such a one keeps its numbers by using the methods that have since been corrected.
     retired_methods: bool = False
+    #: Whether estimates from elsewhere were attached with ``small_sample=False``.
+    uncorrected: bool = False
 
     @cached_property
     def is_linear(self) -> bool:
@@ -199,6 +201,14 @@ class Model:
         """Whether limits for averages and differences of means are to follow the link."""
         drawn = self.estimates.draws is not None and not self.retired_methods
         return (self.small_sample or drawn) and self.link.onto_its_range
+
+    @property
+    def follows_functions(self) -> bool:
+        """Whether a function of the coefficients is to get better limits than the delta method's.
+
+        Estimates from elsewhere have no sample to correct for, but their functions are as curved.
+        """
+        return self.small_sample or not (self.samples or self.squares or self.uncorrected)
 
     @property
     def has_likelihood(self) -> bool:

@@ -45,7 +45,8 @@ SCHEMA = {
     "model": (
         "design estimates link formula response kind accuracy samples notes cautions "
         "combined_by pooled dependent predicts joint shares one_scale untransformed "
-        "small_sample baseline squares responses quantile retired_methods one_population"
+        "small_sample baseline squares responses quantile retired_methods one_population "
+        "uncorrected"
     ),
     "survival": "time entry stratum efron",
     "penalty": "roots",
@@ -122,7 +123,8 @@ SCHEMA = {
     "floored": "own at_least",
     # The results, and their summaries.
     "intervals": (
-        "model constant labels index_names estimates whitened sd nulls places link working points"
+        "model constant labels index_names estimates whitened sd nulls places link working points "
+        "functions"
     ),
     "confidence-ellipsoid": "model hypotheses constant",
     "coverage": "coverage se nominal pointwise n_sim failed facts notes",

@@ -275,7 +275,11 @@ OPTIONS = {
     "shape": ["partial(widening, X)"],
     "reference": ["{'x': 2 * X}", "{'g': 'a'}", "{'x': X, 'g': 'c'}"],
     "contrasts": ["[('c', 'a')]", "{'a against the rest': {'a': 1, 'b': -0.5, 'c': -0.5}}"],
-    "sim_intervals.contrasts": ["['x']", "{'sum': 'x + z', 'x': 'x'}"],
+    "sim_intervals.contrasts": [
+        "['x']",
+        "{'sum': 'x + z', 'x': 'x'}",
+        ("{'ratio': lambda b: b.iloc[1] / b.iloc[2], 'exp': lambda b: np.exp(b.iloc[1]) - 1}"),
+    ],
     "confidence_ellipsoid.contrasts": ["['x']", "['x', 'z']"],
     "equivalence_test.group": ["'g'"],
     "equivalence_test.terms": ["'g'", "'z'"],

@@ -2,22 +2,26 @@
 
 Each interval is estimate -/+ c * se. The exact c is the 1 - alpha quantile of the largest of the
 correlated t statistics, which is the single-step max-t method (Hothorn, Bretz and Westfall 2008).
-For a future response, se includes the response's own standard deviation.
+For a future response, se includes the response's own standard deviation. A nonlinear function
+enters the constant by its gradient, and gets its limits from `bands.limits.functions`.
 """
 
 from __future__ import annotations
 
 import contextlib
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from simconf.bands.constant import Constant, covariance_cautions
 from simconf.bands.family import smallest_df
 from simconf.bands.limits.band import Limits, Values
+from simconf.bands.limits.functions import normal_scores, over_confidence_set, over_draws
 from simconf.bands.methods import FINITE_METHODS
 from simconf.bands.rowsets import FutureRows, ListedRows
 from simconf.bands.sampling_laws import law_of
@@ -28,6 +32,7 @@ from simconf.engine.arrays import Array, norms
 from simconf.errors import SimconfError, unknown
 from simconf.estimands.linear_functions import read_hypotheses
 from simconf.estimands.scales import curve_scale
+from simconf.estimands.smooth_functions import SmoothFunction
 from simconf.estimands.target import Target
 from simconf.fits.links import Link
 from simconf.fits.model import Model
@@ -62,16 +67,44 @@ def _constant_for(
     return law.constant(ListedRows(whitened, working), settings, df, weakest)
 
 
+def _with_scores(
+    model: Model, whitened: Array, functions: Mapping[int, SmoothFunction]
+) -> tuple[Model, Array]:
+    """The model with a further column of draws for each function, and rows that pick those out."""
+    values, estimates = [function.draws[1] for function in functions.values()], model.estimates
+    draws = np.column_stack([np.asarray(estimates.draws), *map(normal_scores, values)])
+    rows = np.pad(whitened, ((0, 0), (0, len(values))))
+    rows[list(functions)] = linalg.block_diag(
+        estimates.root[:0], np.diag(np.std(values, 1, ddof=1))
+    )
+    return replace(model, estimates=replace(estimates, draws=draws)), rows
+
+
 def sim_intervals(model: Model, contrasts: Any, settings: Settings) -> Intervals:
+    given = contrasts.items() if isinstance(contrasts, Mapping) else ()
+    functions = {
+        i: SmoothFunction(model, *pair) for i, pair in enumerate(given) if callable(pair[1])
+    }
+    if functions:
+        contrasts = {**contrasts, **{own.label: own.gradient() for own in functions.values()}}
     hypotheses, estimates = read_hypotheses(model, contrasts), model.estimates
     rows = hypotheses.rows
-    whitened = rows @ estimates.root
+    whitened, values = rows @ estimates.root, rows @ estimates.params
+    values[list(functions)] = [function.tangent[0] for function in functions.values()]
+    if drawn := bool(functions) and estimates.draws is not None:
+        model, whitened = _with_scores(model, whitened, functions)
     working = None if estimates.variability is None else rows @ estimates.variability.root
     df = smallest_df(estimates, rows, np.arange(rows.shape[1]))
     constant = _constant_for(model, whitened, None, working, settings, df)
     constant = replace(constant, cautions=covariance_cautions(estimates, [rows]))
-    fields = hypotheses.labels, (None,), rows @ estimates.params, whitened, None, hypotheses.nulls
-    return Intervals(model, constant, *fields, _working=working)
+    fields = hypotheses.labels, (None,), values, whitened, None, hypotheses.nulls
+    limits, c = over_draws if drawn else over_confidence_set, constant.critical.value
+    if functions and model.accuracy == "exact":
+        model = replace(model, accuracy="approximate")
+        constant = replace(constant, method=constant.method.replace("exact", "approximate"))
+    follow = drawn or model.follows_functions
+    found = {i: tuple(limits(own, c)) if follow else None for i, own in functions.items()}
+    return Intervals(model, constant, *fields, _working=working, _functions=found)
 
 
 @stored("intervals")
@@ -104,6 +137,8 @@ class Intervals(ResultWithConstant):
     _working: Array | None = None
     #: Where future responses are to be observed.
     _points: Points | None = None
+    #: By row, a nonlinear function's two limits and its statistic; None under the delta method.
+    _functions: dict[int, tuple[float, ...] | None] = field(default_factory=dict)
 
     def _shown_labels(self) -> list[str]:
         pairs = itertools.zip_longest(self._labels, self._places)
@@ -115,6 +150,9 @@ class Intervals(ResultWithConstant):
         shares = Limits.shares_for(self._constant.settings.side, link)
         below, above = (np.inf if share is None else half_width for share in shares)
         limits = link.limits(estimates - below, estimates + above)
+        for row, found in self._functions.items():
+            for limit, share, end in zip(limits, shares, found or ()):
+                limit[row] = limit[row] if share is None else end
         return Values(link.mean(estimates), se * abs(link.slope(estimates)), *limits)
 
     def to_frame(self) -> pd.DataFrame:
@@ -142,6 +180,8 @@ class Intervals(ResultWithConstant):
         if self._nulls is not None:
             with np.errstate(all="ignore"):
                 t = np.nan_to_num((values.estimate - self._nulls) / values.se)
+            for row, found in self._functions.items():
+                t[row] = found[2] if found else t[row]
             t = {"lower": t, "upper": -t}.get(self._constant.settings.side, abs(t))
             frame["pvalue"] = [self._constant.pvalue(statistic) for statistic in t]
         return frame
@@ -154,6 +194,7 @@ class Intervals(ResultWithConstant):
         DataFrame
             By method: ``critical_value``; ``mean_width``, of two-sided intervals, or from the
             estimate to a one-sided limit; and ``relative_width``, against this result's method.
+            For nonlinear functions, the widths are those of the delta method.
 
         Examples
         --------
@@ -220,7 +261,8 @@ class Intervals(ResultWithConstant):
     def _report(self) -> Report:
         methods = self.compare_methods() if len(self._labels) <= MOST_INTERVALS_SHOWN else None
         parts = (self._shown_labels(), self.to_frame(), self._nulls, methods, self._link)
-        return intervals_report(self._model, self._constant, *parts)
+        functions = {self._labels[row]: found for row, found in self._functions.items()}
+        return intervals_report(self._model, self._constant, *parts, functions)
 
     def __repr__(self) -> str:
         level = level_words(self._constant)

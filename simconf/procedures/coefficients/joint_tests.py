@@ -170,6 +170,7 @@ def _check_has_terms(model: Model) -> None:
 
 
 def joint_tests(model: Model) -> JointTests:
+    model = model.for_differences(())
     _check_has_terms(model)
     design, effects = model.design, _effects(model)
     parents = {name: _parents(model, name) for name in design.variables}

@@ -5,8 +5,9 @@ Intervals for future responses test nothing, and so have None for their `nulls`.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
 from simconf.bands.constant import Constant
@@ -31,6 +32,29 @@ def _estimate_columns(labels: Sequence[str], values: Values) -> list[Column]:
     return [Column.of_text("", labels), *phrases.limits_columns(values, each=True)]
 
 
+def _function_notes(model: Model, functions: Mapping[str, Sequence[float] | None]) -> list[str]:
+    """How nonlinear functions got their limits, which are None under the delta method."""
+    if not functions:
+        return []
+    how = "its extremes over the confidence set of the coefficients, as Fieller's are for a ratio"
+    if model.estimates.draws is not None:
+        how = "quantiles of its draws"
+    elif not any(functions.values()):
+        how = "by the delta method, and may cover less often than stated where it is curved"
+    notes = [
+        f"The limits of a function of params are {how}. Its p-value is against zero, so subtract "
+        "any other null value in the function."
+    ]
+    if open_ended := [
+        label for label, found in functions.items() if found and np.isinf(found[:2]).all()
+    ]:
+        notes.append(
+            f"The data do not bound {', '.join(open_ended)}: they allow coefficients at which it "
+            "is infinite or undefined, as where a denominator may be zero."
+        )
+    return notes
+
+
 def intervals_report(
     model: Model,
     constant: Constant,
@@ -39,6 +63,7 @@ def intervals_report(
     nulls: Array | None,
     methods: pd.DataFrame | None,
     link: Link,
+    functions: Mapping[str, Sequence[float] | None],
 ) -> Report:
     shown = Values(*(frame[name].to_numpy()[:MOST_INTERVALS_SHOWN] for name in Values._fields))
     columns = _estimate_columns(labels[:MOST_INTERVALS_SHOWN], shown)
@@ -50,7 +75,7 @@ def intervals_report(
         columns.append(Column.of_pvalues("p-value", pvalues, bool(constant.critical.draws)))
         caption += ", with adjusted p-values" * constant.simultaneous
     tables = [Table(caption, columns)]
-    if methods is not None:
+    if methods is not None and not any(functions.values()):
         names = [model.accuracy if name == "exact" else name for name in methods.index]
         numbers = [Column.of_numbers(str(n).replace("_", " "), c) for n, c in methods.items()]
         tables.append(
@@ -64,12 +89,13 @@ def intervals_report(
     if not model.is_linear and nulls is not None:
         scale = "each parameter's own"
     scale = phrases.rescaled_words(model, link) if isinstance(link, Rescaling) else scale
+    scale = "each function's own" if functions else scale
     which = "every" if constant.simultaneous else "any one"
     sentence = (
         f"{phrases.with_confidence(model, constant)}, {which} {things} lies "
         f"{phrases.WHERE[constant.settings.side]} of its row."
     )
-    notes = phrases.price_words(constant, "The intervals are")
+    notes = _function_notes(model, functions) or phrases.price_words(constant, "The intervals are")
     notes += phrases.interval_notes(model, constant)
     facts = [*phrases.model_facts(model), ("Scale", scale), *phrases.constant_facts(constant)]
     return Report(intervals_title(constant, nulls), facts, tables, [sentence, *notes])
