@@ -62,7 +62,7 @@ from simconf.procedures.hypothesis_tests import HypothesisTest, lack_of_fit_test
 from simconf.procedures.protocol import ResultWithConstant
 from simconf.procedures.responses import calibration, percentile, tolerance
 from simconf.procedures.responses.problem import Problem
-from simconf.regions.parse import read_names
+from simconf.regions.parse import names_given, read_names
 from simconf.report.wording.advice import adjusted_call
 from simconf.storage.schema import stored
 from simconf.storage.tree import Immutable
@@ -74,10 +74,34 @@ class _NoFit(SimconfError, AttributeError):
     """Also an AttributeError, so that hasattr works."""
 
 
+#: The methods whose answer is a difference or a slope, as is that of any call with a reference.
+_OF_DIFFERENCES = (
+    "term_band",
+    "slope_band",
+    "compare_groups",
+    "equivalence_test",
+    "relative_potency",
+    "trend_test",
+    "joint_tests",
+)
+
+
+def _model_for(model: Model, call: str, given: Mapping[str, Any]) -> Model:
+    """The model that answers a call. A difference of linear predictors may need only a part."""
+    # A band's default scale is the response's, so there it cannot be taken as the user's choice.
+    linear = ["link", "ratio", *["response"] * ("reference" in given)]
+    scale = given.get("scale", "link")
+    if not ((call in _OF_DIFFERENCES or "reference" in given) and str(scale) in linear):
+        return model
+    named = (given.get(key) for key in ("region", "reference", "group", "by", "variable"))
+    return model.for_differences([name for each in named for name in names_given(each)])
+
+
 def _advising(cls: type[_Class]) -> type[_Class]:
     """Let each public method warn of its result's constant, and advise on the user's own call.
 
-    Step-downs, summaries and coverage studies find further constants, which must stay quiet.
+    Step-downs, summaries and coverage studies find further constants, which must stay quiet. Each
+    call also goes to the model that `_model_for` picks.
     """
 
     def advising(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -85,13 +109,18 @@ def _advising(cls: type[_Class]) -> type[_Class]:
 
         @wraps(method)
         def advised(fit: SimResults, /, *args: Any, **kwargs: Any) -> Any:
+            try:
+                _, *given = signature.bind(fit, *args, **kwargs).arguments.items()
+            except TypeError:
+                return method(fit, *args, **kwargs)  # its own error names the method
+            chosen = {name: value for name, value in given if value is not None}
+            if (model := _model_for(fit._model, method.__name__, chosen)) is not fit._model:
+                fit = replace(fit, _model=model)
             result = method(fit, *args, **kwargs)
             if isinstance(result, ResultWithConstant):
                 result._constant.warn_of_doubts()
             if not isinstance(result, Band | comparison.Comparison | equivalence.Equivalence):
                 return result
-            _, *given = signature.bind(fit, *args, **kwargs).arguments.items()
-            chosen = {name: value for name, value in given if value is not None}
             advice = adjusted_call(fit._model, method.__name__, chosen, result.region)
             if not advice:
                 return result

@@ -17,7 +17,7 @@ from simconf.estimands.transforms import (
     undone,
 )
 from simconf.fits.links import Link
-from simconf.fits.model import MIXED_LINKS, Model
+from simconf.fits.model import CATEGORY, LATENT, LATENT_LOGIT, MIXED_LINKS, Model
 from simconf.storage.schema import stored
 
 DIFFERENCE_SCALES = ("response", "link", "ratio")
@@ -79,6 +79,10 @@ def no_effect(link: Link) -> float:
     return 1.0 if is_ratio(link) else 0.0
 
 
+#: The names of odds ratios that are not those of a binary response, by what the model predicts.
+_ODDS_RATIOS = {CATEGORY: "odds ratio of the category", LATENT_LOGIT: "cumulative odds ratio"}
+
+
 def _check_one_link(model: Model, scale: str) -> None:
     if model.predicts == MIXED_LINKS and scale != "link":
         raise SimconfError(
@@ -131,6 +135,13 @@ def difference_scale(model: Model, scale: str) -> Link:
 
 
 def _ratio(model: Model) -> Rescaling:
+    if model.predicts in _ODDS_RATIOS:
+        return Rescaling.undoing("ratio", (("log", 0.0),), _ODDS_RATIOS[model.predicts], Link())
+    if model.predicts == LATENT:
+        raise SimconfError(
+            "scale='ratio' is the cumulative odds ratio, which only distr='logit' has. Use "
+            "scale='link' for the latent scale, or name the response for each category's odds."
+        )
     if model.link.name in ("log", "logit"):
         counts = model.samples and model.samples[0].traits.counts
         kind = ("risk" if model.samples[0].traits.binomial else "rate") if counts else None

@@ -132,6 +132,11 @@ class Model:
         """Whether every average is of means, as the link is no scale on which effects add up."""
         return self.predictors is not None
 
+    @property
+    def is_ordinal(self) -> bool:
+        """Whether the categories are stretches of one latent scale."""
+        return self.predictors is not None and self.predictors.function == "ordinal"
+
     def for_differences(self, named: Collection[Any]) -> Model:
         """The model in which to take a difference or a slope, when the variables `named` are.
 
@@ -139,7 +144,7 @@ class Model:
         level the thresholds absorb.
         """
         function = self.predictors
-        if function is None or function.function != "ordinal" or function.outcome in named:
+        if function is None or not self.is_ordinal or function.outcome in named:
             return self
         terms = tuple(term for term in function.terms if not function.owners[term.start])
         variables = {n: v for n, v in self.design.variables.items() if n != function.outcome}

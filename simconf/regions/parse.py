@@ -14,6 +14,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from simconf.engine.arrays import Array, norms, product
 from simconf.engine.rowmaps import probe_points
@@ -148,6 +149,14 @@ def read_names(region: Any, others: str | None, held: str = "average") -> tuple[
 
 def as_written(region: Any) -> Any:
     return region._domain.as_given() if isinstance(region, Region) else region
+
+
+def names_given(given: Any) -> list[str]:
+    """The names in an argument that has not been read yet: a name, a list of them, or a region."""
+    given = as_written(given)
+    given = as_frame(given, "region").columns if is_table(given) else given
+    names = given if isinstance(given, Mapping | list | tuple | pd.Index) else [given]
+    return [name for name in names if isinstance(name, str)]
 
 
 def named_variables(region: Any, target: Target) -> list[str]:

@@ -98,7 +98,9 @@ def test_each_ratio_has_its_own_name():
         fit("probit").compare_groups("sex", scale="ratio")
     options = {"scale": "ratio", "others": "population", **POINTWISE}
     each = fit("multinomial").compare_groups("sex", by="rating", **options)
-    women, men = (special.logit(fit("multinomial").predict(DATA.assign(sex=s)).mean()) for s in "fm")
+    women, men = (
+        special.logit(fit("multinomial").predict(DATA.assign(sex=s)).mean()) for s in "fm"
+    )
     assert_allclose(each.to_frame()["estimate"], np.exp(men - women), rtol=1e-6)
     assert "against all the others" in words(each)
     assert "conditional" not in words(each)
@@ -171,7 +173,9 @@ def test_each_function_agrees_with_its_law_and_its_differences(function, options
 
             numerical = approx_fprime(eta, lambda point: at(point)[0], 1e-5, centered=True)
             assert_allclose(at(eta)[1], numerical.reshape(4, size), rtol=1e-6, atol=1e-8)
-        mean, mass = (part(np.tile(eta, (len(y), 1)), y, *options)[0] for part in RESPONSES[function])
+        mean, mass = (
+            part(np.tile(eta, (len(y), 1)), y, *options)[0] for part in RESPONSES[function]
+        )
     assert np.exp(mass).sum() == pytest.approx(1)
     assert categories or np.exp(mass) @ y == pytest.approx(np.exp(mean[0]))
 
@@ -202,7 +206,10 @@ def test_labels_their_order_and_missing_rows_are_the_fits_own(engine):
         attached.sim_band({"dose": (-1, 2)})
     array = sc.attach(fitted(sm.MNLogit(data["rating"], X), method="newton"))
     assert array.sim_band("dose", **POINTWISE).region["rating"] == labels
-    assert list(array.sim_intervals(**POINTWISE).to_frame().index[:2]) == ["fair:const", "fair:dose"]
+    assert list(array.sim_intervals(**POINTWISE).to_frame().index[:2]) == [
+        "fair:const",
+        "fair:dose",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -215,7 +222,7 @@ def test_labels_their_order_and_missing_rows_are_the_fits_own(engine):
 )
 def test_the_inflation_moves_with_the_datas_own_columns(second):
     results = fitted(ZIP.from_formula("visits ~ dose + I(dose**2) + arm", DATA, exog_infl=second))
-    band = sc.attach(results).sim_band(DATA.iloc[:5], **POINTWISE)
+    band = sc.attach(results).sim_band(DATA, **POINTWISE)
     assert set(band.region) == {"dose", "hours", "arm", "sex"}
     assert_allclose(band.predict(DATA)["estimate"], results.predict())
 
@@ -238,7 +245,9 @@ def test_an_inflation_that_cannot_be_tied_is_its_own_or_refused():
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC0", "cluster"])
 def test_the_inflated_poisson_gets_the_right_information(cov_type):
     groups = np.arange(len(DATA)) // 5
-    options = {"cov_kwds": {"groups": groups, "use_correction": False}} if cov_type == "cluster" else {}
+    options = (
+        {"cov_kwds": {"groups": groups, "use_correction": False}} if cov_type == "cluster" else {}
+    )
     results = fitted(ZIP(DATA["visits"], X, X), cov_type=cov_type, **options)
     params = results.params.to_numpy()
     bread = np.linalg.inv(-approx_hess(params, results.model.loglike))
@@ -298,7 +307,12 @@ SEPARATED = DATA.assign(
         (lambda: OrderedModel.from_formula("rating ~ arm", SEPARATED), "separation"),
         (lambda: sm.MNLogit.from_formula("rating ~ arm", SEPARATED), "separation"),
         (lambda: ZIP.from_formula("visits ~ arm", SEPARATED), "separation"),
-        (lambda: HurdleCountModel.from_formula("visits ~ arm", SEPARATED), "separation"),
+        (
+            lambda: HurdleCountModel(
+                DATA["visits"] + (DATA["z"] > 1), X.assign(z=1.0 * (X["z"] > 1))
+            ),
+            "separation",
+        ),
         (lambda: sm.MNLogit(EMPTY, X), "No fitted row has rating = 5"),
         (lambda: sm.MNLogit(np.tile([0.2, 0.3, 0.5], (len(X), 1)), X), "just one category"),
         (lambda: OrderedModel.from_formula("rating ~ z + I(2 * z)", DATA), "singular"),

@@ -158,6 +158,11 @@ def term_target(model: Model, terms: Any) -> Target:
     given = list(terms) if isinstance(terms, list | tuple | set) else [terms]
     if not given:
         raise SimconfError("terms is empty. Name at least one term of the formula.")
+    if model.predictors:
+        raise SimconfError(
+            f"The mean of this fit, {model.kind}, is not a sum of terms, so no term has one "
+            "contribution. Use sim_band with reference=, slope_band or compare_groups."
+        )
     chosen = {term for name in given for term in _find_terms(model.design, name)}
     ordered = tuple(term for term in model.design.terms if term in chosen)
     names = dict.fromkeys(term.name for term in ordered)

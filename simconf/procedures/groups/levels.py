@@ -177,8 +177,8 @@ def factor_values(
     ]
 
 
-def _only_factor(design: Design, by: Sequence[str]) -> str:
-    variables = [variable for variable in design.variables.values() if variable.name not in by]
+def _only_factor(model: Model, by: Sequence[str]) -> str:
+    variables = [v for v in model.design.variables.values() if v.name not in (*by, model.outcome)]
     factors = [v.name for v in variables if v.levels] or [
         v.name for v in variables if v.choices is not None
     ]
@@ -238,7 +238,7 @@ class Groups:
     def read(cls, model: Model, asked: Question, by: Sequence[str] = ()) -> Groups:
         """The groups, less any levels that the region leaves out."""
         region, scale, others = asked.region, asked.scale, asked.others
-        group = _only_factor(model.design, by) if asked.group is None else asked.group
+        group = _only_factor(model, by) if asked.group is None else asked.group
         variables, values = factor_values(model.design, group, region, "group")
         names = [variable.name for variable in variables]
         values = [under_listed_parents(model, *own, region) for own in zip(variables, values)]
@@ -352,9 +352,7 @@ class Groups:
     @property
     def sizes(self) -> Array:
         """The number of subjects in each cell."""
-        counts, variables = self.model.row_counts(), self.model.design.variables
-        for name, x in self.within.items():
-            counts = counts * (variables[name].values == x)
+        counts = self.model.row_counts() * self.model.rows_in(self.within)
         totals = pd.Series(counts).groupby([v.values.astype(float) for v in self.variables]).sum()
         by_cell = dict(zip(map(tuple, totals.index.to_frame().to_numpy().tolist()), totals))
         return np.array([by_cell.get(cell, 0.0) for cell in self.cells])
