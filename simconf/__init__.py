@@ -18,6 +18,7 @@ from simconf.api import (
     logit,
     nls,
     ols,
+    pool,
     register,
     wls,
 )
@@ -73,6 +74,7 @@ __all__ = [
     "logit",
     "nls",
     "ols",
+    "pool",
     "register",
     "restore",
     "table",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextvars import ContextVar, copy_context
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -18,8 +18,11 @@ from simconf.engine.threads import one_thread
 from simconf.errors import SimconfError, listed
 from simconf.fits.elsewhere import drawn_model, external_model
 from simconf.fits.formula_api import fit_formula, row_weights
+from simconf.fits.imputed import imputed_model, is_imputed
 from simconf.fits.joining.combine import combined_model, joint_model
+from simconf.fits.joining.pool import pooled_model
 from simconf.fits.joining.subjects import Subjects
+from simconf.fits.libraries import library_model, library_of
 from simconf.fits.readers.nonlinear import nonlinear_model
 from simconf.fits.source import caller_names, take_apart
 from simconf.formulas.variables import as_frame
@@ -100,7 +103,9 @@ def _adapted(adapter: Callable[..., SimResults], fit: Any, keywords: dict[str, A
 
 
 @one_thread
-def _attach(results: Any, caller: Mapping[str, Any], small_sample: bool) -> SimResults:
+def _attach(
+    results: Any, caller: Mapping[str, Any], small_sample: bool, data: Any = None
+) -> SimResults:
     small_sample = check_flag("small_sample", small_sample)
     if isinstance(results, SimResults):
         model = results._model
@@ -109,13 +114,17 @@ def _attach(results: Any, caller: Mapping[str, Any], small_sample: bool) -> SimR
         if small_sample or not model.small_sample or results.results is None:
             return results
         results = results.results
+    if library_of(results):
+        return SimResults(library_model(results, data, caller, small_sample))
+    if is_imputed(results):
+        return SimResults(imputed_model(results, caller, small_sample))
     return SimResults(*take_apart(results, caller, small_sample))
 
 
 def attach(
     results: Fit, *, small_sample: bool = True, data: TableLike | None = None, **keywords: Any
 ) -> SimResults:
-    """Add simultaneous inference to a statsmodels fit, or to one of a class that was registered.
+    """Add simultaneous inference to a fit of statsmodels or of a neighbouring library.
 
     The fit is read once and never changed; later edits to its DataFrame have no effect.
 
@@ -124,21 +133,23 @@ def attach(
     results : statsmodels results
         From OLS, WLS, GLS, GLM, Logit, Probit, Poisson, a negative binomial or generalized Poisson
         model, GEE, MixedLM, RLM, QuantReg, PHReg or GLMGam. For a fit on arrays, the variables
-        are the columns named in ``exog_names``.
+        are the columns named in ``exog_names``. The manual's table of models lists the other
+        classes, with those of lifelines, linearmodels and pyfixest; `register` adds more.
     small_sample : bool, default True
         Correct the limits so that they hold their level at the sample's own size; the summary
         names the correction. The estimates never change. If False, the fit's covariance is taken
         as it is, and stays so if you attach it again. OLS, WLS, and binomial and Poisson limits on
         the link scale need no correction.
     data : DataFrame, optional
-        For a fit that does not keep its data, if its class was taught by `register`.
+        The table that was fitted, for a fit of lifelines, linearmodels or pyfixest, or of a class
+        that was taught by `register`.
     **keywords
         For the function that was registered for the fit's class.
 
     Returns
     -------
     SimResults
-        Every attribute of the fit still works on it, and its ``results`` is the plain fit.
+        Every attribute of a statsmodels fit still works on it; ``results`` is the plain fit.
 
     Examples
     --------
@@ -152,7 +163,8 @@ def attach(
         small_sample = check_flag("small_sample", small_sample)
         attached = _adapted(adapter, results, {"small_sample": small_sample, **keywords})
     else:
-        attached = _attach(results, caller_names(), small_sample)
+        data = keywords.pop("data", None) if library_of(results) else None
+        attached = _attach(results, caller_names(), small_sample, data)
     if keywords and adapter is None:
         raise SimconfError(
             f"attach reads this fit and its data by itself, and takes no {listed(keywords)} for "
@@ -447,6 +459,48 @@ def combine(
     if check_flag("independent", independent):
         return SimResults(combined_model(models, subjects, name, equal_var))
     return SimResults(joint_model(models, subjects, name))
+
+
+def pool(fits: Iterable[Fit] | Mapping[Any, Fit]) -> SimResults:
+    """Pool the fits of one model to multiply imputed data, by Rubin's rules.
+
+    A single contrast has Barnard and Rubin's degrees of freedom. The constant of a band or a family
+    allows for the noise of the whole pooled covariance, which is large with few imputations.
+
+    Parameters
+    ----------
+    fits : list or dict
+        Two or more fits, attached or not: one to each completed data set. Their levels, knots and
+        centres must agree, so write those as numbers for a variable that was imputed.
+
+    Returns
+    -------
+    SimResults
+        It has ``params`` and ``cov_params()``, and no statsmodels fit behind it.
+
+    References
+    ----------
+    J. Barnard and D. B. Rubin, "Small-sample degrees of freedom with multiple imputation",
+    *Biometrika* 86, 1999.
+
+    Examples
+    --------
+    >>> men, rng = sc.datasets.load("blood_pressure_men"), np.random.default_rng(0)
+    >>> lost = men.index < 8
+    >>> imputed = (110 + 0.96 * men["age"] + rng.normal(0, 9, len(men)) for _ in range(20))
+    >>> copies = [men.assign(sbp=men["sbp"].mask(lost, values)) for values in imputed]
+    >>> sc.pool([sc.ols("sbp ~ age", copy) for copy in copies])
+    <SimResults: sbp ~ age; OLS, pooled over 20 imputations>
+    """
+    given = fits.values() if isinstance(fits, Mapping) else fits
+    several = isinstance(given, Iterable) and not isinstance(given, str | pd.DataFrame)
+    if len(each := list(given) if several else []) < 2:
+        raise SimconfError(
+            "pool needs a list of two or more fits, one to each completed data set. For the "
+            "results of statsmodels' MICE or MI, use simconf.attach."
+        )
+    caller = caller_names()
+    return SimResults(pooled_model([_attach(fit, caller, True)._model for fit in each]))
 
 
 def _subjects(fit: SimResults, caller: Mapping[str, Any]) -> Subjects:

@@ -102,6 +102,10 @@ KINDS = {
         "batch", {"linear": None, "emax": (0.5, 9), "root": np.sqrt}, rtol=0.01
     ),
     "clustered": lambda: _fit_by_batch(cov_type="cluster", cov_kwds={"groups": "batch"}).sim_band(),
+    "pooled": lambda: sc.pool(
+        sc.ols("sbp ~ age", sc.datasets.load("blood_pressure_men").replace({"sbp": {144: value}}))
+        for value in (130, 140, 160)
+    ).sim_band(),
     "mixed": lambda: _mixed().sim_band(),
     "weighted robust pairs": lambda: sc.ols(
         "content ~ years + C(batch)", sc.datasets.load("drug_stability"), cov_type="HC3"

@@ -17,7 +17,7 @@ from simconf.estimands.transforms import (
     undone,
 )
 from simconf.fits.links import Link
-from simconf.fits.model import CATEGORY, LATENT, LATENT_LOGIT, MIXED_LINKS, Model
+from simconf.fits.model import CATEGORY, LATENT, LATENT_LOGIT, MIXED_LINKS, SURVIVAL_TIME, Model
 from simconf.storage.schema import stored
 
 DIFFERENCE_SCALES = ("response", "link", "ratio")
@@ -146,6 +146,7 @@ def _ratio(model: Model) -> Rescaling:
         counts = model.samples and model.samples[0].traits.counts
         kind = ("risk" if model.samples[0].traits.binomial else "rate") if counts else None
         kind = "hazard" if model.predicts == "relative hazard" else kind
+        kind = "time" if model.predicts == SURVIVAL_TIME else kind
         kind = "odds" if model.link.name == "logit" else kind
         subject = f"{kind} ratio" if kind else "ratio of means"
         return Rescaling.undoing("ratio", (("log", 0.0),), subject, Link())

@@ -231,7 +231,11 @@ class Target:
         cells = [cell for cell, _ in self.cells]
         moved = [n for cell in cells for n in cell if cells[0].get(n) != cell[n]]
         self.model.check_one_scale([*self.averaged, *moved])
-        names, crossed = self.model.strata, []
+        for names in self.model.strata:
+            self._check_within(names)
+
+    def _check_within(self, names: tuple[str, ...]) -> None:
+        crossed = []
         totals: dict[tuple[float | None, ...], float] = {}
         for cell, weight in self.cells:
             stratum = tuple(map(cell.get, names))

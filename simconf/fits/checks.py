@@ -8,6 +8,8 @@ docs/small-samples.md. Last, a small-sample correction is compared with the fit'
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import optimize, special
 
@@ -19,6 +21,7 @@ from simconf.fits.links import Link
 from simconf.fits.model import Model
 from simconf.fits.numerics import whitening
 from simconf.fits.sample import Sample
+from simconf.formulas.design import Design
 
 #: A fitted mean this near to an observed 0 or 1 may be on its way there. An optimiser can stop
 #: early, so this is generous: it only saves work, and never makes a sound fit look separated.
@@ -212,6 +215,15 @@ def _most_pushed_out(rows: Array) -> int:
         active = np.vstack([active, rows[worst[moves[worst] < 0]]])
 
 
+def constant_within(design: Design, groupings: Sequence[Array]) -> tuple[str, ...]:
+    """The variables that change only between the groups of some grouping, given by numbers."""
+    firsts = (np.unique(g, return_index=True)[1][g] for g in groupings if g.any())
+    found = {
+        n for i in firsts for n, v in design.variables.items() if (v.values == v.values[i]).all()
+    }
+    return tuple(name for name in design.variables if name in found)
+
+
 def _events(sample: Sample) -> float | None:
     """The count that carries the information of a binomial or Poisson sample."""
     total = float(sample.total_weights @ sample.response)
@@ -274,7 +286,7 @@ def delta_method_cautions(model: Model, averaged: bool = False) -> list[str]:
     """Reasons to doubt limits for a difference of means, or corrected ones that are `averaged`."""
     fewest = FEWEST_EVENTS_FOR_AVERAGES if averaged else FEWEST_EVENTS_FOR_DIFFERENCES
     events, coefficients = list(map(_events, model.samples)), len(model.estimates.params)
-    total = sum(count or 0 for count in events)
+    total = sum(count or 0 for count in events) / (model.imputations or 1)
     if not events or None in events or total >= fewest * coefficients:
         return []
     effect = "on the response scale the true coverage may be below the level"

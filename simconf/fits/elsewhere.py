@@ -64,7 +64,7 @@ def external_model(
         )
         return _model(design, estimates, link, formula, "given estimates and mean function", notes)
     whole = _design(formula, frame, caller)
-    design = _without_intercept(whole) if _lacks_intercept(whole, params, cov) else whole
+    design = without_intercept(whole) if _lacks_intercept(whole, params, cov) else whole
     estimates = from_covariance(*_aligned(params, cov, design, frame), float(df))
     notes += _order_note(design, params, cov, cov.T if isinstance(cov, pd.DataFrame) else None)
     model = _model(design, estimates, link, formula, "given estimates", notes)
@@ -76,7 +76,7 @@ def drawn_model(draws: Any, formula: Any, data: Any, link: Any, caller: Mapping[
     frame = as_frame(data, "data")
     whole, (values, labels) = _design(formula, frame, caller), _read_draws(draws)
     mean = pd.Series(values.mean(axis=0), labels)
-    design = _without_intercept(whole) if _lacks_intercept(whole, mean, None) else whole
+    design = without_intercept(whole) if _lacks_intercept(whole, mean, None) else whole
     names = design.column_names
     if values.shape[1] != len(names):
         raise SimconfError(
@@ -160,7 +160,7 @@ def _lacks_intercept(design: Design, params: Any, cov: Any) -> bool:
     return not any(is_intercept(label, names) for label in labels)
 
 
-def _without_intercept(design: Design) -> Design:
+def without_intercept(design: Design) -> Design:
     """The other terms, with their factors coded as they were."""
     terms = tuple(replace(term, start=term.start - 1) for term in design.terms[1:])
     return Design(design.variables, terms, design.column_names[1:])

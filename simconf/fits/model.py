@@ -33,6 +33,7 @@ from simconf.storage.schema import stored
 MOST_COEFFICIENTS = 2000
 #: What joined fits with different links predict.
 MIXED_LINKS = "linear predictor"
+SURVIVAL_TIME = "survival time"
 #: What a model of categories predicts; and what an ordinal one does on its latent scale.
 CATEGORY, LATENT, LATENT_LOGIT = "probability of a category", "latent value", "cumulative logit"
 
@@ -105,6 +106,10 @@ class Model:
     retired_methods: bool = False
     #: Whether estimates from elsewhere were attached with ``small_sample=False``.
     uncorrected: bool = False
+    #: For pooled fits, the completed data sets whose rows are held, one after another.
+    imputations: int = 0
+    #: For each absorbed effect, the variables that change only between its levels.
+    absorbed: tuple[tuple[str, ...], ...] = ()
 
     @cached_property
     def is_linear(self) -> bool:
@@ -187,9 +192,14 @@ class Model:
         return self.baseline is None
 
     @property
-    def strata(self) -> tuple[str, ...]:
-        """The variables between whose values no difference is determined."""
-        return self.baseline or ()
+    def strata(self) -> tuple[tuple[str, ...], ...]:
+        """Sets of variables, each of whose combinations of values has an unknown baseline."""
+        return (self.baseline or (), *self.absorbed)
+
+    @property
+    def has_observations(self) -> bool:
+        """Whether the samples' responses are data about the curve: not imputed, nor censored."""
+        return bool(self.samples) and not self.imputations and self.predicts != SURVIVAL_TIME
 
     @property
     def row_labels(self) -> Array | tuple[Any, ...] | None:

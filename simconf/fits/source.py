@@ -277,7 +277,7 @@ def _dumps(value: Any, original: Any = None, frame: Any = None) -> bytes:
                 return importlib.import_module, (item.__name__,)
             if isinstance(item, patsy.DesignInfo):  # it cannot be pickled, and is made again
                 return type(None), ()
-            if isinstance(item, patsy.DesignMatrix):
+            if isinstance(item, patsy.DesignMatrix | np.flatiter):
                 return np.asarray, (np.asarray(item),)
             if frame is None:
                 return NotImplemented
@@ -358,6 +358,8 @@ def _copy_fit(results: Any, memo: dict[int, Any]) -> Any:
     fits = (results, getattr(results, "results_constrained", None))
     for holder, key in _gam_specs(results.model):
         memo[id(getattr(holder, key))] = getattr(holder, key)
+    for responses in getattr(results.model, "_endog_grp", ()):  # iterators, which cannot be copied
+        memo[id(responses)] = np.array(responses)
     tables = [fit.model.data for fit in fits if fit is not None]
     for data in filter(None, [*tables, getattr(results.model, "data_linear", None)]):
         if id(data) not in memo:

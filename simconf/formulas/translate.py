@@ -44,7 +44,7 @@ class Operand:
 Layout = list[tuple[str, list[tuple[list[str], list[Any], float]]]]
 
 
-def _read_spec(spec: Any, caller: Mapping[str, Any]) -> tuple[list[Operand], Layout]:
+def read_spec(spec: Any, caller: Mapping[str, Any]) -> tuple[list[Operand], Layout]:
     """formulaic does not note the functions that a formula used, so they are sought in `caller`."""
     if isinstance(spec, patsy.DesignInfo):
         return _from_patsy(spec)
@@ -55,7 +55,7 @@ def outside_names(
     spec: Any, response: str, frame: pd.DataFrame, caller: Mapping[str, Any]
 ) -> dict[str, Any]:
     """What a formula with the given left side takes from its caller, not from the data."""
-    scopes = [(operand.reads, operand.scope) for operand in _read_spec(spec, caller)[0]]
+    scopes = [(operand.reads, operand.scope) for operand in read_spec(spec, caller)[0]]
     with contextlib.suppress(SyntaxError):
         scopes.insert(0, (names_in(response), caller))
     return {
@@ -151,7 +151,13 @@ def array_design(exog: Array, names: Sequence[Any]) -> Design:
 
 def formula_design(spec: Any, frame: Any, fitted: Array, caller: Mapping[str, Any]) -> Design:
     """The design that `spec` gave to the rows of `frame` marked in `fitted`."""
-    operands, layout = _read_spec(spec, caller)
+    return laid_out(*read_spec(spec, caller), spec.column_names, frame, fitted)
+
+
+def laid_out(
+    operands: list[Operand], layout: Layout, column_names: Sequence[str], frame: Any, fitted: Array
+) -> Design:
+    """The design of some operands and their terms."""
     columns: dict[str, pd.Series] = {}
     operands = [_bind(operand, frame, fitted, columns) for operand in operands]
     variables = {name: _variable(name, columns, operands) for name in columns}
@@ -164,7 +170,7 @@ def formula_design(spec: Any, frame: Any, fitted: Array, caller: Mapping[str, An
             products.append(Product(multiplied, tuple(map(_coding, multiplied, codings)), scale))
         terms.append(Term(name, tuple(products), start))
         start += terms[-1].width
-    return Design(variables, tuple(terms), tuple(spec.column_names))
+    return Design(variables, tuple(terms), tuple(column_names))
 
 
 def _shape(value: Any) -> tuple[int, ...] | None:

@@ -33,6 +33,7 @@ SCHEMA = {
     # The fit.
     "jackknife": "root unwhiten rows starts lift sd shared bulk fixed fixed_df",
     "mixed-design": "inverse fixed random components pairs spare variances restricted",
+    "imputations": "root between count complete to_complete",
     "one-scale": "root df",
     "side-by-side": "root parts",
     "components": "root slopes floor floor_slopes",
@@ -46,7 +47,7 @@ SCHEMA = {
         "design estimates link formula response kind accuracy samples notes cautions "
         "combined_by pooled dependent predicts joint shares one_scale untransformed "
         "small_sample baseline squares responses quantile retired_methods one_population "
-        "uncorrected"
+        "uncorrected imputations absorbed"
     ),
     "survival": "time entry stratum efron",
     "penalty": "roots",

@@ -10,7 +10,6 @@ from scipy import stats
 from specimens import words
 from statsmodels.gam.api import BSplines, GLMGam
 from statsmodels.genmod import families
-from statsmodels.imputation.bayes_mi import MI, BayesGaussMI
 from statsmodels.regression.mixed_linear_model import MixedLMParams
 
 import simconf as sc
@@ -384,17 +383,6 @@ def test_a_gee_with_missing_values_and_a_repeated_index():
         for rows in (data.set_index(data["t"].to_numpy()), data.dropna(subset="dosage"))
     )
     np.testing.assert_allclose(found, expected)
-
-
-def test_pooled_imputations_are_sent_to_from_estimates():
-    data = DATA[["y", "x"]].mask(np.eye(120, 2, dtype=bool))
-    options = {"model_args_fn": lambda rows: [rows], "burn": 1, "nrep": 3, "skip": 1}
-    with quietly():
-        results = MI(BayesGaussMI(data), sm.OLS, formula="y ~ x", **options).fit()
-    with refused("multiple imputation.*from_estimates"):
-        sc.attach(results)
-    cured = sc.from_estimates(results.params, results.cov_params(), formula="y ~ x", data=data)
-    np.testing.assert_allclose(cured.sim_intervals().to_frame()["se"], results.bse)
 
 
 def test_only_a_statsmodels_model_is_told_to_call_fit():

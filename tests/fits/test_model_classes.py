@@ -12,6 +12,7 @@ import statsmodels.formula.api as smf
 from model_support import RTOL, assert_constant, make_data, quietly, refused, rows_of
 from oracles import grid
 from scipy import stats
+from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.genmod import families
 from statsmodels.iolib.summary2 import summary_col
 
@@ -291,16 +292,13 @@ def test_a_constrained_fit(constraint):
     np.testing.assert_allclose(band.predict(DATA)["se"] ** 2, variances)
 
 
-class Homemade(sm.GLSAR):
-    pass
-
-
 @pytest.mark.parametrize(
     ("name", "model"),
     [
-        ("GLSAR", lambda: smf.glsar("y ~ x", DATA)),
-        ("AutoReg", lambda: sm.tsa.AutoReg(DATA["y"], 1)),
-        ("Homemade", lambda: Homemade(DATA["y"], DATA[["x"]])),
+        (
+            "GenericLikelihoodModel",
+            lambda: GenericLikelihoodModel(DATA["y"], DATA[["x"]], lambda b: -b @ b),
+        ),
     ],
 )
 def test_other_classes_are_refused_by_name(name, model):

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from statsmodels.base._penalized import PenalizedMixin
+from statsmodels.sandbox.regression.penalized import TheilGLS
 
 import simconf as sc
 
@@ -90,7 +91,7 @@ def test_other_predictions_or_other_whitening_are_refused():
             sc.attach(cls.from_formula("y ~ x", DATA).fit())
 
 
-@pytest.mark.parametrize("bases", [(sm.GLSAR,), (PenalizedMixin, sm.GLM)])
+@pytest.mark.parametrize("bases", [(TheilGLS,), (PenalizedMixin, sm.GLM)])
 def test_a_subclass_of_an_unsupported_model_is_refused_whatever_its_name(bases):
     model = type("OLS", bases, {})(DATA["y"], sm.add_constant(DATA["x"]))
     with pytest.raises(sc.SimconfError, match="not supported"):

@@ -14,7 +14,9 @@ import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import special
+from statsmodels.discrete.conditional_models import ConditionalLogit, ConditionalPoisson
 from statsmodels.gam.api import BSplines, GLMGam
+from statsmodels.sandbox.regression.gmm import IV2SLS
 
 import simconf as sc
 
@@ -155,6 +157,26 @@ def _draws(formula, data):
     return sc.from_draws(draws, formula=formula, data=data, link="log")
 
 
+def _pooled(formula, data):
+    """Three completed copies, which differ in the responses that were missing."""
+    fills = np.random.default_rng(0).normal(size=(3, 1)) * data["y"].std() + data["y"].mean()
+    return sc.pool([sc.ols(formula, data.fillna({"y": fill})) for (fill,) in fills])
+
+
+def _conditional(model):
+    def fit(formula, data):
+        built = model.from_formula(formula.replace("~", "~ 0 +"), complete(data), groups="unit")
+        return built.fit(skip_hessian=True)
+
+    return fit
+
+
+def _instrumental(formula, data):
+    data = complete(data)
+    exog = sm.add_constant(data[["x", "z"]].assign(g=1.0 * (data["g"] == "b")))
+    return IV2SLS(data["y"], exog, exog.assign(x=data["x"].rank())).fit()
+
+
 def _emax(**options):
     return lambda formula, data: sc.nls("y ~ emax(x)", data, by="g", **options)
 
@@ -178,6 +200,11 @@ FITS = {
     "OLS, uncorrected": Fit("y", lambda f, d: sc.ols(f, d, small_sample=False, **CLUSTERED), True),
     "WLS": Fit("y", lambda f, d: sc.wls(f, d, "w"), True),
     "GLS": Fit("y", _gls, True),
+    "GLSAR": Fit("y", lambda f, d: smf.glsar(f, complete(d), rho=np.array([0.2])).fit(), True),
+    "IV2SLS": Fit("y", _instrumental, True),
+    "ConditionalPoisson": Fit("visits", _conditional(ConditionalPoisson)),
+    "ConditionalLogit": Fit("event", _conditional(ConditionalLogit)),
+    "pool": Fit("y", _pooled, True),
     "RLM": Fit("y", _plain(sm.RLM), True),
     "QuantReg": Fit("y", _plain(sm.QuantReg, 0.6, p_tol=1e-10), True),
     "MixedLM": Fit("y", lambda f, d: smf.mixedlm(f, complete(d), groups="unit").fit(), True),

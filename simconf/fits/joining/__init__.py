@@ -1,4 +1,5 @@
-"""Several fits as one model, whether they are independent or share their subjects.
+"""Several fits as one model, whether they are independent, share their subjects or are imputations.
 
-`combine` checks the fits and joins them, with the help of the rest. It may import `refitting`.
+`combine` sets fits side by side, with the help of the rest, and `pool` averages them.
+It may import `refitting`.
 """

@@ -85,7 +85,7 @@ def joint_model(models: Mapping[Any, Model], subjects: Mapping[Any, Subjects], n
     weights = pd.concat([rows.groupby(level=0, sort=False).mean() for rows in each], axis=1)
     alike = np.allclose(weights.min(axis=1), weights.max(axis=1), rtol=1e-6)
     model = replace(model, one_population=bool(alike))
-    if all(_same_link(part.link, model.link) for part in parts):
+    if all(same_link(part.link, model.link) for part in parts):
         return model
     links = ", ".join(f"{part.link.label} for {level}" for level, part in models.items())
     notes = (words, f"Each fit is on the scale of its own link: {links}.")
@@ -164,6 +164,11 @@ def _check_joinable(parts: list[Model], name: str) -> None:
     for part in parts:
         if part.combined_by is not None:
             raise SimconfError("A combined fit cannot be combined again. Combine all fits at once.")
+        if part.imputations:
+            raise SimconfError(
+                "A pooled fit cannot be combined. Combine the fits within each imputation, and "
+                "then pool the results."
+            )
         if part.squares:
             raise SimconfError("Nonlinear fits cannot be combined. Fit them together, with by=.")
         if not part.is_linear:
@@ -201,7 +206,7 @@ def _check_alike(parts: list[Model]) -> None:
     first = parts[0]
     by_response: dict[bytes, list[Model]] = {}
     for part in parts:
-        if not _same_link(part.link, first.link):
+        if not same_link(part.link, first.link):
             raise SimconfError(
                 f"The fits have different links, {first.link.label} and {part.link.label}, so "
                 "their curves are not comparable. Refit them with one link."
@@ -218,7 +223,7 @@ def _check_alike(parts: list[Model]) -> None:
             alike.append(part)
 
 
-def _same_link(one: Link, other: Link) -> bool:
+def same_link(one: Link, other: Link) -> bool:
     """Links of one class may differ in a parameter, such as the distribution of a CDFLink."""
     linear = np.array([-1.3, -0.2, 0.4])
     return one.label == other.label and np.allclose(one.mean(linear), other.mean(linear))
@@ -230,9 +235,7 @@ def _same_data(one: Model, other: Model) -> bool:
         return False
     tables = []
     for model in (one, other):
-        variables = [
-            _recoded(model.design.variables[n], v) for n, v in one.design.variables.items()
-        ]
+        variables = [recoded(model.design.variables[n], v) for n, v in one.design.variables.items()]
         table = np.array([model.samples[0].response, *(variable.values for variable in variables)])
         tables.append(table[:, np.lexsort(table)])
     # Small samples of counts may agree by chance, so for them the order must agree too.
@@ -266,7 +269,7 @@ def _combined_design(models: Mapping[Any, Model], name: str) -> Design:
     for key, variable in first.items():
         # A fit that lacks the variable ignores it, so its rows may borrow another fit's values.
         values = [
-            _recoded(found, variable).values
+            recoded(found, variable).values
             if (found := design.variables.get(key))
             else np.resize(variable.values, size)
             for design, size in zip(designs, sizes)
@@ -286,7 +289,7 @@ def _combined_design(models: Mapping[Any, Model], name: str) -> Design:
     return Design(variables, tuple(terms), tuple(names))
 
 
-def _recoded(variable: Variable, like: Variable) -> Variable:
+def recoded(variable: Variable, like: Variable) -> Variable:
     """The variable with its levels in the order of another's."""
     if variable.levels is None:
         return variable.on_clock_of(like)
@@ -299,5 +302,5 @@ def _recoded_factor(factor: Factor, like: dict[str, Variable]) -> Factor:
     if table is not None:
         original = factor.variables[0]
         table = table[original.encode(list(like[original.name].levels or ())).astype(np.intp)]
-    variables = tuple(_recoded(variable, like[variable.name]) for variable in factor.variables)
+    variables = tuple(recoded(variable, like[variable.name]) for variable in factor.variables)
     return replace(factor, variables=variables, table=table)

@@ -4,12 +4,26 @@ To add a kind, subclass `protocol.Reader` and list it here under the name of its
 It may import `checks` and `refitting`.
 """
 
-from simconf.fits.readers import categories, counts, cox, gam, gee, glm, linear, protocol, robust
+from simconf.fits.readers import (
+    categories,
+    conditional,
+    counts,
+    cox,
+    gam,
+    gee,
+    glm,
+    instrumental,
+    linear,
+    protocol,
+    robust,
+)
 
 READERS: dict[str, type[protocol.Reader]] = {
     "OLS": linear.OLSReader,
     "WLS": linear.WLSReader,
     "GLS": linear.GLSReader,
+    "GLSAR": linear.AutoregressiveReader,
+    "IV2SLS": instrumental.InstrumentalReader,
     "RLM": robust.RLMReader,
     "QuantReg": robust.QuantileReader,
     "MixedLM": linear.MixedReader,
@@ -30,6 +44,8 @@ READERS: dict[str, type[protocol.Reader]] = {
     "HurdleCountModel": counts.HurdleReader,
     "TruncatedLFPoisson": counts.TruncatedReader,
     "TruncatedLFNegativeBinomialP": counts.TruncatedReader,
+    "ConditionalLogit": conditional.ConditionalLogitReader,
+    "ConditionalPoisson": conditional.ConditionalPoissonReader,
     "PHReg": cox.CoxReader,
     "GLMGam": gam.GAMReader,
 }

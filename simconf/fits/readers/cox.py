@@ -20,7 +20,7 @@ import pandas as pd
 
 from simconf.engine.arrays import Array, norms
 from simconf.errors import SimconfError
-from simconf.fits.checks import few_events_cautions
+from simconf.fits.checks import constant_within, few_events_cautions
 from simconf.fits.corrections.jackknife import jackknife
 from simconf.fits.corrections.variability import Correction
 from simconf.fits.estimates import Directions, Estimates, covariance_root
@@ -106,8 +106,8 @@ def _censoring(time: Array, event: Array, rng: np.random.Generator) -> Array:
 class _RiskSets:
     """One stratum's events in order of time, each with the rows that it is compared with."""
 
-    def __init__(self, survival: Survival, rows: Array, event: Array) -> None:
-        self.rows, self.event = rows, event
+    def __init__(self, survival: Survival, rows: Array, event: Array, cases: Array) -> None:
+        self.rows, self.event, self.cases = rows, event, cases
         self.times, ties = np.unique(survival.time[rows][event], return_counts=True)
         #: Each row is at risk from the time `first` up to, and without, `stop`.
         self.first = np.searchsorted(self.times, survival.entry[rows])
@@ -117,6 +117,8 @@ class _RiskSets:
         rank = np.arange(len(self.place)) - (np.cumsum(ties) - ties)[self.place]
         self.gone = rank / ties[self.place] * survival.efron
         self.ties = ties
+        #: Each event counts with the mean of the case weights of the events at its time.
+        self.counts = (np.bincount(self.stop[event] - 1, cases[event]) / ties)[self.place]
 
     def _at_times(self, places: Array, values: Array) -> Array:
         sums = np.zeros((len(self.times) + 1, *values.shape[1:]))
@@ -143,9 +145,10 @@ class _RiskSets:
 
 
 def _risk_sets(survival: Survival, sample: Sample) -> Iterator[_RiskSets]:
+    cases = sample.total_weights
     for rows in survival.strata:
         if (event := sample.response[rows] == 1).any():
-            yield _RiskSets(survival, rows, event)
+            yield _RiskSets(survival, rows, event, cases[rows])
 
 
 class _Stratum:
@@ -154,21 +157,22 @@ class _Stratum:
     def __init__(self, risk: _RiskSets, x: Array, linear: Array) -> None:
         used = risk.stop > risk.first
         linear = np.where(used, linear - linear[used].max(), -np.inf)
-        self.risk, self.x, self.weights = risk, x, np.exp(linear)
-        self.hazard = 1 / risk.totals(self.weights)
-        self.means = risk.totals(self.weights[:, None] * x) * self.hazard[:, None]
+        self.risk, self.x, self.weights = risk, x, risk.cases * np.exp(linear)
+        totals, self.events = risk.totals(self.weights), risk.cases * risk.event
+        self.hazard = risk.counts / totals
+        self.means = risk.totals(self.weights[:, None] * x) / totals[:, None]
         self.expected = self.weights * risk.exposures(self.hazard)
-        self.value = linear[risk.event].sum() + np.log(self.hazard).sum()
-        self.score = x.T @ (risk.event - self.expected)
-        self.information = (x.T * self.expected) @ x - self.means.T @ self.means
+        self.value = self.events[risk.event] @ linear[risk.event] - risk.counts @ np.log(totals)
+        self.score = x.T @ (self.events - self.expected)
+        self.information = (x.T * self.expected) @ x - (self.means.T * risk.counts) @ self.means
 
     @cached_property
     def _expected_means(self) -> Array:
         return self.weights[:, None] * self.risk.exposures(self.hazard[:, None] * self.means)
 
     def row_scores(self) -> Array:
-        residuals = self.risk.event - self.expected
-        return residuals[:, None] * self.x - self.risk.at_event(self.means) + self._expected_means
+        at_event = self.risk.cases[:, None] * self.risk.at_event(self.means)
+        return (self.events - self.expected)[:, None] * self.x - at_event + self._expected_means
 
     def row_informations(self) -> Array:
         squares = np.einsum("k,ki,kj->kij", self.hazard, self.means, self.means)
@@ -192,7 +196,7 @@ class PartialLikelihood:
             self._exog[rows] = exog[rows] - exog[rows].mean(axis=0)
         self._directions = Directions.of(self._exog, norms(exog.T))
         self._x, self._offset = self._exog @ self._directions.basis, sample.shift
-        self._event_share = sum(len(risk.place) for risk in self._risks) / len(exog)
+        self._event_share = sum(risk.counts.sum() for risk in self._risks) / len(exog)
         # With entry times, a term can vary among the rows and yet within no risk set, as a
         # function of time does. The baseline absorbs it.
         if self._x.size and any(risk.first.any() for risk in self._risks):
@@ -354,18 +358,13 @@ class CoxReader(Reader):
         return self._partial.distance(self.params, self._maximum)
 
     def baseline(self, design: Design) -> tuple[str, ...]:
-        stratum = self._survival.stratum
-        first = np.unique(stratum, return_index=True)[1][stratum]
-        variables = design.variables.items()
-        return tuple(
-            n for n, v in variables if stratum.any() and (v.values == v.values[first]).all()
-        )
+        return constant_within(design, [self._survival.stratum])
 
     @property
     def kind(self) -> str:
         strata = int(self._survival.stratum.max()) + 1
         parts = [f"{self.sample.response.sum():,.0f} events", f"{self.model.ties.title()}'s ties"]
-        return f"PHReg ({', '.join(parts + [f'{strata:,} strata'] * (strata > 1))})"
+        return f"{self.name} ({', '.join(parts + [f'{strata:,} strata'] * (strata > 1))})"
 
     @property
     def response(self) -> tuple[str, str]:

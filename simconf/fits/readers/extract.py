@@ -35,50 +35,34 @@ from simconf.fits.model import Model, check_size, left_side
 from simconf.fits.readers import READERS
 from simconf.fits.readers.predictors import PredictorsReader
 from simconf.fits.readers.protocol import Reader
+from simconf.fits.readers.refusals import ELSEWHERE, PENALISED, unsupported
 from simconf.formulas.checks import check_finite_model
 from simconf.formulas.design import Design
 from simconf.formulas.variables import floats
 
-_ELSEWHERE = "pass its coefficients and their covariance to simconf.from_estimates"
-_OTHER_MEANS = (
-    " Unless its mean is one linear predictor under a link, give that as mean= too. With "
-    "simconf.register, attach can do so for every fit of the class."
-)
 #: Two runs of one optimiser agree within this share of a standard error.
 _SAME = 1e-2
 
 
 def reader_for(results: Any) -> Reader:
     """Refuse anything but an unpenalised fit of a supported class that still has its data."""
-    model = getattr(results, "model", None)
-    if model is None or not hasattr(results, "params"):
-        hint = " Call .fit() on it first." if isinstance(results, StatsmodelsModel) else ""
-        raise SimconfError(
-            f"attach needs a fitted statsmodels model, not {type(results).__name__}.{hint} "
-            f"For a model fitted elsewhere, {_ELSEWHERE}.{_OTHER_MEANS}"
-        )
-    name = type(model).__name__
-    parent = _statsmodels_parent(type(model))
+    model: Any = getattr(results, "model", None)
+    fitted = model is not None and not isinstance(results, StatsmodelsModel)
+    parent = _statsmodels_parent(type(model if fitted else results))
     if parent is None or parent.__name__ not in READERS:
-        raise SimconfError(
-            f"{name} models are not supported; those that are: {', '.join(READERS)}. If its "
-            f"estimates are about normal, {_ELSEWHERE}.{_OTHER_MEANS}"
-        )
+        raise unsupported(results)
+    name = type(model if fitted else results).__name__
+    if not fitted:
+        raise SimconfError(f"This {name} model is not fitted. Call .fit() on it first.")
+    if not hasattr(results, "params"):
+        raise unsupported(results)
     reader = READERS[parent.__name__](results)
     if reader.penalised:
-        raise SimconfError(
-            "A regularized (penalised) fit has no valid standard errors: the data chose its terms. "
-            "Fit the model with fit(), on data that did not select it."
-        )
-    if not hasattr(results, "df_resid"):
-        raise SimconfError(
-            f"These {type(results).__name__} are not those of one {name} fit, as after multiple "
-            f"imputation, so the model's data are not theirs. Instead, {_ELSEWHERE}."
-        )
+        raise SimconfError(PENALISED)
     if getattr(model, "exog", None) is None:
         raise SimconfError(
             "The fit's data are missing, as after remove_data(), and regions are taken from them. "
-            f"Attach before removing the data, or {_ELSEWHERE}."
+            f"Attach before removing the data, or {ELSEWHERE}."
         )
     check_size(model.exog.shape[1])
     check_finite_model(model, reader.offsets)
@@ -88,25 +72,25 @@ def reader_for(results: Any) -> Reader:
         raise SimconfError(
             f"{name} overrides methods of {parent.__name__}, and a refit by {parent.__name__} does "
             "not give its estimates, covariance or predictions, so it cannot be read as one. If "
-            f"its estimates are about normal, {_ELSEWHERE}."
+            f"its estimates are about normal, {ELSEWHERE}."
         )
     return reader
 
 
 def _check_df(reader: Reader) -> None:
     results, (rows, size) = reader.results, reader.exog.shape
-    if results.use_t and reader.df <= 0 and results.df_resid > 0:
+    if results.use_t and reader.df <= 0 and reader.df_resid > 0:
         raise SimconfError(
             "The fit's rows form a single cluster, so its covariance has no degrees of "
             "freedom. Give groups that tell the clusters apart."
         )
     needs_df = results.use_t or not reader.sample.traits.events
-    if needs_df and results.df_resid <= 0 and rows > size and reader.sample.frequencies is not None:
+    if needs_df and reader.df_resid <= 0 and rows > size and reader.sample.frequencies is not None:
         raise SimconfError(
             f"The freq_weights count as rows, and sum to too few for {size} coefficients. Rescale "
             "them to sum to the number of rows."
         )
-    if needs_df and results.df_resid <= 0:
+    if needs_df and reader.df_resid <= 0:
         raise SimconfError(
             f"The fit has no residual degrees of freedom ({rows} rows for {size} "
             "coefficients), so the error variance is unknown. Add rows or drop terms."
@@ -167,7 +151,8 @@ def read_model(reader: Reader, design: Design, small_sample: bool) -> Model:
     elif small_sample and reader.covariance_is_estimated:
         notes.append(UNCORRECTED)
     baseline = reader.baseline(design)
-    estimates = _with_unseen(reader, estimates.corrected(correction), baseline is not None)
+    relative = baseline is not None and not reader.sample.absorbed
+    estimates = _with_unseen(reader, estimates.corrected(correction), relative)
     formula = getattr(reader.model, "formula", None)
     if not isinstance(formula, str):
         formula = f"{response} ~ {' + '.join(reader.term_names(design))}"

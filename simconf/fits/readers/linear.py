@@ -1,4 +1,4 @@
-"""Readers for least squares (OLS, WLS and GLS) and for linear mixed models.
+"""Readers for least squares (OLS, WLS, GLS and GLSAR) and for linear mixed models.
 
 A mixed model's groups and random effects become a `MixedDesign`. That gives Kenward and Roger's
 correction, and shows whether statsmodels' optimiser reached the maximum.
@@ -49,6 +49,43 @@ class GLSReader(OLSReader):
     @property
     def _equations(self) -> tuple[Sample, Array]:
         return replace(self.sample, response=floats(self.model.wendog)), floats(self.model.wexog)
+
+
+class AutoregressiveReader(GLSReader):
+    """GLS for autoregressive errors, on the rows that have all their lags."""
+
+    #: Taking the autocorrelation as known needs this many independent rows a coefficient.
+    _FEWEST_ROWS = 20
+    cure = "Attach the model's latest fit, since iterative_fit changes the model."
+    # iterative_fit seldom meets its own tolerance, and each of its steps is a valid estimate.
+    converged = True
+
+    def _absorbed(self, sample: Sample) -> float:
+        return 0.0
+
+    @property
+    def shortfall(self) -> float:
+        return self._likelihood.shortfall(self.params)
+
+    @property
+    def kind(self) -> str:
+        return f"{self.name} (errors of order {self.model.order})"
+
+    @property
+    def cautions(self) -> list[str]:
+        rho, found = floats(self.model.rho), []
+        rows = len(self.exog) * min((1 - rho.sum()) / max(1 + rho.sum(), 1e-9), 1)
+        if not rho.any():
+            found.append("rho is 0, so the errors are taken as independent. Use iterative_fit().")
+        elif rows < self._FEWEST_ROWS * len(self.params):
+            found.append(
+                f"The series is worth only about {max(rows, 0):.0f} independent rows, and its "
+                "autocorrelation is taken as known: the true coverage may be well below the level."
+            )
+        dropped = np.sort(getattr(self.model.data, "missing_row_idx", None) or [])
+        if not np.isin(dropped - np.arange(len(dropped)), (0, len(self.exog))).all():
+            found.append("Rows were dropped within the series, and the lags ignore those gaps.")
+        return found
 
 
 class MixedReader(Reader):

@@ -203,15 +203,18 @@ class Reader:
         return float(self._cov_options.get("scaling_factor") or 1)
 
     @property
+    def df_resid(self) -> float:
+        return float(self.results.df_resid)
+
+    @property
     def df(self) -> float:
-        results = self.results
         df = getattr(self._inner, "df_resid_inference", None)
         if df is not None and self.cov_type.lower() == "hac-groupsum":
             time = np.asarray(self._cov_options["time"])
             # statsmodels counts the units by where time starts again, as if they came one by one.
             if df <= 0 or (time[1:] == time[:-1]).any():
                 df = np.unique(time, return_counts=True)[1].max() - 1 or None
-        return float(results.df_resid if df is None else df)
+        return float(self.df_resid if df is None else df)
 
     def estimates(self) -> Estimates:
         parts = (self.sample, self.link, self.exog, self.params, self._covariance, self.df)

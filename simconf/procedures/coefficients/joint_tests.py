@@ -192,7 +192,7 @@ def joint_tests(model: Model) -> JointTests:
         differenced = [e for e in term if not any(e[0] in parents[other[0]] for other in term)]
         rows = _hypothesis(model, {e: at[e] for e in term}, differenced, reach)
         # Each stratum has a baseline of its own, so differences between strata mean nothing.
-        if len(rows) and any(e[0] not in model.strata for e in differenced):
+        if len(rows) and not any({e[0] for e in differenced} <= set(s) for s in model.strata):
             rows, lost = _estimable_part(model.estimates, rows)
             labels.append(":".join(effects[e] for e in term))
             tests.append(_test(model, rows, labels[-1]) if len(rows) else None)

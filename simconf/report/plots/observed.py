@@ -33,7 +33,7 @@ def observations(limits: Limits, name: str, conditioning: Points) -> Dots | None
     """
     model, link = limits.target.model, limits.link
     on_link = link.is_identity and not model.link.is_identity and not limits.target.of_means
-    if not model.samples or on_link:
+    if not model.has_observations or on_link:
         return None
     operations = link.operations if isinstance(link, Rescaling) else ()
     fitted = model.design.fitted

@@ -51,7 +51,7 @@ def percent(share: float) -> str:
 
 
 def model_facts(model: Model) -> list[tuple[str, str]]:
-    rows = sum(len(sample.response) for sample in model.samples)
+    rows = sum(len(sample.response) for sample in model.samples) // (model.imputations or 1)
     return [("Model", model.formula), ("Fit", model.kind + (f", {rows:,} rows" if rows else ""))]
 
 
