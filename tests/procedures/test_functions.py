@@ -117,6 +117,10 @@ def test_draws_give_quantiles_that_hold_together():
 def test_draws_on_both_sides_of_a_pole():
     fit = drawn([0, 0, 1])[1]
     assert np.isinf(fit.sim_intervals(RATIO).to_frame()[LIMITS]).all(axis=None)
+    for seed in range(4):
+        draws = np.random.default_rng(seed).normal(0.3, 1, (1000, 3))
+        both = sc.from_draws(draws, formula="y ~ x + z", data=sample()).sim_intervals(RATIO)
+        assert np.isinf(both.to_frame()[LIMITS]).all(axis=None)
     with refused("not finite at .* of the 1,000 draws"):
         fit.sim_intervals({"log": lambda b: np.log(b["z"])})
 

@@ -29,6 +29,8 @@ _POLE = 1e3
 _MOST_STEPS = 60
 #: Random directions, beside the coefficients' own, from the best of which a search starts.
 _DIRECTIONS = 12
+#: The draws at either end that are looked at for a pole.
+_EXTREME_DRAWS = 8
 #: A radius beyond which every p-value is negligible.
 _FAR = 40.0
 
@@ -129,9 +131,10 @@ def over_draws(function: SmoothFunction, c: float) -> Found:
     scores = normal_scores(values)[order]
     lower, upper = np.interp([-c, c], scores, values[order])
     statistic = -float(np.interp(0, values[order], scores, -_FAR, _FAR))
-    # With draws on both sides of a pole, the way from the lowest to the highest leads through it.
-    between = function.at(np.linspace(draws[order[0]], draws[order[-1]], 9)[1:-1])
-    within = ((values.min() <= between) & (between <= values.max())).all()
-    if not within and np.isinf((found := over_confidence_set(function, c)).upper):
+    # If draws lie on both sides of a pole, the way back from some extreme one leads through it.
+    extreme = order[np.arange(-_EXTREME_DRAWS, _EXTREME_DRAWS)]
+    halfway = function.at((draws[extreme] + function.params) / 2)
+    monotone = ((halfway - values[extreme]) * (halfway - function.tangent[0]) <= 0).all()
+    if not monotone and np.isinf((found := over_confidence_set(function, c)).upper):
         return found
     return Found(lower, upper, statistic)

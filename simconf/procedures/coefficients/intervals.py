@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from simconf.bands.constant import Constant, covariance_cautions
 from simconf.bands.family import smallest_df
@@ -74,9 +73,8 @@ def _with_scores(
     values, estimates = [function.draws[1] for function in functions.values()], model.estimates
     draws = np.column_stack([np.asarray(estimates.draws), *map(normal_scores, values)])
     rows = np.pad(whitened, ((0, 0), (0, len(values))))
-    rows[list(functions)] = linalg.block_diag(
-        estimates.root[:0], np.diag(np.std(values, 1, ddof=1))
-    )
+    for column, row in enumerate(functions, whitened.shape[1]):
+        rows[row] = norms(whitened[row]) * (np.arange(rows.shape[1]) == column)
     return replace(model, estimates=replace(estimates, draws=draws)), rows
 
 
