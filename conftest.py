@@ -37,8 +37,11 @@ def _docstring_names(doctest_namespace):
     )
     parallel = sc.ols("sbp ~ age + sex", sc.datasets.load("blood_pressure"))
     dosed = {"dose": np.repeat([0, 10, 30, 100], 3), "y": [1, 3, 2, 4, 3, 6, 5, 7, 5, 6, 8, 5]}
+    plan = sc.plan("y ~ arm", {"arm": ["control", "drug"]}, n=40, truth=[0, 0.5], sigma=1)
     doctest_namespace.update(
         np=np,
+        plan=plan,
+        ask=plan.compare_groups("arm"),
         sc=sc,
         fit=fit,
         band=men.sim_band({"age": (18, 70)}),

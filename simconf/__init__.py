@@ -18,6 +18,7 @@ from simconf.api import (
     logit,
     nls,
     ols,
+    plan,
     pool,
     register,
     wls,
@@ -34,6 +35,9 @@ from simconf.procedures.doses.trend import TrendTest
 from simconf.procedures.groups.comparison import Comparison
 from simconf.procedures.groups.equivalence import Equivalence
 from simconf.procedures.hypothesis_tests import HypothesisTest
+from simconf.procedures.planning.plan import Plan
+from simconf.procedures.planning.power import Power
+from simconf.procedures.planning.prospect import Prospect
 from simconf.procedures.responses.calibration import Calibration
 from simconf.procedures.tabulation import table
 from simconf.regions.domain import Region
@@ -58,6 +62,9 @@ __all__ = [
     "HypothesisTest",
     "Intervals",
     "JointTests",
+    "Plan",
+    "Power",
+    "Prospect",
     "Region",
     "RelativePotency",
     "SimResults",
@@ -74,6 +81,7 @@ __all__ = [
     "logit",
     "nls",
     "ols",
+    "plan",
     "pool",
     "register",
     "restore",

@@ -26,7 +26,18 @@ from simconf.fits.libraries import library_model, library_of
 from simconf.fits.readers.nonlinear import nonlinear_model
 from simconf.fits.source import caller_names, take_apart
 from simconf.formulas.variables import as_frame
-from simconf.options import FamilyLike, Fit, LinkLike, NamedValues, RowValues, TableLike
+from simconf.options import (
+    Allocation,
+    FamilyLike,
+    Fit,
+    LinkLike,
+    NamedValues,
+    RowValues,
+    TableLike,
+    TruthLike,
+)
+from simconf.procedures.planning.plan import Plan
+from simconf.procedures.planning.setups import read_setup
 from simconf.results import SimResults
 
 _Adapter = TypeVar("_Adapter", bound=Callable[..., SimResults])
@@ -568,3 +579,63 @@ def nls(
     return SimResults(
         nonlinear_model(formula, frame, options, by_row, caller_names(), small_sample)
     )
+
+
+def plan(
+    formula: str,
+    design: TableLike,
+    n: int | None = None,
+    truth: TruthLike = None,
+    *,
+    sigma: float | None = None,
+    family: FamilyLike | None = None,
+    allocation: Allocation = None,
+    sigma_df: float = np.inf,
+    subject: str | None = None,
+    by: str | None = None,
+    shared: str | Sequence[str] = (),
+) -> Plan:
+    """Describe a study that has not been run, to find its power or the size that it needs.
+
+    Parameters
+    ----------
+    formula : str
+        As it will be fitted, by `ols`, `glm` or `nls`. Knots, centres and levels are those that
+        this design gives, and stay so if the design is changed later.
+    design : dict or DataFrame
+        A dict of lists, whose every combination is a point; or a table with a row for each run.
+    n : int, optional
+        The total number of runs; by default one for each row, or the sum of an `allocation` in
+        whole numbers.
+    truth : array, dict or callable, optional
+        The coefficients, in order or by name, where those of a linear predictor that are left out
+        are zero; a function from a DataFrame of points to the mean of the formula's left side; or
+        a dict of such truths by name. A linear model's widths need none.
+    sigma : float, optional
+        The errors' standard deviation, by default 1. For a gamma or inverse Gaussian family it is
+        the square root of the dispersion.
+    family : statsmodels family or str, optional
+        As for `glm`. Each run of a binomial study is one trial.
+    allocation : array, str or dict, optional
+        Unequal shares: a weight for each row, the name of such a column, or weights by level, as
+        in ``{"arm": {"placebo": 1, "drug": 2}}``.
+    sigma_df : float, default inf
+        The degrees of freedom of `sigma`, if it is an estimate. Results then allow for its error.
+    subject : str, optional
+        For a crossover, the column of subjects, which the formula has as a factor. The design
+        needs only one subject for each sequence, and `n` then counts subjects.
+    by, shared
+        For a nonlinear curve, as for `nls`.
+
+    Returns
+    -------
+    Plan
+
+    Examples
+    --------
+    >>> plan = sc.plan("y ~ arm", {"arm": ["control", "drug"]}, truth=[0, 0.5], sigma=1)
+    >>> plan.compare_groups("arm").sample_size(power=0.8).n
+    128
+    """
+    given = (n, truth, sigma, family, allocation, sigma_df, subject, (by, shared))
+    return Plan(read_setup(formula, design, *given, caller_names()))

@@ -109,6 +109,12 @@ LinearFunctions: TypeAlias = ArrayLike | pd.DataFrame | Sequence[str] | Mapping[
 DoseShapes: TypeAlias = Mapping[str, Any]
 #: One number for each coefficient or function, in order or by name.
 NamedValues: TypeAlias = ArrayLike | Mapping[str, float]
+#: Coefficients, or the mean as a function of the points; or several such truths by name.
+TruthLike: TypeAlias = (
+    NamedValues | PointFunction | Mapping[Any, NamedValues | PointFunction] | None
+)
+#: Weights for a design's rows, or by variable for its levels.
+Allocation: TypeAlias = RowValues | Mapping[Any, Any] | None
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 Workers: TypeAlias = int | Executor | None
 FamilyName = Literal["gaussian", "binomial", "poisson", "gamma", "inverse_gaussian"]

@@ -22,6 +22,7 @@ from simconf.estimands.target import Target
 from simconf.fits.model import Model
 from simconf.fits.source import Source, caller_names
 from simconf.options import (
+    Allocation,
     Alternative,
     BandMethod,
     ComparisonMethod,
@@ -47,6 +48,7 @@ from simconf.options import (
     Side,
     TableLike,
     ToleranceMethod,
+    TruthLike,
 )
 from simconf.procedures.coefficients import intervals, joint_region
 from simconf.procedures.coefficients.joint_tests import JointTests, joint_tests
@@ -59,6 +61,8 @@ from simconf.procedures.doses.trend import TrendTest, trend_test
 from simconf.procedures.groups import comparison, equivalence
 from simconf.procedures.groups.levels import Question
 from simconf.procedures.hypothesis_tests import HypothesisTest, lack_of_fit_test
+from simconf.procedures.planning.plan import Plan
+from simconf.procedures.planning.setups import pilot_setup
 from simconf.procedures.protocol import ResultWithConstant
 from simconf.procedures.responses import calibration, percentile, tolerance
 from simconf.procedures.responses.problem import Problem
@@ -995,3 +999,38 @@ class SimResults(Immutable):
         )
         problem = Problem.read(self._model, region, rest, weights, settings, scale, "Calibration")
         return calibration.calibrate(problem, y, content, replicates)
+
+    def plan(
+        self,
+        design: TableLike | None = None,
+        n: int | None = None,
+        truth: TruthLike = None,
+        *,
+        allocation: Allocation = None,
+    ) -> Plan:
+        """Plan a study with this fit as its pilot.
+
+        The study has the pilot's formula, knots and family. Its sigma is the pilot's estimate, and
+        every power and width allows for the error of that.
+
+        Parameters
+        ----------
+        design : dict or DataFrame, optional
+            By default the pilot's own rows, in their proportions.
+        truth : optional
+            By default the pilot's estimates, which are a poor guide if it was small.
+        n, allocation
+            As for `plan`.
+
+        Returns
+        -------
+        Plan
+
+        Examples
+        --------
+        >>> pilot = sc.ols("sbp ~ sex", sc.datasets.load("blood_pressure"))
+        >>> plan = pilot.plan({"sex": ["female", "male"]}, truth=[140, 10])
+        >>> plan.compare_groups("sex").sample_size(power=0.9).n
+        128
+        """
+        return Plan(pilot_setup(self._model, design, n, truth, allocation))

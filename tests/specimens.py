@@ -54,6 +54,11 @@ def _mixed():
     return sc.attach(smf.mixedlm("content ~ years", data, groups="batch").fit())
 
 
+def _planned():
+    plan = sc.plan("y ~ x * g", {"x": [0, 5, 10], "g": ["A", "B"]}, 60, [0, 0.2, 0, 0.1])
+    return plan.compare_groups("g")
+
+
 KINDS = {
     "line": lambda: _men().sim_band(),
     "levels": lambda: _sexes().sim_band(side="upper", shape="constant"),
@@ -136,6 +141,8 @@ KINDS = {
         contrasts="polynomial", rtol=0.01
     ),
     "test": lambda: _men().lack_of_fit_test(),
+    "prospect": lambda: _planned().sample_size(power=0.8),
+    "power": lambda: _planned().power(),
     "coverage": lambda: _men().sim_band().coverage(20),
 }
 

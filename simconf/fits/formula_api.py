@@ -179,11 +179,11 @@ def _sort_keywords(
     if keywords.get("cov_type") == "cluster" and "groups" not in (keywords.get("cov_kwds") or ()):
         raise SimconfError("cov_type='cluster' needs the clusters: add cov_kwds={'groups': ...}.")
     if iterative:
-        for_model["family"] = _family(keywords.get("family", "binomial"))
+        for_model["family"] = read_family(keywords.get("family", "binomial"))
     return for_model, for_fit
 
 
-def _family(family: Any) -> Any:
+def read_family(family: Any) -> Any:
     if isinstance(family, str) and family.lower() in _FAMILIES:
         return _FAMILIES[family.lower()]()
     if isinstance(family, type) and issubclass(family, families.Family):

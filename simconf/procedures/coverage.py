@@ -156,6 +156,36 @@ def _is_whole(count: Any) -> bool:
     return isinstance(count, Integral) and not isinstance(count, bool)
 
 
+def read_n_sim(n_sim: Any) -> int:
+    if not (_is_whole(n_sim) and 1 <= n_sim <= MOST_SIMULATIONS):
+        raise SimconfError(
+            f"n_sim must be a whole number from 1 to {MOST_SIMULATIONS:,}, not {n_sim!r}."
+        )
+    return int(n_sim)
+
+
+def total_counts(
+    study: Callable[[int, int], list[int]], n_sim: int, workers: Any, progress: Any
+) -> list[int]:
+    """The sums of the counts that a study gives for stretches of its data sets."""
+    progress = None if progress is None else check_flag("progress", progress)
+    size, each = max(10, -(-n_sim // _MOST_TASKS)), []
+    tasks = [(start, min(start + size, n_sim)) for start in range(0, n_sim, size)]
+    with (
+        _run_tasks(study, tasks, 1 if workers is None else workers) as results,
+        progress_bar(progress, "refitting", total=n_sim) as bar,
+    ):
+        for (start, stop), counts in zip(tasks, results):
+            each.append(counts)
+            bar.update(stop - start)
+    return np.sum(each, axis=0).tolist()
+
+
+def error_of_share(share: float, count: int) -> float:
+    """The binomial standard error. Half a miss keeps it from vanishing at a share of 0 or 1."""
+    return float(np.sqrt(max(share * (1 - share), 0.5 / (count + 1)) / count))
+
+
 def simulate_coverage(
     limits: Limits,
     constant: Constant,
@@ -166,34 +196,19 @@ def simulate_coverage(
     progress: Any,
     params: Any,
 ) -> Coverage:
-    if not (_is_whole(n_sim) and 1 <= n_sim <= MOST_SIMULATIONS):
-        raise SimconfError(
-            f"n_sim must be a whole number from 1 to {MOST_SIMULATIONS:,}, not {n_sim!r}."
-        )
-    model, n_sim = limits.target.model, int(n_sim)
+    model, n_sim = limits.target.model, read_n_sim(n_sim)
     params = None if params is None else _read_params(model, params)
     correlations = Resimulator(model, params).correlations  # it refuses here, not in a worker
     if model.dependent:
         warn(SIMULATED_AS_INDEPENDENT)
-    progress = None if progress is None else check_flag("progress", progress)
-    size = max(10, -(-n_sim // _MOST_TASKS))
-    tasks = [(start, min(start + size, n_sim)) for start in range(0, n_sim, size)]
-    study, total = Study(limits, constant, claim, read_seed(rng), params), np.zeros(4, dtype=int)
-    with (
-        _run_tasks(study, tasks, 1 if workers is None else workers) as results,
-        progress_bar(progress, "refitting", total=n_sim) as bar,
-    ):
-        for (start, stop), counts in zip(tasks, results):
-            total += counts
-            bar.update(stop - start)
-    fitted, covered, pointwise, compared = total.tolist()
+    study = Study(limits, constant, claim, read_seed(rng), params)
+    fitted, covered, pointwise, compared = total_counts(study, n_sim, workers, progress)
     if not fitted:
         raise SimconfError("No simulated data set could be fitted. The model has too few data.")
     share = covered / fitted
     return Coverage(
         coverage=share,
-        # Half a miss keeps the error from vanishing when every data set is covered.
-        se=float(np.sqrt(max(share * (1 - share), 0.5 / (fitted + 1)) / fitted)),
+        se=error_of_share(share, fitted),
         nominal=1 - constant.settings.alpha,
         pointwise=pointwise / compared if compared else np.nan,
         n_sim=n_sim,

@@ -44,7 +44,7 @@ def adjusted_call(model: Model, call: str, given: Mapping[str, Any], region: Reg
     elif not (named or compares):
         given["region"] = sorted(asked)
     given["others"] = "typical" if call in ("percentile_band", "tolerance_band") else "average"
-    arguments = ", ".join(f"{name}={_shown(value)}" for name, value in given.items())
+    arguments = ", ".join(f"{name}={shown_argument(value)}" for name, value in given.items())
     ranging = "was not named, so it ranges over all its"
     ranging = ranging if len(free) == 1 else "were not named, so they range over all their"
     return (
@@ -53,7 +53,7 @@ def adjusted_call(model: Model, call: str, given: Mapping[str, Any], region: Reg
     )
 
 
-def _shown(value: Any) -> str:
+def shown_argument(value: Any) -> str:
     text = repr(value)
     return (
         text

@@ -1,0 +1,440 @@
+"""What a planned analysis can be expected to show: its power, its width and the size it needs."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from simconf.bands.settings import read_seed
+from simconf.errors import SimconfError, check_choice, check_probability
+from simconf.options import AxesLike, Seed, Workers
+from simconf.procedures.coverage import error_of_share, read_n_sim, total_counts
+from simconf.procedures.planning.designs import MOST_RUNS
+from simconf.procedures.planning.power import Power, Repetition
+from simconf.procedures.planning.questions import Answer, Call, Goal, quietly
+from simconf.procedures.planning.searches import detectable, least_size
+from simconf.procedures.planning.setups import Setup, read_positive
+from simconf.procedures.protocol import Result
+from simconf.report.plots.planning import plot_against_n
+from simconf.report.table import Report
+from simconf.report.wording.planning import Planned, aim_words, plan_facts, prospect_report
+from simconf.storage.schema import stored
+
+_MOST_LABELS_SHOWN = 12
+_SIZES_PLOTTED = 14
+#: A plot goes on until the power is this high.
+_NEARLY_SURE = 0.95
+
+
+@stored("prospect")
+@dataclass(frozen=True, eq=False, repr=False)
+class Prospect(Result):
+    """An analysis of a planned study. Get one from a method of `Plan`.
+
+    Under a dict of named truths, its methods return a Series with a number for each.
+
+    Examples
+    --------
+    >>> plan = sc.plan("y ~ arm", {"arm": ["control", "drug"]}, n=40, truth=[0, 0.5], sigma=1)
+    >>> ask = plan.compare_groups("arm")
+    >>> ask
+    <Prospect of compare_groups: y ~ arm; n = 40>
+    """
+
+    _setup: Setup
+    _call: Call
+    _goal: Goal = field(default_factory=Goal)
+
+    @property
+    def n(self) -> int:
+        """The total number of runs; under ``subject=``, of subjects."""
+        return self._setup.n
+
+    @property
+    def design(self) -> pd.DataFrame:
+        """The distinct points, each with its ``share`` of the runs and its whole ``count``."""
+        return self._setup.frame()
+
+    def _at(self, n: int) -> Prospect:
+        return self if n == self.n else replace(self, _setup=replace(self._setup, n=n))
+
+    @cached_property
+    def _analysable(self) -> Prospect:
+        """Itself or, if it leaves no df for the error, a larger study of the same pattern."""
+        return self if self._setup.has_error_df else self._at(2 * self.n)._analysable
+
+    def _checked(self) -> Prospect:
+        """Refuse at once what the analysis would refuse, and give its warnings."""
+        self._analysable._first.check_within_subjects()
+        return self
+
+    @cached_property
+    def _first(self) -> Answer:
+        setup = self._setup
+        if not setup.has_error_df:
+            raise SimconfError(
+                f"n = {self.n} leaves no degrees of freedom for the error variance. Plan with a "
+                "larger n, or ask for sample_size."
+            )
+        answer = Answer.of(setup, self._call, setup.model())
+        return replace(answer, name=next(iter(setup.truths), None))
+
+    @cached_property
+    def _answers(self) -> list[Answer]:
+        setup, answers = self._setup, []
+        with quietly():
+            for name, params in list(setup.truths.items())[1:]:
+                answer = Answer.of(setup, self._call, setup.model(params), self._first)
+                answers.append(replace(answer, name=name))
+            return [self._first, *answers]
+
+    def _by_truth(self, name: str, function: Callable[[Answer], Any]) -> Any:
+        found = {answer.name: function(answer) for answer in self._answers}
+        if None in found:
+            return found[None]
+        index = pd.Index(list(found), name="truth", tupleize_cols=False)
+        return pd.Series(list(map(float, found.values())), index, name=name)
+
+    def _aim(self, claim: Any, value: Any) -> Goal:
+        own = self._goal
+        return Goal(own.claim if claim is None else claim, own.value if value is None else value)
+
+    def power(self, claim: Any = None, *, value: float | None = None) -> Power | pd.Series:
+        """Compute the chance that the analysis makes its claim.
+
+        It is exact for normal linear models. For GLMs and nonlinear curves it is approximate, and
+        `simulate` checks it. If sigma is a pilot's, the power is averaged over what it may be.
+
+        Parameters
+        ----------
+        claim : {"any", "all", "global"} or a label, default "any"
+            "any" is to find some true difference, somewhere in the region, in its true direction.
+            "all" is to find each of the true differences so, and a label is to find that one.
+            "global" is any rejection at all, true or false. An equivalence test has one claim,
+            which is to show equivalence. After `sample_size`, the default is its claim and value.
+        value : float, optional
+            For one-sided limits: the claim is then that they clear this value throughout the
+            region, as a shelf life needs. By default all of them must.
+
+        Returns
+        -------
+        Power
+            A float, with a bound on its numerical ``error``.
+
+        Examples
+        --------
+        >>> round(ask.power(), 4), round(ask.power("global"), 4)
+        (0.3377, 0.3379)
+        """
+        goal = self._aim(claim, value)
+
+        def computed(answer: Answer) -> Power:
+            return Power(*answer.power(goal), np.nan, 0, 0, self._words(answer, goal))
+
+        return self._by_truth("power", computed)
+
+    def width(self, assurance: float | None = None) -> float | pd.Series:
+        """Compute the full width of the limits, as a mean over the region and the differences.
+
+        One-sided limits are measured from the estimate. Where the width depends on the estimates,
+        as that of a ratio or a probability does, it is taken at the truth.
+
+        Parameters
+        ----------
+        assurance : float, optional
+            Give the width that is not exceeded with this probability, instead of its expectation.
+
+        Examples
+        --------
+        >>> round(ask.width(), 3), round(ask.width(assurance=0.9), 3)
+        (1.272, 1.461)
+        """
+        assurance = None if assurance is None else check_probability("assurance", assurance, 0.9)
+        return self._by_truth("width", lambda answer: answer.width(assurance))
+
+    def _reached(self, goal: Goal) -> float:
+        """The power or the width that a sample size is to reach, over all the truths."""
+        if goal.width is None:
+            found, worst = [answer.power(goal)[0] for answer in self._answers], np.min
+        else:
+            found, worst = [answer.width(goal.assurance) for answer in self._answers], np.max
+        return float(np.mean(found) if goal.truths == "mean" else worst(found))
+
+    def sample_size(
+        self,
+        power: float | None = None,
+        *,
+        width: float | None = None,
+        assurance: float | None = None,
+        claim: Any = None,
+        value: float | None = None,
+        truths: Literal["mean", "worst"] = "mean",
+    ) -> Prospect:
+        """Find the least study of the same pattern that has a power, or a width.
+
+        Equal groups, and ratios such as 1:2, are kept exactly. Other shares are rounded, and the
+        total then grows by one at a time.
+
+        Parameters
+        ----------
+        power : float, optional
+        width : float, optional
+            In place of `power`: the largest `width` that will do.
+        assurance : float, optional
+            The chance of being within `width`. Without it, the expected width is to be.
+        claim, value
+            As for `power`.
+        truths : {"mean", "worst"}, default "mean"
+            Under named truths, whether their mean must reach the target, or each of them.
+
+        Returns
+        -------
+        Prospect
+            Its `n` and `design` are the answer. Its summary and `to_frame` also show what one step
+            fewer would reach.
+
+        Examples
+        --------
+        >>> ask.sample_size(power=0.8).design["count"].tolist()
+        [64, 64]
+        >>> ask.sample_size(width=0.8, assurance=0.9).n
+        116
+        """
+        check_choice("truths", truths, ("mean", "worst"))
+        unused = (assurance,) if width is None else (power, claim, value)
+        if (power is None and width is None) or any(item is not None for item in unused):
+            raise SimconfError(
+                "sample_size needs one target: power=, perhaps with claim= or value=; or width=, "
+                "perhaps with assurance=."
+            )
+        start, step = self._analysable, self._setup.step
+        if width is None:
+            power = check_probability("power", power, 0.8)
+            goal = replace(self._aim(claim, value), power=power, truths=truths)
+            for answer in start._answers:
+                answer.tests(goal, strictly=True)
+        else:
+            assured = None if assurance is None else check_probability("assurance", assurance, 0.9)
+            goal = Goal(width=read_positive("width", width), assurance=assured, truths=truths)
+            if np.isinf(start._reached(goal)):
+                raise SimconfError("The width is infinite at any n. Give a bounded region.")
+        self._setup.warn_of_repeated_subjects()
+
+        def score(k: int) -> float:
+            sized = start._at(k * step)
+            try:
+                reached = sized._reached(goal)
+            except SimconfError:
+                if sized.n >= start.n:
+                    raise
+                return np.nan  # too few runs for the model
+            return special.ndtri(reached) if goal.width is None else goal.width / reached
+
+        target, at_zero = (1.0, 0.0) if goal.power is None else (special.ndtri(goal.power), -2.0)
+        with quietly():
+            found = least_size(score, target, at_zero, -(-start.n // step), MOST_RUNS // step)
+        if found is None:
+            raise SimconfError(
+                f"No study of up to {MOST_RUNS:,} runs reaches that target. Check that the truth, "
+                "sigma and the target are in the same units, or ask for less."
+            )
+        return replace(self._at(found * step), _goal=goal)
+
+    def detectable(
+        self, power: float = 0.8, *, claim: Any = None, value: float | None = None
+    ) -> float | pd.Series:
+        """Find the multiple of the true effect at which the study has a given power.
+
+        The effect is the true difference, or with `value` the truth's distance from that. For
+        equivalence the result is the largest multiple that still leaves the power. A ratio is
+        multiplied on the log scale. A GLM's variances follow its means as the effect grows, but
+        those of a nonlinear curve stay as they are at the truth.
+
+        Parameters
+        ----------
+        power : float, default 0.8
+        claim, value
+            As for `power`.
+
+        Examples
+        --------
+        >>> round(0.5 * ask.detectable(power=0.8), 4)
+        0.9091
+        """
+        goal, power = self._aim(claim, value), check_probability("power", power, 0.8)
+        with quietly():
+            return self._by_truth("multiple", lambda a: detectable(a, self._call, goal, power))
+
+    def simulate(
+        self,
+        n_sim: int = 1000,
+        *,
+        claim: Any = None,
+        value: float | None = None,
+        width: float | None = None,
+        workers: Workers = 1,
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> Power | pd.Series:
+        """Run the real analysis on simulated studies, and count how often it makes its claim.
+
+        A study whose fit or analysis is refused, as under separation, makes no claim. If sigma is
+        a pilot's, each study draws its own.
+
+        Parameters
+        ----------
+        claim, value
+            As for `power`.
+        width : float, optional
+            Count instead the studies whose width is at most this, which estimates the assurance.
+            After ``sample_size(width=...)`` that is the default.
+        n_sim, workers, rng, progress
+            As for `Band.coverage`.
+
+        Returns
+        -------
+        Power
+            A float, with its standard error ``se`` and the number of studies that ``failed``.
+
+        Examples
+        --------
+        >>> simulated = ask.simulate(200)
+        >>> abs(simulated - ask.power()) < 3 * simulated.se
+        True
+        """
+        n_sim, seed, asked = (
+            read_n_sim(n_sim),
+            read_seed(rng),
+            claim is not None or value is not None,
+        )
+        if width is not None and asked:
+            raise SimconfError("Simulate either a claim or a width. Leave one out.")
+        width = self._goal.width if width is None and not asked else width
+        goal = (
+            self._aim(claim, value) if width is None else Goal(width=read_positive("width", width))
+        )
+
+        def simulated(answer: Answer) -> Power:
+            # What cannot be asked is refused here, and not in a worker.
+            answer.tests(goal) if width is None else answer.width_at()
+            study = Repetition(self._setup, self._call, goal, answer.name, seed)
+            analysed, reached = total_counts(study, n_sim, workers, progress)
+            se, words = error_of_share(reached / n_sim, n_sim), self._words(answer, goal)
+            return Power(reached / n_sim, 2.576 * se, se, n_sim, n_sim - analysed, words)
+
+        with quietly():
+            return self._by_truth("power", simulated)
+
+    def _figures(self) -> list[dict[str, Any]]:
+        """For each truth, the power and the width; NaN for what cannot be had."""
+        rows = []
+        for answer in self._answers:
+            row = dict.fromkeys(("power", "error", "width"), np.nan)
+            with contextlib.suppress(SimconfError):
+                row["power"], row["error"] = answer.power(self._goal)
+            with contextlib.suppress(SimconfError):
+                row["width"] = answer.width(self._goal.assurance)
+            rows.append({"n": self.n, "truth": answer.name, **row})
+        return rows
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the study's figures, with a row for each truth.
+
+        Returns
+        -------
+        DataFrame
+            ``n``; ``truth``, if they are named; ``power`` and its ``error``; and ``width``. After
+            `sample_size`, further rows give the same for one step fewer.
+
+        Examples
+        --------
+        >>> ask.sample_size(power=0.8).to_frame()[["n", "power"]].round(4)
+             n   power
+        0  128  0.8015
+        1  126  0.7952
+        """
+        rows, fewer = self._figures(), self.n - self._setup.step
+        if (self._goal.power or self._goal.width) and fewer > 0:
+            with contextlib.suppress(SimconfError):  # it is too small to be analysed
+                rows += self._at(fewer)._figures()
+        return pd.DataFrame(rows).drop(columns=["truth"] * (self._first.name is None))
+
+    def plot(self, ax: AxesLike = None) -> Any:
+        """Draw the power against n, and return the Axes.
+
+        It draws the width instead if that was the target, or if there is no power to draw.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            By default that of a new figure.
+
+        Examples
+        --------
+        >>> ask.plot().get_ylabel()
+        'power'
+        """
+        own, step, goal = self._analysable, self._setup.step, self._goal
+        figures, last = pd.DataFrame(own._figures()), 2 * own.n
+        column = "power" if goal.width is None and figures["power"].notna().any() else "width"
+        if figures[column].isna().all():
+            own.power()  # it gives the reason
+        if column == "power":
+            with contextlib.suppress(SimconfError), quietly():
+                sure = own.sample_size(_NEARLY_SURE, truths="worst").n
+                last = max(sure, round(1.15 * own.n))
+        first = last / (_SIZES_PLOTTED if column == "width" else 3 * _SIZES_PLOTTED)
+        sizes = np.ceil(np.linspace(first**0.5, last**0.5, _SIZES_PLOTTED) ** 2 / step).astype(int)
+        rows = []
+        for n in sorted({own.n, *(step * sizes).tolist()}):
+            with contextlib.suppress(SimconfError):  # it is too small to be analysed
+                rows += own._at(n)._figures()
+        planned = own._planned(own._first, goal)
+        return plot_against_n(pd.DataFrame(rows), column, planned, ax)
+
+    def _planned(self, answer: Answer, goal: Goal) -> Planned:
+        setup, call = self._setup, self._call
+        return Planned(
+            model=answer.model,
+            constant=answer.result._constant,
+            bands=answer.bands,
+            labels=[member.label for member in answer.members],
+            call=(call.name, call.args, call.kwargs),
+            margin=getattr(answer.result, "margin", None),
+            n=self.n,
+            subjects=setup.subject is not None,
+            sigma_df=setup.sigma_df,
+            goal=goal,
+        )
+
+    def _words(self, answer: Answer, goal: Goal) -> Any:
+        planned = self._planned(answer, goal)
+        return tuple(plan_facts(planned)), aim_words(planned), answer.model.accuracy == "exact"
+
+    def _report(self) -> Report:
+        figures, answers, goal = self.to_frame(), self._answers, self._goal
+        labels, reasons = [member.label for member in self._first.members], []
+        several = len(labels) > 1 and self._first.margins is None
+        claims = ["any", "all", *labels * (len(labels) <= _MOST_LABELS_SHOWN)] * several
+        by_claim = np.full((len(claims), len(answers)), np.nan)
+        for j, answer in enumerate(answers if self._setup.truths else []):
+            for i, claim in enumerate(claims):
+                with contextlib.suppress(SimconfError):
+                    by_claim[i, j] = answer.power(replace(goal, claim=claim))[0]
+            try:
+                answer.tests(goal)
+            except SimconfError as error:
+                reasons += [str(error)] * (goal.width is None)
+        planned, notes = self._planned(self._first, goal), [*reasons, *self._setup.notes]
+        parts = (self.design, self._setup.truths, figures, list(zip(claims, by_claim)), notes)
+        return prospect_report(planned, *parts)
+
+    def __repr__(self) -> str:
+        return f"<Prospect of {self._call.name}: {self._setup.template.formula}; n = {self.n:,}>"

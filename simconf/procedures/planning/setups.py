@@ -1,0 +1,239 @@
+"""What a plan holds, as plain data, and the reading of that from a user's arguments or a pilot."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simconf.engine.arrays import Array
+from simconf.engine.threads import one_thread
+from simconf.errors import SimconfError, is_number, warn
+from simconf.fits.model import Model
+from simconf.fits.planned import (
+    new_template,
+    observed_at,
+    pilot_template,
+    planned_model,
+    true_params,
+)
+from simconf.formulas.variables import Points, decoded
+from simconf.procedures.planning.designs import (
+    distinct,
+    encoded,
+    is_observed,
+    one_subject_each,
+    pattern_size,
+    read_rows,
+    read_total,
+    whole_counts,
+)
+from simconf.storage.schema import stored
+
+#: Knots and centres are learnt from about this many rows at most, in the design's proportions.
+_MOST_ROWS = 2000
+_NAMES_A_SUBJECT = re.compile(r"(?i)subj|patient|participant|volunteer|person|animal|^id$")
+_PILOT_IS_TRUE = (
+    "The pilot's estimates are taken as the truth. A small pilot's effect is far from certain, so "
+    "plan for the smallest effect that would matter, with truth=."
+)
+
+
+@stored("plan-setup")
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """A `template` (see `fits.planned`), the distinct `points` with their `shares`, and a total.
+
+    `truths` are coefficients by name; a single one has the name None. `sigma_df` says how well the
+    template's sigma is known. `n` grows in multiples of `step`. With a `subject` column, `n` counts
+    subjects, and each subject in the points stands for all who have the same rows.
+    """
+
+    template: Model
+    points: Points
+    shares: Array
+    n: int
+    step: int
+    truths: dict[Any, Array]
+    sigma_df: float = np.inf
+    subject: str | None = None
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def _units(self) -> Array:
+        """For each point, the number of the unit that `n` counts: its own, or its subject's."""
+        if self.subject is None:
+            return np.arange(len(self.shares))
+        return pd.factorize(self.points[self.subject])[0]
+
+    @cached_property
+    def _unit_shares(self) -> Array:
+        return self.shares[np.unique(self._units, return_index=True)[1]]
+
+    @cached_property
+    def _unit_counts(self) -> Array:
+        order, variables = None, self.template.design.variables
+        if self.subject is None and variables:
+            # Rounding along the factors first keeps their levels in balance.
+            names = sorted(variables, key=lambda name: variables[name].choices is None)
+            order = np.lexsort([self.points[name] for name in reversed(names)])
+        return whole_counts(self._unit_shares, self.n, order)
+
+    @property
+    def counts(self) -> Array:
+        return self._unit_counts[self._units]
+
+    def model(self, params: Array | None = None, row_each: bool = False) -> Model:
+        """The study's model at some true coefficients; by default, at the first truth."""
+        if params is None:
+            params = next(
+                iter(self.truths.values()), np.zeros(len(self.template.coefficient_names))
+            )
+        # Copies of a subject add the same information as repeats of it, but each costs one df.
+        copies = self.n - np.count_nonzero(self._unit_counts) if self.subject else 0
+        return planned_model(self.template, self.points, self.counts, params, int(copies), row_each)
+
+    @cached_property
+    def has_error_df(self) -> bool:
+        """Whether the study leaves degrees of freedom for any variance that it must estimate."""
+        model = self.model()
+        (sample,), rank = model.samples, model.estimates.root.shape[1]
+        return sample.traits.counts or sample.size - sample.absorbed > rank
+
+    def frame(self) -> pd.DataFrame:
+        table = decoded(map(self.template.design.variable, self.points), self.points)
+        table = table.rename(columns={"share": "share_", "count": "count_"})
+        return table.assign(share=self.shares / self.shares.sum(), count=self.counts)
+
+    def warn_of_repeated_subjects(self) -> None:
+        """More runs on the same subjects are seldom what a larger crossover means."""
+        for name, variable in self.template.design.variables.items():
+            if self.subject is None and variable.levels and _NAMES_A_SUBJECT.search(name):
+                warn(
+                    f"The further runs repeat the same levels of {name!r}. To add subjects "
+                    f"instead, plan with subject={name!r}; n then counts subjects."
+                )
+
+
+def read_positive(name: str, value: Any, may_be_infinite: bool = False) -> float:
+    if not (is_number(value) and value > 0 and (may_be_infinite or 1e-100 < value < 1e100)):
+        raise SimconfError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def _named_truths(truth: Any) -> dict[Any, Any]:
+    if isinstance(truth, Mapping) and not any(map(is_number, truth.values())):
+        if not truth or None in truth:
+            raise SimconfError("A dict of truths needs at least one, and a name for each.")
+        return dict(truth)
+    return {} if truth is None else {None: truth}
+
+
+def _default_total(weights: Array) -> float:
+    """One run for each row, or the allocation itself if that is in whole numbers."""
+    return float(weights.sum()) if (weights == weights.round()).all() else len(weights)
+
+
+def _as_run(weights: Array, n: int) -> Array:
+    """Positions that repeat each row about as often as the study will."""
+    total = min(n, _MOST_ROWS)
+    return np.repeat(np.arange(len(weights)), whole_counts(weights, total).clip(1))
+
+
+def _setup(
+    template: Model, points: Points, weights: Array, n: int, truths: dict[Any, Any], crossed: bool
+) -> Setup:
+    points, weights = distinct(points, weights)
+    shares = weights / weights.sum()
+    found = {name: true_params(template, truth, points, shares) for name, truth in truths.items()}
+    step = pattern_size(shares) if crossed or not is_observed(template.design) else 1
+    notes = tuple(dict.fromkeys(note for _, note in found.values() if note))
+    params = {name: params for name, (params, _) in found.items()}
+    return Setup(template, points, shares, n, step, params, notes=notes)
+
+
+def _checked(setup: Setup) -> Setup:
+    if not setup.truths and setup.template.accuracy != "exact":
+        raise SimconfError(
+            f"The precision of a {setup.template.kind} depends on its means. Give truth=, as "
+            "coefficients or as a function of the points."
+        )
+    for params in setup.truths.values():
+        setup.model(params)
+    return setup
+
+
+@one_thread
+def read_setup(
+    formula: Any,
+    design: Any,
+    n: Any,
+    truth: Any,
+    sigma: Any,
+    family: Any,
+    allocation: Any,
+    sigma_df: Any,
+    subject: Any,
+    curves: tuple[Any, Any],
+    caller: Mapping[str, Any],
+) -> Setup:
+    frame, weights = read_rows(design, allocation)
+    sigma = None if sigma is None else read_positive("sigma", sigma)
+    if (sigma_df := read_positive("sigma_df", sigma_df, True)) < np.inf and sigma is None:
+        raise SimconfError("sigma_df says how well sigma is known. Give sigma= too.")
+    if subject is not None:
+        frame, weights = one_subject_each(frame, weights, subject)
+    units = weights if subject is None else weights[~frame[subject].duplicated().to_numpy()]
+    total, truths = read_total(n, _default_total(units)), _named_truths(truth)
+    rows = frame.iloc[_as_run(weights, round(total * weights.sum() / units.sum()))]
+    first = next(iter(truths.values()), None)
+    template = new_template(
+        formula, rows.reset_index(drop=True), family, sigma, first, curves, caller
+    )
+    points = encoded(template.design, frame)
+    setup = _setup(template, points, weights, total, truths, isinstance(design, Mapping))
+    setup = replace(setup, sigma_df=sigma_df, subject=subject)
+    if subject is None:
+        if total > weights.sum():
+            setup.warn_of_repeated_subjects()
+        return _checked(setup)
+    terms = [term.variables for term in template.design.terms if subject in term.variables]
+    if template.accuracy != "exact" or terms != [{subject}] or len(setup.shares) < len(frame):
+        raise SimconfError(
+            f"subject= is for a linear model that has C({subject}) as a term by itself, and in "
+            "which each subject's rows differ. For other designs, list every subject's rows and "
+            "leave subject= out."
+        )
+    if template.design.variables[subject].levels is None:
+        raise SimconfError(f"The formula takes {subject!r} as a number. Write C({subject}).")
+    return _checked(replace(setup, step=pattern_size(units)))
+
+
+def pilot_setup(pilot: Model, design: Any, n: Any, truth: Any, allocation: Any) -> Setup:
+    template, (sample,) = pilot_template(pilot), pilot.samples
+    if design is None and allocation is not None:
+        raise SimconfError("allocation= gives shares to the rows of a design. Give design= too.")
+    if design is None:
+        counts = pilot.row_counts()
+        points = {name: np.array(x, float)[counts > 0] for name, x in pilot.design.fitted.items()}
+        weights = counts[counts > 0] if points else np.array([sample.size])
+    else:
+        frame, weights = read_rows(design, allocation)
+        points = encoded(pilot.design, frame)
+    total = read_total(n, _default_total(weights))
+    if design is not None:
+        rows = _as_run(weights, total)
+        template = observed_at(template, {name: x[rows] for name, x in points.items()})
+    estimated = pilot.estimates.params[: len(pilot.coefficient_names)]
+    truths = _named_truths(estimated if truth is None else truth)
+    setup = _setup(template, points, weights, total, truths, isinstance(design, Mapping))
+    if total > weights.sum():
+        setup.warn_of_repeated_subjects()
+    sigma_df = np.inf if sample.traits.counts else pilot.estimates.df
+    notes = (_PILOT_IS_TRUE,) * (truth is None) + setup.notes
+    return _checked(replace(setup, sigma_df=float(sigma_df), notes=notes))
