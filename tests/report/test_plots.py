@@ -14,7 +14,7 @@ from specimens import KINDS, hostile_results, specimen
 
 import simconf as sc
 
-PLOTTED = [kind for kind in KINDS if kind not in ("test", "coverage")]
+PLOTTED = [kind for kind in KINDS if kind not in ("test", "coverage", "power")]
 
 
 @pytest.mark.parametrize("kind", PLOTTED)

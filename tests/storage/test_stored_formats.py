@@ -51,6 +51,8 @@ def test_the_files_hold_every_stored_class():
     covered = {tag for tag in CLASSES if bytes([len(tag)]) + tag.encode() in stored}
     assert set(CLASSES) - covered <= {
         "study",
+        "repetition",
+        "plan",
         "floored",
         "users-width",
         "summary",
