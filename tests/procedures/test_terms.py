@@ -204,6 +204,16 @@ def test_nested_levels_are_compared_across_their_parents():
     assert_allclose(found["estimate"], districts.iloc[1:] - districts[0])
 
 
+def test_the_f_test_of_nested_groups_is_of_their_means():
+    data, fit = nested()
+    one_way = smf.ols("y ~ C(unit)", data).fit()
+    assert fit.compare_groups("unit", **QUICK).f_test.statistic == pytest.approx(one_way.fvalue)
+    expected = fit.joint_tests().to_frame()["statistic"]
+    assert fit.compare_groups("state").f_test.statistic == pytest.approx(expected["state"])
+    within = fit.compare_groups("district", by="state", **QUICK)
+    assert within.f_test.statistic == pytest.approx(expected["state:district"])
+
+
 def test_a_typical_nested_level_does_not_hide_the_other_parents():
     with refused("not estimable"):
         nested()[1].sim_band("district", others="typical")

@@ -194,7 +194,10 @@ def joint_tests(model: Model) -> JointTests:
         # Each stratum has a baseline of its own, so differences between strata mean nothing.
         if len(rows) and not any({e[0] for e in differenced} <= set(s) for s in model.strata):
             rows, lost = _estimable_part(model.estimates, rows)
-            labels.append(":".join(effects[e] for e in term))
+            outer = sorted(
+                (e for e in term if e not in differenced), key=lambda e: len(parents[e[0]])
+            )
+            labels.append(":".join(effects[e] for e in (*outer, *differenced)))
             tests.append(_test(model, rows, labels[-1]) if len(rows) else None)
             reduced.append(lost)
     if not any(tests):

@@ -27,6 +27,7 @@ from simconf.engine.arrays import Array, norms, unit
 from simconf.engine.span import frame
 from simconf.errors import SimconfError
 from simconf.estimands.average import Average, with_average
+from simconf.estimands.population import parents_of
 from simconf.estimands.quantity import Predictor
 from simconf.estimands.slope import Slope
 from simconf.estimands.sums import Contrast, Held
@@ -99,7 +100,10 @@ def _test_of(groups: Groups, members: Sequence[Member], df: float) -> Hypothesis
 def _on_link_scale(groups: Groups, target: Target, averaged: bool = False) -> Target:
     """The same contrast on the link scale, `averaged` alike or not."""
     slope, average = target.step(Slope), target.step(Average)
-    compared = varying_with(groups.model, [v.name for v in groups.variables], "link")
+    # Groups differ in their parents too, and in the levels that are nested in them.
+    names = {variable.name for variable in groups.variables} | groups.implied.keys()
+    names |= {name for name in target.averaged if names & {*parents_of(groups.model, name)}}
+    compared = varying_with(groups.model, names, "link")
     # Slopes of means differ under a link even where the predictor's slopes do not.
     if slope and target.additive:
         compared = Slope(Predictor(target.terms), slope.name)
