@@ -16,9 +16,19 @@ from simconf.regions.hull import Hull
 Side = Literal["two-sided", "lower", "upper"]
 ResponseScale = Literal["response", "original"]
 CurveScale = Literal[ResponseScale, "link"]
-DifferenceScale = Literal["response", "link", "ratio"]
+DifferenceScale = Literal[
+    "response",
+    "link",
+    "ratio",
+    "risk-ratio",
+    "mean-ratio",
+    "odds-ratio",
+    "original",
+    "standardized",
+]
 Scale = Literal[CurveScale, DifferenceScale]
 Others = Literal["observed", "typical", "average", "population"]
+Offset: TypeAlias = float | Literal["observed"]
 Alternative = Literal["equivalence", "non-inferiority", "non-superiority"]
 PercentileForm: TypeAlias = Literal["UV", "TT", "V", "SB", "TBU", "TBE", "OM"] | tuple[float, float]
 

@@ -18,8 +18,8 @@ from simconf.bands.methods import BAND_METHODS, FINITE_METHODS, METHODS
 from simconf.bands.settings import Settings
 from simconf.engine.threads import on_one_thread
 from simconf.errors import SimconfError
-from simconf.estimands.target import Target
 from simconf.fits.model import Model
+from simconf.fits.offsets import at_offset
 from simconf.fits.source import Source, caller_names
 from simconf.options import (
     Allocation,
@@ -34,6 +34,7 @@ from simconf.options import (
     IntervalMethod,
     Level,
     LinearFunctions,
+    Offset,
     Others,
     PairRegion,
     PercentileForm,
@@ -54,7 +55,12 @@ from simconf.procedures.coefficients import intervals, joint_region
 from simconf.procedures.coefficients.joint_tests import JointTests, joint_tests
 from simconf.procedures.coefficients.nonlinear_fit import NonlinearFit
 from simconf.procedures.curves.band import Band
-from simconf.procedures.curves.confidence import confidence_band, sim_band, term_target
+from simconf.procedures.curves.confidence import (
+    confidence_band,
+    sim_band,
+    slope_target,
+    term_target,
+)
 from simconf.procedures.doses.effective_dose import EffectiveDose, effective_dose
 from simconf.procedures.doses.potency import RelativePotency, relative_potency
 from simconf.procedures.doses.trend import TrendTest, trend_test
@@ -236,6 +242,7 @@ class SimResults(Immutable):
         rtol: float | None = None,
         rng: Seed = None,
         progress: bool | None = None,
+        offset: Offset = 0.0,
     ) -> Band:
         """Bound the regression function at every point of a region at once.
 
@@ -249,10 +256,11 @@ class SimResults(Immutable):
         reference : dict, optional
             Values for some variables. The band is then for the curve less its value with those
             variables moved there. They range as observed unless `region` names them.
-        scale : {"response", "link", "original", "ratio"}, default "response"
+        scale : str, default "response"
             The limits are made on the link scale, and then mapped. "response" is the left of the
             formula as written, and "original" undoes a transform there, such as ``np.log(y)``,
-            which turns the mean into the median. "ratio" goes with `reference`.
+            which turns the mean into the median; "link" is the linear predictor. With
+            `reference`, every scale of `compare_groups` is taken.
         alpha : float, default 0.05
             One minus the confidence level.
         side : {"two-sided", "lower", "upper"}, default "two-sided"
@@ -280,6 +288,9 @@ class SimResults(Immutable):
             The default is a fixed seed, so that a call always gives the same digits.
         progress : bool, optional
             Show a progress bar; by default only once a run proves long.
+        offset : float or "observed", default 0
+            The offset at which to predict; for an exposure, its logarithm. With
+            ``others="population"``, "observed" gives each fitted row its own.
 
         Returns
         -------
@@ -297,8 +308,9 @@ class SimResults(Immutable):
         <Band for sbp: 95%, sex = male; age in [20, 70], c = 2.4697>
         """
         region, rest = read_names(region, others)
+        model = at_offset(self._model, offset, rest)
         settings = Settings.read(alpha, side, rtol, rng, progress, method, BAND_METHODS)
-        return sim_band(self._model, region, reference, scale, rest, shape, settings)
+        return sim_band(model, region, reference, scale, rest, shape, settings)
 
     def term_band(
         self,
@@ -313,6 +325,7 @@ class SimResults(Immutable):
         rtol: float | None = None,
         rng: Seed = None,
         progress: bool | None = None,
+        offset: Offset = 0.0,
     ) -> Band:
         """Bound a part of the model, on the link scale, to see whether it could be dropped.
 
@@ -323,7 +336,7 @@ class SimResults(Immutable):
         ----------
         terms : str or list of str
             Terms as in the formula. A variable's name will do for the one term that is its alone.
-        region, alpha, side, shape, method, others, rtol, rng, progress
+        region, alpha, side, shape, method, others, offset, rtol, rng, progress
             As for `sim_band`.
 
         Returns
@@ -338,8 +351,9 @@ class SimResults(Immutable):
         0.046
         """
         region, rest = read_names(region, others)
+        model = at_offset(self._model, offset, rest)
         settings = Settings.read(alpha, side, rtol, rng, progress, method, BAND_METHODS)
-        return confidence_band(term_target(self._model, terms), region, rest, shape, settings)
+        return confidence_band(term_target(model, terms), region, rest, shape, settings)
 
     def slope_band(
         self,
@@ -354,8 +368,10 @@ class SimResults(Immutable):
         rtol: float | None = None,
         rng: Seed = None,
         progress: bool | None = None,
+        scale: CurveScale = "link",
+        offset: Offset = 0.0,
     ) -> Band:
-        """Bound the derivative in a numeric variable, on the link scale.
+        """Bound the derivative in a numeric variable, of the linear predictor or of the mean.
 
         Its `Band.significant_region` says where a curve rises or falls or, for ``y ~ x * z``, at
         which z the effect of x holds: the Johnson-Neyman region, with the familywise error held.
@@ -365,7 +381,11 @@ class SimResults(Immutable):
         ----------
         variable : str
             Unless `region` names it, it follows `others` like any other, so it may be held.
-        region, alpha, side, shape, method, others, rtol, rng, progress
+        scale : {"link", "response", "original"}, default "link"
+            "response" is the slope of the mean or the probability, and with
+            ``others="population"`` the average marginal effect. "original" undoes a transform on
+            the left of the formula.
+        region, alpha, side, shape, method, others, offset, rtol, rng, progress
             As for `sim_band`.
 
         Returns
@@ -379,9 +399,10 @@ class SimResults(Immutable):
         [[24.0, 70.0]]
         """
         region, rest = read_names(region, others)
+        model = at_offset(self._model, offset, rest)
         settings = Settings.read(alpha, side, rtol, rng, progress, method, BAND_METHODS)
         return confidence_band(
-            Target.derivative(self._model, variable), region, rest, shape, settings
+            slope_target(model, variable, scale, rest), region, rest, shape, settings
         )
 
     def compare_groups(
@@ -404,6 +425,7 @@ class SimResults(Immutable):
         rtol: float | None = None,
         rng: Seed = None,
         progress: bool | None = None,
+        offset: Offset = 0.0,
     ) -> comparison.Comparison:
         """Bound the differences between groups, at every point of a region at once.
 
@@ -435,14 +457,17 @@ class SimResults(Immutable):
             If `region` is a dict too, its other entries still apply.
         pair_weights : dict, optional
             By label, the multiple of the constant that a difference's limits take; by default 1.
-        scale : {"link", "response", "ratio"}, default "link"
-            "response" compares means or probabilities. "ratio" gives ``"B / A"`` for a log or
-            logit link, or a logged response.
+        scale : str, default "link"
+            "link" subtracts linear predictors, "response" means or probabilities, and "original"
+            back-transformed means. "standardized" gives differences in units of sigma.
+            "risk-ratio" (or "mean-ratio") and "odds-ratio" give ``"B / A"`` of the means or of
+            their odds, after any averaging. "ratio" is the exponential of a difference under a
+            log or logit link, or of a logged response, and so is conditional on the covariates.
         method : str, default "exact"
             As for `sim_band`; also "bonferroni", "sidak" or "tukey" if the differences depend on
             no free covariate. "separate" bounds a difference of means under a link by a band for
             each group. It is conservative, and is what "exact" gives on an unbounded region.
-        alpha, side, shape, others, rtol, rng, progress
+        alpha, side, shape, others, offset, rtol, rng, progress
             As for `sim_band`.
 
         Returns
@@ -460,11 +485,12 @@ class SimResults(Immutable):
         3.54
         """
         region, rest = read_names(region, others)
+        model = at_offset(self._model, offset, rest)
         settings = Settings.read(alpha, side, rtol, rng, progress, method, tuple(METHODS))
         asked = Question(
             group, region, contrasts, control, scale, rest, slope, by, pair_regions, pair_weights
         )
-        return comparison.compare_groups(self._model, asked, shape, settings)
+        return comparison.compare_groups(model, asked, shape, settings)
 
     def equivalence_test(
         self,
@@ -483,6 +509,7 @@ class SimResults(Immutable):
         alpha: float = 0.05,
         others: Others | None = None,
         by: str | Sequence[str] | None = None,
+        offset: Offset = 0.0,
     ) -> equivalence.Equivalence:
         """Test that groups differ by less than a margin, everywhere in a region.
 
@@ -501,11 +528,12 @@ class SimResults(Immutable):
         alternative : {"equivalence", "non-inferiority", "non-superiority"}
             What is to be shown: that each difference is within the margins, above the lower, or
             below the upper.
-        scale : {"link", "response", "ratio"}, optional
-            The margin's scale. It must be given unless the link is the identity.
+        scale : str, optional
+            The margin's scale, as for `compare_groups`. It must be given unless the link is the
+            identity.
         alpha : float, default 0.05
             The chance of a false claim.
-        others
+        others, offset
             As for `sim_band`.
 
         Returns
@@ -524,8 +552,9 @@ class SimResults(Immutable):
         """
         region, rest = read_names(region, others)
         asked = Question(group, region, contrasts, control, scale, rest, slope, by, pair_regions)
+        model = at_offset(self._model, offset, rest)
         return equivalence.equivalence_test(
-            self._model, asked, margin, terms, alternative, alpha, standardized
+            model, asked, margin, terms, alternative, alpha, standardized
         )
 
     def effective_dose(
@@ -541,6 +570,7 @@ class SimResults(Immutable):
         rtol: float | None = None,
         rng: Seed = None,
         progress: bool | None = None,
+        offset: Offset = 0.0,
     ) -> EffectiveDose:
         """Find where the curve reaches each value, with confidence sets that hold together.
 
@@ -558,7 +588,7 @@ class SimResults(Immutable):
             The scale of `values`.
         side : {"two-sided", "lower", "upper"}, default "two-sided"
             Which limits of the dose are given. One alone needs a significant trend.
-        alpha, others, rtol, rng, progress
+        alpha, others, offset, rtol, rng, progress
             As for `sim_band`.
 
         Returns
@@ -572,8 +602,9 @@ class SimResults(Immutable):
         {('female', 150.0): 55.7, ('male', 150.0): 41.6}
         """
         region, rest = read_names(region, others)
+        model = at_offset(self._model, offset, rest)
         settings = Settings.read(alpha, side, rtol, rng, progress, method, BAND_METHODS)
-        return effective_dose(self._model, values, region, scale, rest, settings)
+        return effective_dose(model, values, region, scale, rest, settings)
 
     def relative_potency(
         self,
@@ -585,6 +616,7 @@ class SimResults(Immutable):
         alpha: float = 0.05,
         side: Side = "two-sided",
         others: Others | None = None,
+        offset: Offset = 0.0,
     ) -> RelativePotency:
         """Find how far apart parallel curves lie along the dose, with Fieller's limits.
 
@@ -597,7 +629,7 @@ class SimResults(Immutable):
             As for `compare_groups`, with pairs only.
         region : optional
             As for `effective_dose`. An interval names the dose, and does not bound the potency.
-        alpha, side, others
+        alpha, side, others, offset
             As for `effective_dose`.
 
         Returns
@@ -611,9 +643,10 @@ class SimResults(Immutable):
         {'male / female': 1.46}
         """
         region, rest = read_names(region, others)
+        model = at_offset(self._model, offset, rest)
         settings = Settings.read(alpha, side)
         asked = Question(group, region, contrasts, control, "link", rest)
-        return relative_potency(self._model, asked, settings)
+        return relative_potency(model, asked, settings)
 
     def trend_test(
         self,
@@ -787,6 +820,7 @@ class SimResults(Immutable):
         rtol: float | None = None,
         rng: Seed = None,
         progress: bool | None = None,
+        offset: Offset = 0.0,
     ) -> Band:
         """Bound a quantile of the response at every point of a region at once.
 
@@ -806,7 +840,7 @@ class SimResults(Immutable):
             fit needs it.
         scale : {"response", "original"}, default "response"
             "original" undoes a transform on the left of the formula, such as ``np.log(y)``.
-        region, alpha, side, others, rtol, rng, progress
+        region, alpha, side, others, offset, rtol, rng, progress
             As for `sim_band`.
 
         Returns
@@ -825,10 +859,9 @@ class SimResults(Immutable):
         [[1.33, 1.59]]
         """
         region, rest = read_names(region, others, "typical")
+        model = at_offset(self._model, offset, rest)
         settings = Settings.read(alpha, side, rtol, rng, progress)
-        problem = Problem.read(
-            self._model, region, rest, weights, settings, scale, "A percentile band"
-        )
+        problem = Problem.read(model, region, rest, weights, settings, scale, "A percentile band")
         return percentile.percentile_band(problem, q, form, symmetric)
 
     def tolerance_band(
@@ -847,6 +880,7 @@ class SimResults(Immutable):
         rtol: float | None = None,
         rng: Seed = None,
         progress: bool | None = None,
+        offset: Offset = 0.0,
     ) -> Band:
         """Give limits that hold a share of the responses at every point of a region at once.
 
@@ -867,7 +901,7 @@ class SimResults(Immutable):
             "best" makes the average width least. With "scheffe", it replaces his two coefficients.
         scale, weights
             As for `percentile_band`.
-        region, alpha, side, others, rtol, rng, progress
+        region, alpha, side, others, offset, rtol, rng, progress
             As for `sim_band`.
 
         Returns
@@ -886,12 +920,11 @@ class SimResults(Immutable):
         1.07
         """
         region, rest = read_names(region, others, "typical")
+        model = at_offset(self._model, offset, rest)
         settings = Settings.read(
             alpha, side, rtol, rng, progress, method, tolerance.TOLERANCE_METHODS
         )
-        problem = Problem.read(
-            self._model, region, rest, weights, settings, scale, "A tolerance band"
-        )
+        problem = Problem.read(model, region, rest, weights, settings, scale, "A tolerance band")
         return tolerance.tolerance_band(problem, content, central, kappa)
 
     def prediction_intervals(
@@ -955,6 +988,7 @@ class SimResults(Immutable):
         rtol: float | None = None,
         rng: Seed = None,
         progress: bool | None = None,
+        offset: Offset = 0.0,
     ) -> calibration.Calibration:
         """Find the values of a covariate that could lie behind observed responses.
 
@@ -980,7 +1014,7 @@ class SimResults(Immutable):
             The scale of the readings: the left of the formula as written, or the data's own.
         weights
             As for `percentile_band`.
-        alpha, others, rtol, rng, progress
+        alpha, others, offset, rtol, rng, progress
             As for `sim_band`.
 
         Returns
@@ -994,10 +1028,11 @@ class SimResults(Immutable):
         [[[-inf, -39.4382], [29.1208, inf]]]
         """
         region, rest = read_names(region, others, "typical")
+        model = at_offset(self._model, offset, rest)
         settings = Settings.read(
             alpha, side, rtol, rng, progress, method, tolerance.TOLERANCE_METHODS
         )
-        problem = Problem.read(self._model, region, rest, weights, settings, scale, "Calibration")
+        problem = Problem.read(model, region, rest, weights, settings, scale, "Calibration")
         return calibration.calibrate(problem, y, content, replicates)
 
     def plan(

@@ -62,6 +62,10 @@ def _planned():
 KINDS = {
     "line": lambda: _men().sim_band(),
     "levels": lambda: _sexes().sim_band(side="upper", shape="constant"),
+    "risk ratio": lambda: _survey().compare_groups("sex", scale="risk-ratio", others="population"),
+    "marginal effect": lambda: _flies().slope_band("log_concentration", scale="response"),
+    "effect size": lambda: _sexes().compare_groups(scale="standardized"),
+    "offset": lambda: _flies().sim_band(offset=0.5),
     "logistic": lambda: _flies().sim_band(),
     "unbounded": lambda: _men().sim_band("all", shape="two-segment"),
     "extended": lambda: _men().sim_band().extend(),

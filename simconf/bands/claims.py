@@ -77,6 +77,9 @@ class MeanClaim(Claim):
 
 def _error(limits: Limits, truth: Target) -> float:
     """The least c at which a refit's band covers the true curve over the whole region."""
+    if limits.in_sigmas:
+        sigma = truth.model.estimates.sigma
+        return limits.statistic(lambda points: truth.evaluate(points)[0] / sigma)
     if not truth.linear:
         return limits.statistic(lambda points: truth.evaluate(points)[0])
     model = limits.target.model

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import ClassVar
 
 import numpy as np
 
@@ -87,6 +88,8 @@ class Family:
     all_contrasts: bool = False
     groups: int = 0
     weights: tuple[float, ...] = ()
+    #: The kind of limits that its constant is for, as in `Limits.asked`.
+    asked: ClassVar[str | None] = None
 
     @classmethod
     def of_one(cls, target: Target, domain: Domain, shape: Shape, settings: Settings) -> Family:
@@ -193,6 +196,8 @@ class Family:
 class SeparateFamily(Family):
     """Differences whose constant is the one at which all their groups' bands hold together."""
 
+    asked = "separate"
+
     def constant(self) -> Constant:
         curves, rising = {}, self.model.link.increasing
         for target, domain in self.members:
@@ -206,6 +211,35 @@ class SeparateFamily(Family):
         members = tuple(curves.values())
         basis = tuple(target for target, _ in members)
         return Family(members, basis, self.shape, self.settings).constant()
+
+
+@stored("effect-size-family")
+@dataclass(frozen=True, eq=False)
+class EffectSizeFamily(Family):
+    """Differences in units of sigma, whose errors are correlated through that of s too.
+
+    The coefficients over s have about the covariance V / s**2 + b b' / (2 df s**2). The noncentral
+    t makes each point's error exactly normal, and this gives their correlations.
+    """
+
+    asked = "effect size"
+
+    def constant(self) -> Constant:
+        if self.all_contrasts or not isinstance(self.shape, Hyperbolic):
+            raise SimconfError(
+                "scale='standardized' has limits of its own, for listed contrasts. Leave out "
+                "shape= and contrasts='all'."
+            )
+        model, fit = self.model, self.model.estimates
+        root = np.column_stack([fit.root, -fit.params / np.sqrt(2 * fit.df)])
+        estimates = replace(fit, root=root, df=np.inf if model.small_sample else fit.df)
+        return Family.constant(self.on(replace(model, estimates=estimates)))
+
+
+def family_for(scale: str, method: str) -> type[Family]:
+    if method == "separate":
+        return SeparateFamily
+    return EffectSizeFamily if scale == "standardized" else Family
 
 
 def intersection_union_constant(members: Sequence[Member], settings: Settings) -> Constant:

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -18,10 +18,10 @@ import numpy as np
 
 from simconf.engine.arrays import Array, in_batches
 from simconf.errors import SimconfError, listed
-from simconf.estimands.compression import Nodes, compressed
+from simconf.estimands.compression import Columns, Nodes, compressed, either_side
 from simconf.estimands.population import ENTRIES, Population, split
 from simconf.estimands.predictors import PredictorNodes, on_link_scale
-from simconf.estimands.quantity import Linearised, Mean, Predictor, Quantity, Step
+from simconf.estimands.quantity import Linearised, Mean, Predictor, Quantity, Step, Transformed
 from simconf.estimands.slope import Slope
 from simconf.estimands.sums import Contrast, Difference, Held
 from simconf.fits.model import Model
@@ -42,6 +42,14 @@ _PROBES = 512
 _SMOOTH_OVER = {"logit": 1.0, "log": 1.0, "probit": 0.5, "cloglog": 0.4, "loglog": 0.4}
 #: Other links have a pole or an edge at zero: this share of the distance from it will do.
 _OF_DISTANCE = 0.2
+#: The largest move of the predictor in the central difference for a slope, as a share of that.
+_STEP = 1e-4
+#: The fewest and the most rows that stand for a population in the curvature of its average, and
+#: how many are taken for each unit by which the errors of the rows' predictors differ.
+_REPRESENTATIVES = (12, 100)
+_ROWS_PER_ERROR = 300
+#: If those errors differ by less than this, the link of the average is all but linear.
+_ALIKE_ERRORS = 0.15
 
 
 @stored("average")
@@ -96,9 +104,9 @@ class Average(Step):
         all_terms = self.terms
         nodes = self._once(model, all_terms, lambda: self._nodes(model, all_terms))
         if isinstance(nodes, PredictorNodes):
-            found = nodes.mean(model, points)
+            found = nodes.mean(model, points, self.inner.bounds(model))
         elif nodes:
-            found = _mean_over_nodes(model, points, *nodes)
+            found = _mean_over_nodes(model, points, self.inner.bounds(model), *nodes)
         else:
             found = self._row_by_row(model, points, all_terms)
         if tuple(terms) == all_terms:
@@ -135,6 +143,31 @@ class Average(Step):
         moves = (params - model.estimates.params)[:, columns_of(terms)]
         return found + exact.value - rough[:, 0] + moves @ (exact.gradient - rough[:, 2:]).T
 
+    def _sample(self, model: Model) -> tuple[Population, float]:
+        """Rows at even quantiles of the predictor, and the spread of their predictors' errors."""
+        terms, (fewest, most) = self.terms, _REPRESENTATIVES
+        rows, predictor = self._population(model, terms), Predictor(terms)
+        typical = {name: np.array([v.typical]) for name, v in model.design.variables.items()}
+        each = (typical | some.points for some in rows.batches(len(columns_of(terms))))
+        order = np.argsort(np.concatenate([predictor.linearised(model, p, terms)[0] for p in each]))
+        errors = predictor.rows(model, typical | rows.sampled(order, most).points, terms)
+        spread = float(np.sqrt(np.nansum((errors @ model.root(terms)).var(axis=0))))
+        size = int(np.clip(_ROWS_PER_ERROR * spread, fewest, most))
+        return rows.sampled(order, size) if size < len(rows.shares) else rows, spread
+
+    def representative(self, model: Model) -> tuple[Population, bool]:
+        """Rows that give the average's curvature in the coefficients, and if they are a sample.
+
+        If all rows' predictors had the same error, a few quantiles of the predictor would do. So
+        the more their errors differ, the more rows are taken.
+        """
+        found = self._once(model, "sample", lambda: self._sample(model))[0]
+        return found, found is not self._population(model, self.terms)
+
+    def moves_as_one(self, model: Model) -> bool:
+        """Whether the rows' predictors have so nearly one error that they are as one row."""
+        return self._once(model, "sample", lambda: self._sample(model))[1] < _ALIKE_ERRORS
+
     def _term_rows(self, model: Model, points: Points, term: Term) -> Array:
         if not term.variables & set(self.names):
             return self.inner.rows(model, points, [term])
@@ -163,33 +196,45 @@ class Average(Step):
         )
 
     def _nodes(self, model: Model, terms: Sequence[Term]) -> tuple[Any, ...] | None:
-        """For a mean whose terms come apart: their free parts, coefficients and nodes."""
-        if not (isinstance(self.inner, Mean) and isinstance(self.inner.inner, Predictor)):
+        """For a mean or its slope whose terms come apart: their free parts, coefficients, nodes."""
+        slope = self.inner if isinstance(self.inner, Slope) else None
+        mean, variables = slope.inner if slope else self.inner, model.design.variables
+        if not (isinstance(mean, Mean) and isinstance(mean.inner, Predictor)):
             return None
+        if slope and all(variables[name].choices is not None for name in self.variables):
+            return None  # there are few points, and each is remembered
         written = formula_terms(terms)
         parts = [pair for term in written if (pair := split(term, self.names))]
         if len(parts) < len(written):
             return None
         (free, averaged), rows = zip(*parts), self._population(model, terms)
         params, rng = model.estimates.params[columns_of(terms)], np.random.default_rng(0)
-        size, variables = _PROBES + 4 * len(params), model.design.variables
+        size = _PROBES + 4 * len(params)
         probes = {
             name: rng.permutation(np.resize(v.distinct if v.choices is None else v.choices, size))
             for name, v in variables.items()
             if name in self.variables
         }
-        if model.predictors:
-            return PredictorNodes.of(model, free, averaged, rows, probes)
-        effects = matrix(free, probes) * params
+        effects = matrix(free, probes) * params[: len(columns_of(free))]
         effects = effects[np.isfinite(effects).all(axis=1)]
         outermost = [pick(x) for x in rows.points.values() for pick in (np.argmin, np.argmax)]
         some = np.append(outermost, np.arange(0, len(rows.shares), len(rows.shares) // size + 1))
-        predictors = effects @ matrix(averaged, take(rows.points, some.astype(np.intp))).T
+        some_rows = take(rows.points, some.astype(np.intp))
+        predictors = effects @ matrix(averaged, some_rows).T
         if not predictors.size or not np.isfinite(predictors).all():
             return None
         nearest = min(float(abs(predictors).min()), 1.0)
         unit = _SMOOTH_OVER.get(model.link.name, _OF_DISTANCE * nearest)
-        return free, params, compressed(averaged, rows, effects, unit)
+        columns: Columns = partial(matrix, averaged)
+        if slope:
+            rates = partial(Slope(Predictor(averaged), slope.name).rows, model, terms=averaged)
+            step = _STEP * unit / abs(effects @ rates(some_rows).T).max()
+            if not 0 < step < np.inf:
+                return None
+            columns, rows = either_side(columns, rates, rows, step)
+        if model.predictors:
+            return PredictorNodes.of(model, free, averaged, columns, rows, effects)
+        return free, params, compressed(averaged, columns, rows, effects, unit)
 
     def _row_by_row(self, model: Model, points: Points, terms: Sequence[Term]) -> Linearised:
         """The average as it is defined, for whatever does not come apart."""
@@ -247,7 +292,12 @@ class Average(Step):
 
 
 def _mean_over_nodes(
-    model: Model, points: Points, free: Sequence[Term], params: Array, nodes: Nodes
+    model: Model,
+    points: Points,
+    bounds: tuple[float, float],
+    free: Sequence[Term],
+    params: Array,
+    nodes: Nodes,
 ) -> Linearised:
     link, columns = model.link, matrix(free, points)
     (value, factor, centre), rows = np.empty((3, len(columns))), np.empty_like(columns)
@@ -258,7 +308,7 @@ def _mean_over_nodes(
         value[part], centre[part] = link.mean(linear) @ nodes.shares, linear @ nodes.shares
         factor[part] = slopes.max(axis=1)
         rows[part] = columns[part] * (np.exp(slopes - factor[part, None]) @ nodes.weighted)
-    value = value.clip(*link.range)
+    value = value.clip(*bounds)
     return Linearised(value, rows if link.increasing else -rows, factor, abs(value), (centre,))
 
 
@@ -267,8 +317,8 @@ def with_average(
 ) -> Quantity:
     """The quantity with an `Average` at its proper depth.
 
-    Contrasts stay outermost. Levels are averaged on the link scale, and fitted rows on the
-    quantity's own.
+    Contrasts and transforms stay outside. Levels are averaged on the link scale, and fitted rows on
+    the quantity's own.
     """
     used = tuple(name for name in names if name in quantity.variables)
     if not used:
@@ -277,7 +327,7 @@ def with_average(
         return Difference(
             *(with_average(q, used, fitted, within) for q in (quantity.inner, quantity.less))
         )
-    commutes = isinstance(quantity, Contrast | Held) or (
+    commutes = isinstance(quantity, Contrast | Held | Transformed) or (
         isinstance(quantity, Slope) and quantity.name not in used
     )
     if isinstance(quantity, Step) and (commutes or (isinstance(quantity, Mean) and not fitted)):

@@ -7,13 +7,16 @@ Chebyshev nodes, weighted to have the same polynomial moments, as in an interpol
 
 Where terms join a free variable x to an averaged one, a column is a(x) * b(row), and u has a few
 coordinates. The intervals are then boxes. A box with few rows keeps them.
+
+An average slope is the same sum over two copies of each row, a short step apart, with shares of
+opposite signs.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +24,8 @@ from scipy import linalg
 
 from simconf.engine.arrays import Array
 from simconf.estimands.population import Population
-from simconf.formulas.design import Term, matrix
-from simconf.formulas.variables import cell_numbers
+from simconf.formulas.design import Term
+from simconf.formulas.variables import Points, cell_numbers
 
 #: Up to this many rows are cheaper to keep than to compress.
 _FEW_ROWS = 200
@@ -37,6 +40,8 @@ _TOLERANCE = 1e-8
 _CONVERGENCE = 4 * np.pi
 #: Variances below this share of the largest are rounding.
 _ROUNDING = 1e-14
+#: The key under which a copy of a row says on which side of a central difference it lies.
+_SIDE = "\0side"
 
 
 class Nodes(NamedTuple):
@@ -47,12 +52,31 @@ class Nodes(NamedTuple):
     weighted: Array
 
 
-def _kept(terms: Sequence[Term], rows: Population) -> Nodes:
-    columns = matrix(terms, rows.points)
+#: From some rows to their columns b.
+Columns = Callable[[Points], Array]
+
+
+def either_side(
+    columns_at: Columns, slopes_at: Columns, rows: Population, step: float
+) -> tuple[Columns, Population]:
+    """The columns and the rows whose sum is the central difference of the rows' average."""
+    signs = np.repeat([1.0, -1.0], len(rows.shares))
+    twice = rows.take(np.tile(np.arange(len(rows.shares)), 2))
+
+    def stepped(points: Points) -> Array:
+        return columns_at(points) + step * points[_SIDE][:, None] * slopes_at(points)
+
+    return stepped, Population({**twice.points, _SIDE: signs}, twice.shares * signs / (2 * step))
+
+
+def _kept(columns_at: Columns, rows: Population) -> Nodes:
+    columns = columns_at(rows.points)
     return Nodes(columns, rows.shares, columns * rows.shares[:, None])
 
 
-def _coordinates(terms: Sequence[Term], rows: Population, effects: Array) -> tuple[Array, ...]:
+def _coordinates(
+    terms: Sequence[Term], columns_at: Columns, rows: Population, effects: Array
+) -> tuple[Array, ...]:
     """The mean of b, and maps from b to coordinates and back; a unit moves the predictor by one."""
     width = effects.shape[1]
     varies = np.repeat([bool(t.variables) for t in terms], [t.width for t in terms])
@@ -61,12 +85,13 @@ def _coordinates(terms: Sequence[Term], rows: Population, effects: Array) -> tup
     left, values, right = np.linalg.svd(scaled, full_matrices=False)
     rank = int((values**2 > _ROUNDING**2 * values[0] ** 2 * effects.size).sum())
     onto = size[:, None] * right[:rank].T * values[:rank]
-    origin = matrix(terms, rows.take(slice(1)).points)[0]
+    origin = columns_at(rows.take(slice(1)).points)[0]
     mean, squares = np.zeros(width), np.zeros((rank, rank))
     for batch in rows.batches(width):
-        columns = matrix(terms, batch.points) - origin
-        mean += batch.shares @ columns
+        columns = columns_at(batch.points) - origin
+        mean += abs(batch.shares) @ columns
         squares += (projected := columns @ onto).T @ projected
+    mean /= abs(rows.shares).sum()
     variances, axes = np.linalg.eigh(squares)
     axes = axes[:, variances > _ROUNDING * variances.max(initial=0)]
     reach = abs(left[:, :rank] @ axes).max(axis=0)
@@ -99,31 +124,36 @@ class _Interpolation:
         return values
 
 
-def compressed(terms: Sequence[Term], rows: Population, effects: Array, unit: float) -> Nodes:
+def compressed(
+    terms: Sequence[Term], columns_at: Columns, rows: Population, effects: Array, unit: float
+) -> Nodes:
     """Nodes for the averaged `terms`. `effects` has a(x) times the coefficients at many x.
 
     `unit` is a change in the predictor over which the link is as smooth as the logit over one.
     """
     if len(rows.shares) <= _FEW_ROWS or not unit > 0:
-        return _kept(terms, rows)
+        return _kept(columns_at, rows)
     width = effects.shape[1]
-    mean, onto, back = _coordinates(terms, rows, effects)
+    mean, onto, back = _coordinates(terms, columns_at, rows, effects)
     if not len(back):
-        return Nodes(mean[None], np.ones(1), mean[None])
+        weighted = np.sum(
+            [some.shares @ columns_at(some.points) for some in rows.batches(width)], 0
+        )
+        return Nodes(mean[None], rows.shares.sum(keepdims=True), weighted[None])
     rule = _Interpolation(len(back))
     side = rule.width * unit
-    places = np.vstack([(matrix(terms, some.points) - mean) @ onto for some in rows.batches(width)])
+    places = np.vstack([(columns_at(some.points) - mean) @ onto for some in rows.batches(width)])
     box = cell_numbers(np.floor(places.T / side), len(places))
     sizes, order = np.bincount(box), np.argsort(box, kind="stable")
     full, stops = sizes > len(rule.nodes), np.cumsum(sizes)
-    parts = [_kept(terms, rows.take(~full[box]))] if not full.all() else []
+    parts = [_kept(columns_at, rows.take(~full[box]))] if not full.all() else []
     for stop, size in zip(stops[full], sizes[full]):
         some = order[stop - size : stop]
         low, high = places[some].min(axis=0), places[some].max(axis=0)
         centre, half = (low + high) / 2, np.maximum((high - low) / 2, _TOLERANCE * side)
         moments = np.zeros((len(rule.nodes), width + 1))
         for batch in rows.take(some).batches(width + len(rule.nodes)):
-            columns = matrix(terms, batch.points)
+            columns = columns_at(batch.points)
             basis = rule.basis(((columns - mean) @ onto - centre) / half) * batch.shares[:, None]
             moments += np.column_stack([basis.sum(axis=0), basis.T @ columns])
         weights = rule.inverse.T @ moments

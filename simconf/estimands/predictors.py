@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simconf.engine.arrays import Array
-from simconf.estimands.compression import Nodes, compressed
+from simconf.estimands.compression import Columns, Nodes, compressed
 from simconf.estimands.population import ENTRIES, Population
 from simconf.estimands.quantity import Linearised
 from simconf.fits.model import Model
@@ -35,18 +35,17 @@ class PredictorNodes(NamedTuple):
         model: Model,
         free: Sequence[Term],
         averaged: Sequence[Term],
+        columns_at: Columns,
         rows: Population,
-        probes: Points,
+        effects: Array,
     ) -> PredictorNodes:
-        """`probes` are points that show the effects of the free variables."""
+        """The arguments are those of `compressed`."""
         function = model.predictors
         assert function is not None
-        effects = matrix(free, probes) * model.estimates.params[:-1]
-        effects = effects[np.isfinite(effects).all(axis=1)]
         each = np.vstack([effects * owned for owned in function.membership.T])
-        return cls(free, compressed(averaged, rows, each, _SMOOTH_OVER))
+        return cls(free, compressed(averaged, columns_at, rows, each, _SMOOTH_OVER))
 
-    def mean(self, model: Model, points: Points) -> Linearised:
+    def mean(self, model: Model, points: Points, bounds: tuple[float, float]) -> Linearised:
         function, link, nodes = model.predictors, model.link, self.nodes
         assert function is not None
         params, owned, size = model.estimates.params[:-1], function.membership.T, count(points)
@@ -68,9 +67,9 @@ class PredictorNodes(NamedTuple):
             for own, slope in zip(owned > 0, slopes.T):
                 summed = (rates * slope.reshape(rates.shape)) @ nodes.weighted[:, own]
                 rows[part, own] = columns[part, own] * summed
-        value = value.clip(*link.range)
+        value = value.clip(*bounds)
         # The last coefficient has no error, so its column makes no difference to a mean.
-        return Linearised(value, np.pad(rows, ((0, 0), (0, 1))), factor, value, (centre,))
+        return Linearised(value, np.pad(rows, ((0, 0), (0, 1))), factor, abs(value), (centre,))
 
 
 def on_link_scale(model: Model, mean: Linearised) -> Array:

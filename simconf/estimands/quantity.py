@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simconf.engine.arrays import Array
+from simconf.fits.links import Link
 from simconf.fits.model import Model
 from simconf.formulas.design import Term, columns_of, matrix
 from simconf.formulas.variables import Points, count
@@ -194,14 +195,38 @@ class Mean(Step):
     def additive(self) -> bool:
         return False
 
+    def link_of(self, model: Model) -> Link:
+        return model.link
+
     def linearised(self, model: Model, points: Points, terms: Sequence[Term]) -> Linearised:
-        link, inner = model.link, self.inner.linearised(model, points, terms)
+        link, inner = self.link_of(model), self.inner.linearised(model, points, terms)
         mean, rows = link.mean(inner.value), inner.rows if link.increasing else -inner.rows
         log_factor = inner.log_factor + link.log_slope(inner.value)
         return Linearised(mean, rows, log_factor, abs(mean), (inner.value,))
 
     def under(self, model: Model, points: Points, params: Array) -> Array:
-        return model.link.mean(self.inner.under(model, points, params))
+        return self.link_of(model).mean(self.inner.under(model, points, params))
 
     def bounds(self, model: Model) -> tuple[float, float]:
-        return model.link.range
+        return self.link_of(model).range
+
+
+@stored("transformed")
+@dataclass(frozen=True, eq=False)
+class Transformed(Mean):
+    """A function of a mean, taken after any averaging: its logarithm, logit or back-transform.
+
+    The function is the inverse of `link`. A ratio of means is a contrast of their logarithms.
+    """
+
+    link: Link
+
+    def link_of(self, model: Model) -> Link:
+        return self.link
+
+    def linearised(self, model: Model, points: Points, terms: Sequence[Term]) -> Linearised:
+        found = super().linearised(model, points, terms)
+        (mean,) = found.predictors
+        # The logarithm of a probability near 1 is tiny, but keeps the probability's rounding.
+        size = found.size + abs(mean * self.link.slope(mean))
+        return found._replace(rows=found.rows + 0 * found.value[:, None], size=size)

@@ -1,14 +1,23 @@
-"""The scales on which limits are shown: each is a monotone map of limits on the link scale."""
+"""The scales on which limits are shown: each is a monotone map of limits on a nearly linear one.
+
+For a curve, that is the link scale. A comparison's scale also says what is subtracted: linear
+predictors, means, back-transformed means, or the logarithms or logits of means, whose difference is
+then mapped to a ratio.
+"""
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from simconf.engine.arrays import Array
 from simconf.errors import SimconfError, check_choice, warn
+from simconf.estimands.quantity import Mean, Predictor, Quantity, Transformed
+from simconf.estimands.slope import Slope
 from simconf.estimands.transforms import (
     Operation,
     applied,
@@ -20,7 +29,13 @@ from simconf.fits.links import Link
 from simconf.fits.model import CATEGORY, LATENT, LATENT_LOGIT, MIXED_LINKS, SURVIVAL_TIME, Model
 from simconf.storage.schema import stored
 
-DIFFERENCE_SCALES = ("response", "link", "ratio")
+RATIOS_OF_MEANS = ("risk-ratio", "mean-ratio", "odds-ratio")
+DIFFERENCE_SCALES = ("response", "link", "ratio", *RATIOS_OF_MEANS, "original", "standardized")
+#: It opens the name of a ratio that was asked for in a population, and is not of its averages.
+CONDITIONAL = "conditional "
+#: The operations that take a logarithm and a logit back to the mean.
+_FROM_LOG = (("exp", 0.0),)
+_FROM_LOGIT = (("times", -1.0), ("exp", 0.0), ("add", 1.0), ("power", -1.0))
 
 
 @stored("rescaling")
@@ -51,6 +66,11 @@ class Rescaling(Link):
     @cached_property
     def domain(self) -> tuple[float, float]:
         return self.first.domain
+
+    @property
+    def onto_its_range(self) -> bool:
+        edges = any(kind in ("power", "exp") for kind, _ in self.operations)
+        return self.first.onto_its_range and not edges
 
     def mean(self, linear: Array) -> Array:
         return undone(self.operations, self.first.mean(np.asarray(linear, dtype=float)))[0]
@@ -93,10 +113,10 @@ def _check_one_link(model: Model, scale: str) -> None:
 
 def curve_scale(model: Model, scale: str, valid: tuple[str, ...] = ("response", "link")) -> Link:
     """The map for limits on the curve itself; "original" is valid besides."""
-    if isinstance(scale, str) and scale == "ratio":
+    if isinstance(scale, str) and scale in ("ratio", *RATIOS_OF_MEANS, "standardized"):
         raise SimconfError(
-            "scale='ratio' needs something to divide by. Use sim_band with reference=, such as "
-            "reference={'age': 50}, or compare_groups."
+            f"scale={scale!r} needs something to compare with. Use sim_band with reference=, "
+            "such as reference={'age': 50}, or compare_groups."
         )
     check_choice("scale", scale, (*valid, "original"))
     _check_one_link(model, scale)
@@ -119,19 +139,110 @@ def curve_scale(model: Model, scale: str, valid: tuple[str, ...] = ("response", 
     return replace(link, subject=f"{q if link.increasing else 1 - q:g} quantile of {link.subject}")
 
 
-def difference_scale(model: Model, scale: str) -> Link:
-    """The map for limits on a difference."""
-    if isinstance(scale, str) and scale == "original":
-        raise SimconfError(
-            "scale='original' is for a curve: a difference of transformed values cannot be "
-            "transformed back. For a logged response use scale='ratio'; otherwise scale='link', "
-            "in the units of the left of the formula."
-        )
+class Effect(NamedTuple):
+    """What a comparison on some scale is made of.
+
+    `means` is the curve that is subtracted, or None for the linear predictor, whose shared terms
+    cancel. `link` maps the limits, and `model` says whether they are still exact.
+    """
+
+    model: Model
+    link: Link
+    means: Quantity | None = None
+
+
+def read_effect(model: Model, scale: str, others: str = "observed") -> Effect:
     check_choice("scale", scale, DIFFERENCE_SCALES)
     _check_one_link(model, scale)
-    if scale == "response" and not model.link.is_identity:
-        model.check_has_level("A difference on the response scale")
-    return _ratio(model) if scale == "ratio" else Link()
+    if scale == "standardized":
+        check_has_sigma(model, "scale='standardized'")
+        return Effect(_approximate(model), Link())
+    if scale == "link":
+        return Effect(model, Link())
+    marginal = others == "population" and not model.link.is_identity
+    if scale == "ratio":
+        link = _ratio(model)
+        conditional = marginal and not model.averages_means
+        return Effect(model, replace(link, subject=CONDITIONAL * conditional + link.subject))
+    means: Quantity = Predictor(model.design.terms)
+    if not model.link.is_identity or scale in RATIOS_OF_MEANS:
+        model.check_has_level(f"scale={scale!r}")
+        means = means if model.link.is_identity else Mean(means)
+    original = curve_scale(model, "original") if scale in RATIOS_OF_MEANS else model.link
+    if scale == "original" and is_transformed(model):
+        original = curve_scale(model, "original")
+    undoing = original.operations if isinstance(original, Rescaling) else ()
+    subject = original.subject if isinstance(original, Rescaling) else model.response
+    within = Link(range=model.link.range)
+    if scale in RATIOS_OF_MEANS:
+        odds = scale == "odds-ratio"
+        subject = _ratio_words(model, odds, bool(undoing) and subject)
+        link = Rescaling.undoing("ratio", (("log", 0.0),), "marginal " * marginal + subject, Link())
+        if not (undoing or marginal) and model.link.name == ("logit" if odds else "log"):
+            return Effect(model, link)
+        if model.link.is_identity and undoing[:1] == (("log", 0.0),) and not odds:
+            with contextlib.suppress(SimconfError):  # the logarithm is not all that was done
+                return Effect(model, _ratio(model))
+        operations = (*(_FROM_LOGIT if odds else _FROM_LOG), *undoing)
+        function = Rescaling.undoing("ratio", operations, subject, within)
+        return Effect(_approximate(model), link, Transformed(means, function))
+    if not undoing:
+        return Effect(model, Link(), None if means.additive else means)
+    function = Rescaling.undoing("original", undoing, subject, within)
+    return Effect(_approximate(model), Link(), Transformed(means, function))
+
+
+def _approximate(model: Model) -> Model:
+    """Even in a normal linear model, the constant of a nonlinear quantity rests on estimates."""
+    exact = model.accuracy == "exact"
+    return replace(model, accuracy="approximate", pooled=True) if exact else model
+
+
+def _ratio_words(model: Model, odds: bool, transformed: str | bool) -> str:
+    """The name of a ratio of means, or of their odds, which only a probability has."""
+    responses = [sample.response for sample in model.samples]
+    proportions = bool(responses) and all(((y >= 0) & (y <= 1)).all() for y in responses)
+    if odds and (transformed or not (model.link.range == (0, 1) or proportions)):
+        raise SimconfError(
+            f"scale='odds-ratio' is for probabilities, and {model.response} is not one. Use "
+            "scale='mean-ratio'."
+        )
+    if transformed:
+        return f"ratio of back-transformed means of {transformed}"
+    if odds:
+        return "odds ratio"
+    binary = bool(responses) and all(np.isin(y, (0, 1)).all() for y in responses)
+    if binary or (model.link.range == (0, 1) and all(s.traits.binomial for s in model.samples)):
+        return "risk ratio"
+    if model.predicts in ("quantile", "M-quantile"):
+        return f"ratio of {model.predicts}s"
+    return "rate ratio" if model.samples and model.samples[0].traits.counts else "ratio of means"
+
+
+def check_has_sigma(model: Model, what: str) -> None:
+    if not (model.has_one_variance and model.link.is_identity and model.is_linear):
+        raise SimconfError(
+            f"{what} counts in the one standard deviation of normal errors, and this fit is "
+            f"{model.kind}. Fit by OLS or WLS with the default covariance, or keep to the "
+            "response's own units."
+        )
+
+
+def slope_of_means(model: Model, means: Quantity, name: str, others: str) -> Slope:
+    """The derivative of a mean, or of its back-transform."""
+    if not isinstance(means, Transformed):
+        return Slope(means, name)
+    if is_ratio(means.link):
+        raise SimconfError(
+            "Slopes are compared by their differences. Use scale='response' for the slopes of the "
+            "means, or leave out slope=."
+        )
+    if others == "population":
+        raise SimconfError(
+            "A population's mean is back-transformed after it is averaged, so it has no average "
+            "slope in the original units. Use others='average', or scale='response'."
+        )
+    return Slope(Transformed(Predictor(means.terms), curve_scale(model, "original")), name)
 
 
 def _ratio(model: Model) -> Rescaling:
@@ -168,7 +279,8 @@ def _ratio(model: Model) -> Rescaling:
     has = f"the {model.link.label} link" if not model.link.is_identity else "neither"
     raise SimconfError(
         "scale='ratio' needs a log or logit link, or a logged response such as np.log(y), and "
-        f"this model of {model.response} has {has}. Refit so, or use scale='link' for differences."
+        f"this model of {model.response} has {has}. Use scale='mean-ratio' for the ratio of the "
+        "means, or scale='link' for differences."
     )
 
 
@@ -177,6 +289,6 @@ def warn_of_transformed_units(model: Model) -> None:
     if is_transformed(model):
         warn(
             f"scale='response' means the left of the formula as it is written, so differences and "
-            f"margins are in units of {model.response}, not of the data's own column. For a "
-            "logged response use scale='ratio'; scale='link' gives no warning."
+            f"margins are in units of {model.response}, not of the data's own column. Use "
+            "scale='original', or for a logged response scale='ratio'; scale='link' does not warn."
         )

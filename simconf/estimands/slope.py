@@ -6,13 +6,15 @@ formula's range, where it is one-sided.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from simconf.engine.arrays import Array, norms
-from simconf.estimands.quantity import Linearised, Stencil, Step
+from simconf.estimands.quantity import Linearised, Mean, Stencil, Step
 from simconf.fits.model import Model
 from simconf.formulas.design import Term
 from simconf.formulas.variables import Points, Variable, count, take
@@ -35,18 +37,31 @@ class Slope(Step):
     name: str
 
     def linearised(self, model: Model, points: Points, terms: Sequence[Term]) -> Linearised:
-        variable, root = model.design.variables[self.name], model.root(terms)
+        variable = model.design.variables[self.name]
         if self.additive:
-            rows = _derivatives(
-                lambda at: self.inner.rows(model, at, terms), points, variable, root
-            )
+            varies = [self.name in term.variables for term in terms]
+            rows = np.zeros((count(points), sum(term.width for term in terms)))
+            if moving := list(itertools.compress(terms, varies)):
+                columns = partial(self.inner.rows, model, terms=moving)
+                found = _derivatives(columns, points, variable, model.root(moving))
+                rows[:, np.repeat(varies, [term.width for term in terms])] = found
             return Linearised.of_rows(model, terms, rows)
+        if isinstance(self.inner, Mean) and self.inner.inner.additive:
+            # The chain rule keeps the digits and the direction where the mean saturates.
+            link, predictor = self.inner.link_of(model), self.inner.inner
+            level = predictor.linearised(model, points, terms)
+            slope = Slope(predictor, self.name).linearised(model, points, terms)
+            rows = slope.rows + (link.bend(level.value) * slope.value)[:, None] * level.rows
+            value, factor = link.slope(level.value) * slope.value, link.log_slope(level.value)
+            return Linearised(value, rows if link.increasing else -rows, factor)
 
         def with_value(at: Points) -> Array:
             found = self.inner.linearised(model, at, terms)
             return np.column_stack([found.gradient, found.value])
 
-        both = _derivatives(with_value, points, variable, np.pad(root, ((0, 1), (0, 0))))
+        both = _derivatives(
+            with_value, points, variable, np.pad(model.root(terms), ((0, 1), (0, 0)))
+        )
         return Linearised(both[:, -1], both[:, :-1])
 
     def bounds(self, model: Model) -> tuple[float, float]:

@@ -74,8 +74,12 @@ class Contrast(Step):
         each = (w * self.inner.under(model, _moved(points, cell), params) for cell, w in self.cells)
         return reduce(np.add, each)
 
+    def moved(self, model: Model, points: Points) -> list[Points]:
+        """The points at which each cell takes the inner quantity."""
+        return [_moved(points, cell) for cell, _ in self.cells]
+
     def summands(self, model: Model, points: Points, terms: Sequence[Term]) -> Summands:
-        each = [self.inner.linearised(model, _moved(points, cell), terms) for cell, _ in self.cells]
+        each = [self.inner.linearised(model, at, terms) for at in self.moved(model, points)]
         return self.weights, each
 
     def bounds(self, model: Model) -> tuple[float, float]:
@@ -124,8 +128,8 @@ class Reference(Contrast):
         # One point evaluated in two batches need not round alike.
         return np.where(apart[:, None], super().rows(model, points, terms), 0.0)
 
-    def summands(self, model: Model, points: Points, terms: Sequence[Term]) -> Summands:
-        return super().summands(model, self._snapped(model, points), terms)
+    def moved(self, model: Model, points: Points) -> list[Points]:
+        return super().moved(model, self._snapped(model, points))
 
 
 @stored("difference")

@@ -16,7 +16,7 @@ import numpy as np
 from simconf.engine.arrays import BATCH, Array, norms
 from simconf.errors import SimconfError
 from simconf.estimands.average import Average
-from simconf.estimands.quantity import Cell, Linearised, Mean, Predictor, Quantity
+from simconf.estimands.quantity import Cell, Linearised, Mean, Predictor, Quantity, Transformed
 from simconf.estimands.slope import Slope
 from simconf.estimands.sums import Contrast, Held, Reference
 from simconf.fits.model import Model
@@ -117,11 +117,7 @@ class Target:
     def contrasted_predictor(self) -> Quantity | None:
         """Where this is a contrast of plain means, what they are the means of on the link scale."""
         outer = self.quantity
-        if (
-            isinstance(outer, Contrast)
-            and isinstance(outer.inner, Mean)
-            and outer.inner.inner.additive
-        ):
+        if isinstance(outer, Contrast) and type(outer.inner) is Mean and outer.inner.inner.additive:
             return outer.inner.inner
         return None
 
@@ -204,7 +200,14 @@ class Target:
             if not defined.all():
                 return design.undefined(terms, at, int(defined.argmin()))
         place = design.describe(points, int(np.isfinite(rows).all(axis=1).argmin()))
-        return SimconfError(f"{self.label} is not finite at {place}. Choose a narrower region.")
+        where = f" at {place}" * bool(place)
+        if self.step(Transformed):
+            return SimconfError(
+                f"{self.label} is not finite{where}: a mean of {self.model.response} may be "
+                "zero or negative there, or at the end of its range. Compare differences, "
+                "with scale='response', or choose a narrower region."
+            )
+        return SimconfError(f"{self.label} is not finite{where}. Choose a narrower region.")
 
     def whitened(self, points: Points) -> Array:
         return self.rows(points) @ self.root

@@ -41,6 +41,8 @@ _LOG_SLOPES: dict[str, Callable[[Array], Array]] = {
     "loglog": lambda x: -x - np.exp(np.minimum(-x, 600)) * np.maximum(-x - 599, 1),
 }
 _POWERS = {"inverse": -1.0, "inverse_squared": -2.0, "sqrt": 0.5}
+#: The relative step of a central difference, which balances rounding against curvature.
+_STEP = 1e-5
 
 
 @stored("link")
@@ -94,7 +96,8 @@ class Link:
         return bool(np.all(self.function.deriv(np.array([0.4])) > 0))
 
     @property
-    def _two_branches(self) -> bool:
+    def two_branches(self) -> bool:
+        """Whether the means jump from minus to plus infinity, as under the inverse link."""
         return self.parameter == -1 and self.range[0] < 0
 
     @property
@@ -105,7 +108,7 @@ class Link:
     @cached_property
     def domain(self) -> tuple[float, float]:
         """The values of the linear predictor that give a mean."""
-        if self.name == "power" and not self._two_branches:
+        if self.name == "power" and not self.two_branches:
             return 0.0, np.inf
         return (-np.inf, -0.0) if self.name == "negativebinomial" else (-np.inf, np.inf)
 
@@ -135,13 +138,21 @@ class Link:
             formula = _LOG_SLOPES.get(self.name) if self.custom is None else None
             return formula(linear) if formula else np.log(abs(self.slope(linear)))
 
+    def bend(self, linear: Array) -> Array:
+        """The second derivative of the mean over its first, by a central difference."""
+        # Beside a pole or an edge at zero, the step must shrink with the distance from it.
+        step = _STEP * np.maximum(abs(linear), float(self.onto_its_range))
+        with np.errstate(all="ignore"):
+            found = (self.log_slope(linear + step) - self.log_slope(linear - step)) / (2 * step)
+        return np.where(np.isfinite(found), found, 0.0)
+
     def linear(self, mean: Array) -> Array:
         """The linear predictor that gives a mean; infinite for means that none gives."""
         if self.is_identity:
             return mean
         low, high = _BY_NAME.get(self.name, (None, self.range))[1]
         with np.errstate(all="ignore"):
-            if self._two_branches:
+            if self.two_branches:
                 return 1 / mean
             linear = np.log(mean) if self.name == "log" else self.function(np.clip(mean, low, high))
         beyond = np.inf if self.increasing else -np.inf
@@ -152,7 +163,7 @@ class Link:
         low, high = self.mean(lower), self.mean(upper)
         if not self.increasing:
             low, high = high, low
-        if self._two_branches:
+        if self.two_branches:
             pole = (lower <= 0) & (upper >= 0)
             low = np.where(pole | np.isinf(upper), -np.inf, low)
             high = np.where(pole | np.isinf(lower), np.inf, high)

@@ -110,6 +110,10 @@ class Model:
     imputations: int = 0
     #: For each absorbed effect, the variables that change only between its levels.
     absorbed: tuple[tuple[str, ...], ...] = ()
+    #: The same for formats 1 to 3, and the limits of population averages and of slopes of means.
+    retired_effects: bool = False
+    #: The offset at which it predicts, if that is not 0: a number or "observed". See `offsets`.
+    offset: float | str | None = None
 
     @cached_property
     def is_linear(self) -> bool:
@@ -118,8 +122,8 @@ class Model:
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:
-        """The estimated coefficients' names, without a tangent's last, which is fixed at 1."""
-        return self.design.column_names[: None if self.is_linear else -1]
+        """The estimated coefficients' names, without the last of a tangent or of an offset."""
+        return self.design.column_names[: None if self.is_linear and self.offset is None else -1]
 
     @cached_property
     def predictors(self) -> Predictors | None:
@@ -200,6 +204,10 @@ class Model:
     def has_observations(self) -> bool:
         """Whether the samples' responses are data about the curve: not imputed, nor censored."""
         return bool(self.samples) and not self.imputations and self.predicts != SURVIVAL_TIME
+
+    @property
+    def has_offset(self) -> bool:
+        return any(sample.offset is not None and sample.offset.any() for sample in self.samples)
 
     @property
     def row_labels(self) -> Array | tuple[Any, ...] | None:
@@ -297,7 +305,10 @@ class Model:
                 "The endpoints weight their subjects differently, as by exposures of their own, so "
                 "they have no one population. Average each fit by itself, or use others='average'."
             )
-        each = np.concatenate([[], *(sample.stands_for(self.link) for sample in self.samples)])
+        samples = self.samples
+        if self.offset == "observed":  # each row's exposure is then in its prediction already
+            samples = tuple(replace(sample, offset=None, exposure=None) for sample in samples)
+        each = np.concatenate([[], *(sample.stands_for(self.link) for sample in samples)])
         return counts * each if len(each) == len(counts) else counts
 
     def check_has_level(self, what: str) -> None:

@@ -77,12 +77,18 @@ def _earlier_model(fields: dict[str, Any]) -> Any:
     elif re.search(r"\}\s*~", formula):
         responses = [f"I({response})" for response in responses]
     added = {"responses": tuple(responses), "quantile": quantile, "retired_methods": True}
-    return build("model", **fields, **added)
+    return _third_model({**fields, **added})
+
+
+def _third_model(fields: dict[str, Any]) -> Any:
+    """The limits of averages and of slopes of means have changed since."""
+    return build("model", **fields, retired_effects=True)
 
 
 def _fit(fields: dict[str, Any]) -> Any:
     """A stored fit has no limits yet, so new calls on it get today's methods."""
-    return build("fit", **{**fields, "model": replace(fields["model"], retired_methods=False)})
+    model = replace(fields["model"], retired_methods=False, retired_effects=False)
+    return build("fit", **{**fields, "model": model})
 
 
 def _mixture(fields: dict[str, Any]) -> Any:
@@ -121,6 +127,7 @@ _CONVERSIONS: dict[int, dict[str, Conversion]] = {
         "separate-limits": _limits_asked("separate"),
         "standardised-limits": _limits_asked("standardised"),
     },
+    3: {"model": _third_model, "fit": _fit},
 }
 
 

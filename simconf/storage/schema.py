@@ -47,7 +47,7 @@ SCHEMA = {
         "design estimates link formula response kind accuracy samples notes cautions "
         "combined_by pooled dependent predicts joint shares one_scale untransformed "
         "small_sample baseline squares responses quantile retired_methods one_population "
-        "uncorrected imputations absorbed"
+        "uncorrected imputations absorbed retired_effects offset"
     ),
     "survival": "time entry stratum efron",
     "penalty": "roots",
@@ -66,6 +66,7 @@ SCHEMA = {
     "separate-family": "members basis shape settings all_contrasts groups weights",
     "trend-family": "members basis shape settings doses candidates",
     "candidate": "label name bounds table",
+    "effect-size-family": "members basis shape settings all_contrasts groups weights",
     "scatter": "weights",
     "spread": "scatter base slope floor",
     "reach": "content central",
@@ -81,6 +82,7 @@ SCHEMA = {
     "hypotheses": "labels rows nulls",
     "predictor": "own_terms",
     "mean": "inner",
+    "transformed": "inner link",
     "rescaling": "name range parameter custom operations subject first",
     "slope": "inner name",
     "contrast": "inner cells",

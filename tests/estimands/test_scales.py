@@ -188,7 +188,6 @@ def test_transformed_units_are_named_and_warned_of():
     [
         ({"scale": "ratio"}, "reference="),
         ({"scale": "ratio", "reference": {"x": 2}}, "needs a log or logit link"),
-        ({"scale": "original", "reference": {"x": 2}}, "cannot be transformed back"),
         ({"reference": 2}, "must be a dict"),
         ({"reference": {"x": (2, 3)}}, "one finite value"),
         ({"reference": {"age": 2}}, "Unknown variable"),

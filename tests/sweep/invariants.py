@@ -23,7 +23,7 @@ def _answer(case):
 
 
 def _null(case):
-    return 1.0 if case.value("scale") == "ratio" else 0.0
+    return 1.0 if str(case.value("scale")).endswith("ratio") else 0.0
 
 
 def _as_days(column):
@@ -174,7 +174,7 @@ def _assert_same_answer(case, result, other):
         return
     columns = ["estimate", "lower", "upper"]
     found, expected = (own[columns].apply(_as_days).to_numpy(float) for own in (found, expected))
-    if case.value("scale") == "ratio":
+    if _null(case):
         found, expected = np.log(found), np.log(expected)
     error = sum(own.critical_value_error / abs(own.critical_value) for own in (result, again))
     if "conservative, corrected" in result.method:
@@ -212,6 +212,8 @@ def coding_does_not_matter(case, result):
 def units_do_not_matter(case, result):
     if _is_about_coefficients(case):
         return
+    if _null(case) and {"margin", "slope"} <= set(case.arguments):
+        return  # A ratio for each unit of x would need a margin that is a power of this one.
     other = case.written(x_unit=64.0)
     if FITS[case.setting.fit].identity:
         other = other.written(y_unit=2.0**-7)

@@ -298,6 +298,7 @@ OPTIONS = {
         "{'x': None}",
     ],
     "trend_test.region": ["{'x': 2 * X}", "{'g': ['a', 'c']}", "{'x': X, 'h': 'yes'}"],
+    "offset": ["0.4"],
     "alpha": ["0.01", "0.2"],
     "shape": ["partial(widening, X)"],
     "reference": ["{'x': 2 * X}", "{'g': 'a'}", "{'x': X, 'g': 'c'}"],

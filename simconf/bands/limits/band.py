@@ -15,9 +15,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from simconf.bands.limits.extremes import Extremes, has_extremes
 from simconf.bands.limits.means import Envelope, SeparateBands, has_envelope, on_link_scale
 from simconf.bands.limits.profile import Profile
-from simconf.bands.limits.protocol import PointLimits, Standardised, Wald
+from simconf.bands.limits.protocol import (
+    DeltaEffectSize,
+    EffectSize,
+    PointLimits,
+    Searched,
+    Standardised,
+    Wald,
+)
 from simconf.bands.limits.retired import FineProfile, LocalProfile
 from simconf.bands.scatter import Scatter
 from simconf.bands.shapes.plain import Hyperbolic, Shape, as_table
@@ -102,7 +110,7 @@ class Limits:
     """A target's limits for the constant `c`, found on the link scale and then mapped by `link`.
 
     `shares` multiply c for the link scale's lower and upper limit, and are None where there is no
-    such limit. `asked` is "separate" or "standardised" if the user chose that kind of limits.
+    such limit. `asked` is "separate", "standardised" or "effect size" for a kind the user chose.
     """
 
     target: Target
@@ -128,8 +136,12 @@ class Limits:
     def kind(self) -> type[PointLimits]:
         """How the limits at a point are made."""
         target = self.target
+        if self.asked == "effect size":
+            return EffectSize if target.model.small_sample else DeltaEffectSize
         if self.asked:
             return {"separate": SeparateBands, "standardised": Standardised}[self.asked]
+        if self._about_the_fit and has_extremes(target):
+            return Extremes
         if self._about_the_fit and target.model.has_profile and not target.averaged:
             assert target.model.squares is not None
             current = FineProfile if target.model.squares.fine_searches else Profile
@@ -161,6 +173,10 @@ class Limits:
         se = np.hypot(found.se, shifts.se * sd) if shifts.se else found.se
         estimate = estimate + shifts.estimate * sd if shifts.estimate else estimate
         return Values(estimate, se, limits[-1], limits[1])
+
+    @property
+    def in_sigmas(self) -> bool:
+        return self.asked in ("standardised", "effect size")
 
     def limit(self, points: Points, upper: bool) -> Array:
         """One limit on the link scale, which halves the work where limits are searched for."""
@@ -279,9 +295,9 @@ class Limits:
 
     @property
     def _against_zero(self) -> Limits:
-        """Limits for eta1 - eta2 in place of an `Envelope`: they touch zero at the same c."""
-        pair = on_link_scale(self.target) if self.kind is Envelope else None
-        return replace(self, target=pair) if pair else self
+        """Limits on the link scale in place of searched ones, if they touch zero at the same c."""
+        linear = on_link_scale(self.target) if issubclass(self.kind, Searched) else None
+        return replace(self, target=linear) if linear else self
 
     @cached_property
     def _furthest_from_zero(self) -> tuple[float, Points]:

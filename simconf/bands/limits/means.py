@@ -19,11 +19,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from simconf.bands.limits.protocol import PointLimits
+from simconf.bands.limits.protocol import PointLimits, Searched
 from simconf.engine.arrays import Array, norms, unit
 from simconf.engine.brackets import bisect, zoom
 from simconf.engine.rowmaps import ROUNDING
-from simconf.estimands.quantity import Cell, weighted_sum
+from simconf.estimands.quantity import Cell, Mean, Transformed, weighted_sum
 from simconf.estimands.slope import Slope
 from simconf.estimands.sums import Contrast, Difference
 from simconf.estimands.target import Target
@@ -33,10 +33,6 @@ from simconf.formulas.variables import Points, count
 _ARC_POINTS = 17
 #: Times that a nine-point grid is refined about the best point, for about six digits of the limit.
 _ROUNDS = 5
-#: Newton's method converges in a few steps, and bisection, which backs it, within this many.
-_MOST_STEPS = 60
-#: A constant past which every p-value is zero.
-_LARGEST_CONSTANT = 1e4
 #: A linear predictor at which every link has saturated.
 _SATURATED = 1e6
 #: A gap below this share of the means is rounding, as when both means are all but 1.
@@ -47,21 +43,31 @@ _TINY = float(np.finfo(float).tiny)
 def has_envelope(target: Target) -> bool:
     """Whether the target is one weighted sum of means, whose limits are to bend with the link."""
     outer, *inner = target.quantity.steps()
-    plain = not any(isinstance(step, Contrast | Difference | Slope) for step in inner)
+    plain = not any(isinstance(s, Contrast | Difference | Slope | Transformed) for s in inner)
     return target.model.bends_with_link and target.of_means and plain and type(outer) is not Slope
 
 
 def on_link_scale(target: Target) -> Target | None:
-    """For m(eta1) - m(eta2), the target eta1 - eta2, which is zero just where that is; or None."""
-    predictor, cells = target.contrasted_predictor, target.cells
-    if predictor is None or len(cells) != 2 or cells[0][1] != -cells[1][1]:
+    """A linear target that is zero just where this one is, and has its sign; or None.
+
+    For m(eta1) - m(eta2) that is eta1 - eta2, and for the slope of m(eta) it is that of eta.
+    """
+    outer, sign = target.quantity, 1
+    cells = outer.cells if isinstance(outer, Contrast) else ()
+    if not (isinstance(outer, Slope) or (len(cells) == 2 and cells[0][1] == -cells[1][1])):
         return None
-    sign = 1 if target.model.link.increasing else -1
-    pair = Contrast(predictor, tuple((cell, sign * weight) for cell, weight in cells))
-    return replace(target, quantity=pair)
+    inner = list(outer.steps())[1]
+    while isinstance(inner, Mean):
+        sign *= 1 if inner.link_of(target.model).increasing else -1
+        inner = inner.inner
+    if not inner.additive:
+        return None
+    if isinstance(outer, Slope):
+        inner, cells = Slope(inner, outer.name), (({}, 1.0),)
+    return replace(target, quantity=Contrast(inner, tuple((c, sign * w) for c, w in cells)))
 
 
-class Envelope(PointLimits):
+class Envelope(Searched):
     """The extremes of w1 m(eta1) - w2 m(eta2) over a confidence ellipse for (eta1, eta2).
 
     Side 1 is the means with positive weights, and side 2 the rest. A side's w is its total weight,
@@ -104,8 +110,7 @@ class Envelope(PointLimits):
         return self._weights[0] * each[0] - self._weights[1] * each[1]
 
     @np.errstate(all="ignore")
-    def _extreme(self, c: Array, which: Array | slice) -> tuple[Array, Array]:
-        """The limit at some of the points, each with a c of its own, and its slope in c."""
+    def extreme(self, c: Array, which: Array) -> tuple[Array, Array]:
         link, angle = self._link, self._angle[which]
         signs = np.array([1, -1] if link.increasing else [-1, 1])[:, None, None]
 
@@ -122,10 +127,6 @@ class Envelope(PointLimits):
         value, slope = link.mean(linear), link.slope(linear) * rates
         return self._difference(value)[:, 0], self._difference(slope)[:, 0]
 
-    def limit(self, c: float) -> Array:
-        # Adding zero times the error leaves NaN wherever the target is not estimable.
-        return self._extreme(np.full(len(self._angle), c), slice(None))[0] + 0 * self.se
-
     @np.errstate(all="ignore")
     def touching(self, value: Array | float) -> Array:
         link, weights, centres = self._link, self._weights, self._centres
@@ -140,24 +141,7 @@ class Envelope(PointLimits):
         gap = value - self._difference(means) + 0 * self.se
         settled = np.isnan(gap) | (abs(gap) <= _ROUNDING_IN_MEANS * (weights @ means))
         least, most = self._difference(np.array([link.range, link.range[::-1]]))
-        impossible = (value <= least) | (value >= most) | np.isinf(gap)
-        sign, c = np.where(gap < 0, -1.0, 1.0), np.where(impossible, _LARGEST_CONSTANT, 1.0)
-        low, high, value = np.zeros(len(gap)), np.full(len(gap), np.inf), value + np.zeros(len(gap))
-        todo = np.flatnonzero(~settled & ~impossible)
-        # Each limit is a search of its own, so Newton's method, kept within a bracket, saves time.
-        for _ in range(_MOST_STEPS):
-            if not len(todo):
-                break
-            reached, slope = self._extreme(sign[todo] * (now := c[todo]), todo)
-            short = sign[todo] * (value[todo] - reached)
-            low[todo[short > 0]], high[todo[short <= 0]] = now[short > 0], now[short <= 0]
-            newton, top = now + short / slope, np.minimum(high[todo], 4 * now)
-            halved = np.minimum((low[todo] + high[todo]) / 2, 4 * now)
-            c[todo] = np.where((newton >= low[todo]) & (newton <= top), newton, halved)
-            todo = todo[(abs(c[todo] - now) > 1e-7 * (1 + now)) & (c[todo] < _LARGEST_CONSTANT)]
-        # Round off the solver's noise, which would keep a search over the region from converging.
-        c = c.round(8)
-        return np.where(settled, 0 * gap, sign * np.where(c < _LARGEST_CONSTANT, c, np.inf))
+        return self._reaching(value, gap, settled, (value <= least) | (value >= most))
 
 
 def cell_predictor(target: Target, cell: Cell) -> Target:

@@ -26,6 +26,7 @@ from simconf.fits.corrections.variability import Correction
 from simconf.fits.estimates import Estimates
 from simconf.fits.families import traits_of
 from simconf.fits.links import Link
+from simconf.fits.offsets import AT_ZERO
 from simconf.fits.refitting.estimation import HETEROSCEDASTIC, correction_for
 from simconf.fits.refitting.likelihood import Likelihood
 from simconf.fits.sample import Sample
@@ -296,7 +297,7 @@ class Reader:
         if isinstance(name, list):
             notes.append(f"The model is for the probability of {name[0]}, as against {name[1]}.")
         if self.sample.offset is not None:
-            notes.append("Limits are at offset 0; with an exposure, they are rates per unit of it.")
+            notes.append(AT_ZERO)
         return notes
 
     @property

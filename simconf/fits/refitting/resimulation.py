@@ -34,6 +34,7 @@ def fitted_parts(model: Model) -> list[tuple[Sample, Array, Array]]:
     parts = []
     for level, sample in enumerate(model.samples):
         terms, points = list(model.design.terms), model.design.fitted
+        terms = terms if model.offset is None else terms[:-1]
         if model.combined_by is not None:
             terms = [t for t in terms if t.products[0].only == (model.combined_by, level)]
             at_level = points[model.combined_by] == level
@@ -80,10 +81,10 @@ class Resimulator:
             estimates = [_refit(part, rng) for part in self._parts]
         except (ValueError, np.linalg.LinAlgError):
             return None
-        if model.combined_by is None:
-            return replace(model, estimates=estimates[0])
-        joined = side_by_side(estimates, model.has_one_variance, model.small_sample)
-        return replace(model, estimates=joined)
+        found = estimates[0]
+        if model.combined_by is not None:
+            found = side_by_side(estimates, model.has_one_variance, model.small_sample)
+        return replace(model, estimates=found if model.offset is None else found.with_constant())
 
 
 def _refit(truth: Truth, rng: np.random.Generator) -> Estimates:

@@ -15,14 +15,14 @@ import numpy as np
 import pandas as pd
 
 from simconf.bands.claims import MeanClaim
-from simconf.bands.family import Family
+from simconf.bands.family import Family, family_for
 from simconf.bands.limits.band import Limits
 from simconf.bands.settings import Settings
 from simconf.bands.shapes import read_shape
 from simconf.bands.shapes.plain import check_bounded
-from simconf.errors import SimconfError, listed, unknown, warn
-from simconf.estimands.quantity import Mean, Predictor, Quantity
-from simconf.estimands.scales import Rescaling, curve_scale, difference_scale
+from simconf.errors import SimconfError, check_choice, listed, unknown, warn
+from simconf.estimands.quantity import Mean, Predictor, Quantity, Transformed
+from simconf.estimands.scales import Rescaling, curve_scale, is_ratio, read_effect, slope_of_means
 from simconf.estimands.sums import Difference, Reference
 from simconf.estimands.target import Target
 from simconf.fits.links import Link
@@ -40,6 +40,7 @@ def confidence_band(
     settings: Settings,
     link: Link | None = None,
     defaults: Mapping[str, Any] | None = None,
+    kind: type[Family] = Family,
 ) -> Band:
     """The band, mapped by `link`. `defaults` are as for `parse_region`."""
     link, target = link or Link(), with_others_averaged(target, region, others, defaults or ())
@@ -48,11 +49,14 @@ def confidence_band(
         check_bounded(domain, "A difference or an average on the response scale")
     shape = read_shape(shape)
     domain = shape.resolved(target, domain)
-    family = Family.of_one(target, domain, shape, settings)
+    family = kind.of_one(target, domain, shape, settings)
     constant = family.constant() if link.increasing else family.mirrored_constant()
     shares = Limits.shares_for(settings.side, link)
-    limits = Limits(target, domain, family.shape, constant.critical.value, shares, link)
+    limits = Limits(
+        target, domain, family.shape, constant.critical.value, shares, link, asked=kind.asked
+    )
     _warn_past_the_link(limits)
+    check_ratio_is_bounded(limits)
     return Band(limits, constant, MeanClaim(family))
 
 
@@ -87,23 +91,55 @@ def sim_band(
         return confidence_band(target, region, others, shape, settings, link)
     if not model.has_level and isinstance(scale, str) and scale == "response":
         scale = "link"  # the default must mean a difference that the model determines
-    link, values = difference_scale(model, scale), _read_reference(model.design, reference)
-    relative = Reference.at(varying_with(model, values, scale), values)
+    model, link, means = read_effect(model, scale, others)
+    values = _read_reference(model.design, reference)
+    relative = Reference.at(means or varying_with(model, values), values)
     place = model.design.describe({name: np.array([x]) for name, x in values.items()}, 0)
-    label = f"{model.response} less its value at {place}"
+    undone = means.link if isinstance(means, Transformed) else None
+    label = undone.subject if isinstance(undone, Rescaling) else model.response
+    label = f"{label} less its value at {place}"
     if not model.has_level and not model.link.is_identity:
         label = f"{model.link.label} {label}"
     if isinstance(link, Rescaling):
         label = f"{link.subject} against {place}"
-    target = Target(model, relative, label)
-    return confidence_band(target, region, others, shape, settings, link, dict.fromkeys(values))
+    target, kind = Target(model, relative, label), family_for(scale, settings.method)
+    named = dict.fromkeys(values)
+    return confidence_band(target, region, others, shape, settings, link, named, kind)
 
 
-def varying_with(model: Model, names: Collection[str], scale: str) -> Quantity:
-    """What a contrast in some variables is taken of. On the link scale, other terms cancel."""
-    if scale == "response" and not model.link.is_identity:
-        return Mean(Predictor(model.design.terms))
+def slope_target(model: Model, name: str, scale: str, others: str) -> Target:
+    check_choice("scale", scale, ("link", "response", "original"))
+    target = Target.derivative(model, name)
+    model, _, means = read_effect(model, scale, others)
+    if means is None:
+        return target
+    undone = curve_scale(model, scale)
+    subject = undone.subject if isinstance(undone, Rescaling) else model.response
+    slope = slope_of_means(model, means, name, others)
+    return Target(model, slope, f"slope of {subject} in {name}")
+
+
+def varying_with(model: Model, names: Collection[str]) -> Quantity:
+    """The terms that do not cancel from a contrast in some variables, on the link scale."""
     return Predictor(tuple(term for term in model.design.terms if term.variables & set(names)))
+
+
+def check_ratio_is_bounded(limits: Limits) -> None:
+    """Limits of 0 or infinity for a ratio are true only if no mean can be negative."""
+    step, model = limits.target.step(Transformed), limits.target.model
+    if step is None or not is_ratio(step.link) or model.link.range[0] >= 0:
+        return
+    if model.samples and all((sample.response >= 0).all() for sample in model.samples):
+        return
+    for upper in (side for side in (False, True) if limits.shares[side]):
+        reach, where = limits.extreme(upper)
+        if np.isinf(reach):
+            at = f" at {model.design.describe(where, 0)}" if where else ""
+            raise SimconfError(
+                f"{limits.target.label} has no bounded limits{at}: a mean of {model.response} may "
+                "be zero or negative there. Compare differences, with scale='response', or keep "
+                "to a region where the means are clearly positive."
+            )
 
 
 def _read_reference(design: Design, reference: Any) -> dict[str, float]:

@@ -65,7 +65,7 @@ def _curve(groups: Groups, region: Any, others: str) -> tuple[Target, str]:
     """The terms in the groups and in the dose, with any averaging; and the dose."""
     model, names = groups.model, [variable.name for variable in groups.variables]
     dose = find_dose(Target.mean(model), region, others, names)
-    curve = Target(model, varying_with(model, [*names, dose], "link"), model.response)
+    curve = Target(model, varying_with(model, [*names, dose]), model.response)
     return with_others_averaged(curve, region, others, [*names, dose]), dose
 
 

@@ -17,7 +17,7 @@ import pandas as pd
 
 from simconf.bands.claims import MeanClaim, largest_contrast
 from simconf.bands.constant import Constant
-from simconf.bands.family import Family, SeparateFamily
+from simconf.bands.family import Family, family_for
 from simconf.bands.limits.band import Limits, Values
 from simconf.bands.sampling_laws import law_of
 from simconf.bands.settings import Settings, check_flag
@@ -25,7 +25,7 @@ from simconf.bands.shapes import read_shape
 from simconf.bands.shapes.plain import Hyperbolic, Shape, check_bounded
 from simconf.engine.rowmaps import combinations
 from simconf.errors import SimconfError, unknown
-from simconf.estimands.scales import difference_scale, warn_of_transformed_units
+from simconf.estimands.scales import is_ratio, read_effect, warn_of_transformed_units
 from simconf.estimands.target import Target
 from simconf.fits.links import Link
 from simconf.fits.model import Model
@@ -33,6 +33,7 @@ from simconf.formulas.variables import Points
 from simconf.options import AxesLike, Level, NamedValues, Seed, Workers
 from simconf.procedures.coverage import Coverage
 from simconf.procedures.curves.band import Band
+from simconf.procedures.curves.confidence import check_ratio_is_bounded
 from simconf.procedures.curves.values import read_thresholds
 from simconf.procedures.groups.alike import compact_letters
 from simconf.procedures.groups.contrasts import read_contrast
@@ -56,7 +57,7 @@ _MOST_CELLS_SHOWN = 200
 
 
 def compare_groups(model: Model, asked: Question, shape: Any, settings: Settings) -> Comparison:
-    link = difference_scale(model, asked.scale)
+    model, link, _ = read_effect(model, asked.scale, asked.others)
     plan = make_plan(model, asked)
     if asked.scale == "response":
         warn_of_transformed_units(model)
@@ -66,7 +67,7 @@ def compare_groups(model: Model, asked: Question, shape: Any, settings: Settings
     domains = {domain: target for target, domain in plan.members}
     followed = {domain: shape.resolved(target, domain) for domain, target in domains.items()}
     settings = _checked_for_means(plan, asked, shape, settings)
-    family = (SeparateFamily if settings.method == "separate" else Family)(
+    family = family_for(asked.scale, settings.method)(
         members=tuple((target, followed[domain]) for target, domain in plan.members),
         basis=plan.basis,
         shape=shape,
@@ -79,7 +80,10 @@ def compare_groups(model: Model, asked: Question, shape: Any, settings: Settings
     first, *rest = plan.strata
     named = named_variables(asked.region, targets[0])
     at_means = asked.others == "average" and any(n not in named for n in targets[0].variables)
-    return Comparison(first, family, family.constant(), link, plan.keys, tuple(rest), at_means)
+    found = Comparison(first, family, family.constant(), link, plan.keys, tuple(rest), at_means)
+    for limits in found._limits if is_ratio(link) and targets[0].of_means else ():
+        check_ratio_is_bounded(limits)
+    return found
 
 
 def _checked_for_means(plan: Plan, asked: Question, shape: Shape, settings: Settings) -> Settings:
@@ -161,10 +165,11 @@ class Comparison(ResultWithConstant):
 
     def _band(self, target: Target, domain: Domain, share: float | None = None) -> Band:
         share = share or self._weights.get(target, 1.0)
-        kind = "separate" if isinstance(self._family, SeparateFamily) else None
         lower, upper = (k and k * share for k in Limits.shares_for(self._constant.settings.side))
         shape, c = self._family.shape, self.critical_value
-        limits = Limits(target, domain, shape, c, (lower, upper), self._link, asked=kind)
+        limits = Limits(
+            target, domain, shape, c, (lower, upper), self._link, asked=self._family.asked
+        )
         return Band(limits, self._constant, MeanClaim(self._family))
 
     def _within(self, groups: Groups) -> dict[str, tuple[Target, Domain]]:
@@ -246,7 +251,12 @@ class Comparison(ResultWithConstant):
         averaged comparison tests the averages. With ``slope=`` on the link scale, it tests that
         the groups share their slope.
         """
-        return f_test(self._groups, self._family, self.df)
+        return f_test(self._groups, self._family, self._test_df)
+
+    @property
+    def _test_df(self) -> float:
+        """The constant of effect sizes is on the normal scale, whatever the fit's df."""
+        return self._family.model.estimates.df if self._limits[0].in_sigmas else self.df
 
     def contrast(self, weights: Mapping[Any, float] | Sequence[float]) -> Band:
         """Return the band for any contrast, even one that the data suggested.
@@ -548,7 +558,7 @@ class Comparison(ResultWithConstant):
     def _report(self) -> Report:
         overall = self.pvalue if self._constant.simultaneous else None
         wanted = self._at_means or self._limits[0].target.averaged
-        averaged = averaged_test(self._groups, self._family, self.df) if wanted else None
+        averaged = averaged_test(self._groups, self._family, self._test_df) if wanted else None
         test, every = averaged or self.f_test, self._family.all_contrasts
         tests = Overall(overall, test.name, test._in_brief(), test.pvalue, every, bool(averaged))
         return comparison_report(

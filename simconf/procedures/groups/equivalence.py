@@ -28,13 +28,18 @@ from simconf.engine.arrays import Array
 from simconf.engine.distributions.classical import Student
 from simconf.engine.distributions.protocol import Critical
 from simconf.errors import SimconfError, check_choice, is_number, warn
-from simconf.estimands.scales import difference_scale, is_ratio, warn_of_transformed_units
+from simconf.estimands.scales import (
+    check_has_sigma,
+    is_ratio,
+    read_effect,
+    warn_of_transformed_units,
+)
 from simconf.estimands.target import Target
 from simconf.estimands.transforms import is_transformed
 from simconf.fits.model import Model
 from simconf.formulas.variables import Points
 from simconf.options import AxesLike, Level
-from simconf.procedures.curves.confidence import change_of_mean, term_target
+from simconf.procedures.curves.confidence import change_of_mean, check_ratio_is_bounded, term_target
 from simconf.procedures.groups.alike import largest_sets
 from simconf.procedures.groups.levels import Question, is_named
 from simconf.procedures.groups.plan import Plan, is_pair, keyed_index, make_plan, pair_columns
@@ -71,6 +76,11 @@ def _read_plan(model: Model, asked: Question, terms: Any) -> Plan:
     if asked.pair_regions is not None:
         raise SimconfError("pair_regions is for groups, and terms have one region. Use region=.")
     target = term_target(model, terms)
+    if asked.scale not in ("link", "response", "ratio"):
+        raise SimconfError(
+            f"scale={asked.scale!r} compares the means of groups, and terms are tested against "
+            "zero. Use scale='link', 'response' or 'ratio'."
+        )
     if asked.scale == "response" and not model.link.is_identity:
         target = change_of_mean(target)
     target = with_others_averaged(target, asked.region, asked.others)
@@ -92,16 +102,19 @@ def equivalence_test(
         raise SimconfError(
             f"alpha={alpha} would claim equivalence on no evidence. Use one below 0.5."
         )
+    standardized = check_flag("standardized", standardized)
+    if isinstance(asked.scale, str) and asked.scale == "standardized":
+        asked, standardized = asked._replace(scale="link"), True
     if asked.scale is None and not model.link.is_identity:
         raise SimconfError(
             f"The model has a {model.link.label} link, so the margin needs a scale: "
-            "scale='response' for a difference of means or probabilities, scale='ratio' under a "
-            "log or logit link, or scale='link'."
+            "scale='response' for a difference of means or probabilities, scale='risk-ratio', "
+            "'mean-ratio' or 'odds-ratio' for their ratio, or scale='link'."
         )
     unstated = asked.scale is None
     asked = asked._replace(scale="link") if unstated else asked
-    link = difference_scale(model, asked.scale)
-    if standardized := check_flag("standardized", standardized):
+    model, link, _ = read_effect(model, asked.scale, asked.others)
+    if standardized:
         _check_has_sigma(model, asked.scale)
     margins = (_read_ratio_margin if is_ratio(link) else _read_margin)(margin, settings.side)
     if unstated and is_transformed(model) and 0 < margins[0] < 1 < margins[1] < np.inf:
@@ -124,6 +137,7 @@ def equivalence_test(
         check_estimable(target, domain)
         shares = Limits.shares_for(settings.side)
         limits = Limits(target, domain, Hyperbolic(), c, shares, link, asked=kind)
+        check_ratio_is_bounded(limits)
         pairs.append(_test_pair(limits, margins, constant))
     notes = tuple(note for groups in strata for note in groups.notes())
     outer = (tuple(strata[0].within), tuple(strata[0].implied)) if strata else ()
@@ -445,7 +459,7 @@ def _read_ratio_margin(margin: Any, side: str) -> tuple[float, float]:
     low, high = _read_margin(margin, side) if np.ndim(margin) else (-1.0, -1.0)
     if high <= 0 or (low <= 0 and side != "upper"):
         raise SimconfError(
-            f"With scale='ratio', margin must be two positive ratios such as (0.8, 1.25), or one "
+            f"For a ratio, margin must be two positive ratios such as (0.8, 1.25), or one "
             f"above 1 such as 1.25, not {margin!r}."
         )
     return max(low, 0.0), high
@@ -462,14 +476,9 @@ def _check_probability_margin(target: Target, margins: tuple[float, float]) -> N
 
 
 def _check_has_sigma(model: Model, scale: str) -> None:
-    if not (model.has_one_variance and model.link.is_identity and model.is_linear):
+    check_has_sigma(model, "A standardized margin")
+    if scale not in ("link", "response"):
         raise SimconfError(
-            "standardized=True counts the margin in the one standard deviation of normal errors, "
-            f"and this fit is {model.kind}. Fit by OLS or WLS with the default covariance, or give "
-            "the margin in the response's units."
-        )
-    if scale == "ratio":
-        raise SimconfError(
-            "A margin is either a ratio or in units of sigma. Leave out scale='ratio' or "
+            f"A margin is either on scale={scale!r} or in units of sigma. Leave out that scale or "
             "standardized=True."
         )

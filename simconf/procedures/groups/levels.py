@@ -22,7 +22,7 @@ from simconf.errors import SimconfError, listed, unknown
 from simconf.estimands.average import with_average
 from simconf.estimands.population import existing, implied_by, lies_within, parents_of
 from simconf.estimands.quantity import Predictor, Quantity, Step
-from simconf.estimands.slope import Slope
+from simconf.estimands.scales import read_effect, slope_of_means
 from simconf.estimands.sums import Contrast
 from simconf.estimands.target import Target
 from simconf.fits.model import Model
@@ -193,10 +193,11 @@ def _only_factor(model: Model, by: Sequence[str]) -> str:
     return factors[0]
 
 
-def _compared(model: Model, names: Sequence[str], scale: str, slope: Any) -> Quantity:
+def _compared(model: Model, names: Sequence[str], asked: Question) -> Quantity:
     """The curve or its slope. On the link scale, the terms that the groups share cancel."""
     model.check_one_scale(names)
-    curve = varying_with(model, names, scale)
+    curve = read_effect(model, asked.scale, asked.others).means or varying_with(model, names)
+    slope = asked.slope
     if slope is None:
         return curve
     if model.design.variable(slope).name in names or model.design.variables[slope].levels:
@@ -204,7 +205,7 @@ def _compared(model: Model, names: Sequence[str], scale: str, slope: Any) -> Qua
             f"{slope!r} is a factor here, so it has no slope. Name a numeric variable."
         )
     if not curve.additive:
-        return Slope(curve, slope)
+        return slope_of_means(model, curve, slope, asked.others)
     if not any(slope in term.variables for term in curve.terms):
         raise SimconfError(
             f"The model gives every level of {listed(names)} the same slope in {slope}, so there "
@@ -258,9 +259,7 @@ class Groups:
             for parent in set(parents_of(model, name)) & set(moved)
             if others == "average" or (others != "population" and lies_within(model, name, parent))
         ]
-        curve = Target(
-            model, _compared(model, [*moved, *nested], scale, asked.slope), model.response
-        )
+        curve = Target(model, _compared(model, [*moved, *nested], asked), model.response)
         compared = with_others_averaged(curve, region, others, fixed).quantity
         if nested and others != "average":
             named = [*fixed, *named_variables(region, curve)]
@@ -347,7 +346,7 @@ class Groups:
 
     @property
     def sign(self) -> str:
-        return " / " if self.scale == "ratio" else " - "
+        return " / " if self.scale.endswith("ratio") else " - "
 
     @property
     def sizes(self) -> Array:

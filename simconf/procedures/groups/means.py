@@ -15,14 +15,14 @@ import pandas as pd
 from simconf.bands.family import Family
 from simconf.errors import SimconfError, listed
 from simconf.estimands.average import Average
-from simconf.estimands.quantity import Mean, Predictor
+from simconf.estimands.quantity import Transformed
 from simconf.estimands.scales import curve_scale, is_ratio
 from simconf.estimands.slope import Slope
 from simconf.estimands.target import Target
 from simconf.fits.links import Link
 from simconf.formulas.variables import Points, count, take
 from simconf.procedures.curves.band import Band
-from simconf.procedures.curves.confidence import confidence_band, curve_target
+from simconf.procedures.curves.confidence import confidence_band, curve_target, slope_target
 from simconf.procedures.groups.levels import Groups
 from simconf.regions.domain import Domain
 from simconf.regions.grids import spread_points
@@ -51,14 +51,12 @@ def _curve(
 ) -> tuple[Target, Link]:
     """What the differences are of, with all its terms, and the map to the scale of the means."""
     model = groups.model
+    scale = "original" if first.step(Transformed) else "response" if first.of_means else "link"
     if slope := first.step(Slope):
-        if not first.of_means:
-            return Target.derivative(model, slope.name), link
-        of_mean = Slope(Mean(Predictor(model.design.terms)), slope.name)
-        return Target(model, of_mean, f"slope of {model.response} in {slope.name}"), link
+        return slope_target(model, slope.name, scale, others), link
     model.check_has_level("A group's mean")
-    if not is_ratio(link):
-        return curve_target(model, region, others, "response" if first.of_means else "link")
+    if first.of_means or not is_ratio(link):
+        return curve_target(model, region, others, scale)
     # A ratio is a difference on the link scale, so the means are averaged there and then mapped.
     target, _ = curve_target(model, region, others, "link")
     return target, curve_scale(model, "original" if model.link.is_identity else "response")

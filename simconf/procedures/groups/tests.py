@@ -103,7 +103,7 @@ def _on_link_scale(groups: Groups, target: Target, averaged: bool = False) -> Ta
     # Groups differ in their parents too, and in the levels that are nested in them.
     names = {variable.name for variable in groups.variables} | groups.implied.keys()
     names |= {name for name in target.averaged if names & {*parents_of(groups.model, name)}}
-    compared = varying_with(groups.model, names, "link")
+    compared = varying_with(groups.model, names)
     # Slopes of means differ under a link even where the predictor's slopes do not.
     if slope and target.additive:
         compared = Slope(Predictor(target.terms), slope.name)

@@ -54,6 +54,7 @@ def _ratio_label(limits: Limits) -> str:
 def curve_label(limits: Limits) -> str:
     rate = "rate of " * (limits.target.is_mean and phrases.is_rate(limits.target.model))
     scale = phrases.scale_words(limits, " ({})") * limits.link.is_identity
+    scale += ", in units of sigma" * limits.in_sigmas
     return (
         _ratio_label(limits)
         or rate + phrases.subject_words(limits) + phrases.offset_words(limits) + scale
@@ -103,7 +104,7 @@ def means_figure(
 
 def _difference_axis(first: Limits) -> ValueAxis:
     label = f"difference in {phrases.compared_words(first)}{phrases.offset_words(first)}"
-    if first.asked == "standardised":
+    if first.in_sigmas:
         label += ", in units of sigma"
     else:
         label = _ratio_label(first) or label + phrases.scale_words(first, " ({})")

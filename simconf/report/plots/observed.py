@@ -17,7 +17,6 @@ from simconf.estimands.target import Target
 from simconf.estimands.transforms import undone
 from simconf.formulas.variables import Points, take
 from simconf.report.plots.drawing.plot_data import AxisScale, Dots
-from simconf.report.wording.phrases import is_rate
 
 #: More observations than this are thinned.
 _MOST_SHOWN = 3000
@@ -26,7 +25,7 @@ _BINS = 12
 
 
 def observations(limits: Limits, name: str, conditioning: Points) -> Dots | None:
-    """One cell's rows on the band's scale and at offset 0; None if they cannot be put there.
+    """One cell's rows on the band's scale and at its offset; None if they cannot be put there.
 
     Where other numeric variables are conditioned on, the points are partial residuals: the curve
     plus each row's residual. That needs an identity link.
@@ -42,6 +41,7 @@ def observations(limits: Limits, name: str, conditioning: Points) -> Dots | None
     offset = np.concatenate(
         [0 * s.response + (0 if s.offset is None else s.offset) for s in model.samples]
     )
+    offset = offset - (model.offset if isinstance(model.offset, float) else 0)
     matched = [n for n in conditioning if model.design.variables[n].choices is not None]
     moved = [n for n in conditioning if n not in matched] + list(limits.target.averaged)
     if (moved and not model.link.is_identity) or (
@@ -59,7 +59,7 @@ def observations(limits: Limits, name: str, conditioning: Points) -> Dots | None
         return Dots(*_proportions(x, y[rows], weights[rows]), "observed proportion")
     rows, x = (values[:: len(rows) // _MOST_SHOWN + 1] for values in (rows, x))
     y, area, label = y[rows], np.ones(len(x)), "data"
-    if is_rate(model):
+    if model.has_offset and model.link.name == "log":
         # A rate from little exposure is noisy, and should not catch the eye.
         area, label = (
             _areas(np.exp(offset[rows] - offset.max())),

@@ -338,7 +338,7 @@ def equivalence_report(
     notes: Sequence[str],
 ) -> Report:
     """`sets` are those of equivalent groups, where they are worth telling."""
-    first, in_sigmas = bands[0], bands[0].asked == "standardised"
+    first, in_sigmas = bands[0], bands[0].in_sigmas
     varies = any(band.domain.axes for band in bands)
     model, place = first.target.model, outcome.place
     within = _within(outcome.margin, constant.settings.side)

@@ -14,6 +14,7 @@ import pandas as pd
 
 from simconf.bands.constant import Constant
 from simconf.bands.limits.band import Limits, Values
+from simconf.bands.limits.extremes import Extremes
 from simconf.bands.limits.protocol import Wald
 from simconf.bands.shapes.plain import Hyperbolic
 from simconf.bands.slices import Slice, free_variables, read_at
@@ -21,7 +22,8 @@ from simconf.engine.distributions.empirical import Empirical
 from simconf.engine.distributions.protocol import DEFAULT_RTOL
 from simconf.engine.search.extremes import Stretches
 from simconf.estimands.average import Average
-from simconf.estimands.scales import Rescaling, is_ratio, no_effect
+from simconf.estimands.quantity import Transformed
+from simconf.estimands.scales import CONDITIONAL, Rescaling, is_ratio, no_effect
 from simconf.estimands.slope import Slope
 from simconf.estimands.target import Target
 from simconf.estimands.transforms import is_transformed
@@ -61,6 +63,7 @@ def model_notes(model: Model, limits: Limits | None = None) -> list[str]:
     if limits and (note := limits.kind.note):
         notes.append(f"Small-sample correction: {note}." if model.small_sample else f"Here {note}.")
         cautions += delta_method_cautions(model, True) if limits.target.averaged else []
+        notes += tangent_notes(model) if limits.kind is Extremes else []
     elif limits:
         notes += tangent_notes(model)
         if limits.target.of_means and limits.asked != "separate":
@@ -309,10 +312,16 @@ def difference_noun(limits: Limits) -> str:
     return "ratio" if is_ratio(limits.link) else "difference"
 
 
+def back_transform(limits: Limits) -> Rescaling | None:
+    """The map to the original units, where it is applied before means are subtracted."""
+    link = step.link if (step := limits.target.step(Transformed)) else None
+    return link if isinstance(link, Rescaling) and not is_ratio(link) else None
+
+
 def compared_words(limits: Limits) -> str:
     """What a comparison is of: the response, or its slope."""
     model, slope = limits.target.model, limits.target.step(Slope)
-    response = unquoted(model.response, model)
+    response = response_name(model, back_transform(limits) or Link())
     return f"the slope of {response} in {slope.name}" if slope else response
 
 
@@ -321,29 +330,33 @@ def scale_words(limits: Limits, layout: str) -> str:
     link = limits.target.model.link
     if isinstance(limits.link, Rescaling):
         return layout.format(f"{limits.link.name} scale")
+    if back_transform(limits):
+        return layout.format("original scale")
     if link.is_identity:
         return ""
     on_link = limits.link.is_identity and not limits.target.of_means
     return layout.format(f"{link.label} scale" if on_link else "response scale")
 
 
-def has_offset(model: Model) -> bool:
-    return any(sample.offset is not None and sample.offset.any() for sample in model.samples)
-
-
 def is_rate(model: Model) -> bool:
-    """Whether the curve, which is at offset 0, is a mean per unit of exposure."""
+    """Whether the curve is at offset 0, and so a mean per unit of exposure."""
     proportions = any(sample.traits.binomial for sample in model.samples)
-    return has_offset(model) and model.link.name == "log" and not proportions
+    return model.has_offset and model.link.name == "log" and not (proportions or model.offset)
 
 
 def offset_words(limits: Limits) -> str:
     """What follows the name of a curve whose level depends on an offset."""
     target = limits.target
-    level = (target.is_mean or target.of_means) and not is_ratio(limits.link)
-    if not (has_offset(target.model) and level):
+    model, cancels = target.model, is_ratio(limits.link) and target.model.link.name == "log"
+    if not (model.has_offset or model.offset) or not (target.is_mean or target.of_means):
         return ""
-    return " per unit of exposure" if is_rate(target.model) else " at offset 0"
+    if isinstance(model.offset, str):
+        return " at each row's own offset"
+    if cancels:
+        return ""
+    if model.offset and model.link.name == "log":
+        return f" at offset {model.offset:.4g} (an exposure of {np.exp(model.offset):.6g})"
+    return " per unit of exposure" if is_rate(model) else f" at offset {model.offset or 0:.4g}"
 
 
 def written_units(model: Model) -> str:
@@ -358,9 +371,12 @@ def rescaled_words(model: Model, link: Rescaling) -> str:
 
 def _scale(limits: Limits) -> str:
     model = limits.target.model
+    delta = ", by the delta method" * (limits.target.of_means and limits.kind is Wald)
     if isinstance(limits.link, Rescaling):
-        return rescaled_words(model, limits.link)
-    if limits.asked == "standardised":
+        return rescaled_words(model, limits.link) + delta + " on its logarithm" * bool(delta)
+    if undone := back_transform(limits):
+        return f"original{delta}, in units of {undone.subject}; undoing {model.response}"
+    if limits.in_sigmas:
         sigma = number(model.estimates.sigma)
         at = " at a weight of 1" * any(
             (sample.total_weights != 1).any() for sample in model.samples
@@ -373,7 +389,7 @@ def _scale(limits: Limits) -> str:
     if model.link.is_identity:
         return f"response, {written_units(model)}"
     if limits.target.of_means:
-        return f"response, {'by the delta method, ' * (limits.kind is Wald)}{written_units(model)}"
+        return f"response{delta}, {written_units(model)}"
     if limits.link.is_identity:
         units = "log odds" if model.link.name == "logit" else f"{model.link.label} {model.response}"
         return f"link ({model.link.label}), in units of {units}"
@@ -426,6 +442,19 @@ def estimand_notes(limits: Limits, of_mean: bool = True) -> list[str]:
             "leave out the error of taking them for a wider population."
             + counted
             * bool((model.population_weights() != 1).any())
+        )
+    ratio = link.subject if isinstance(link, Rescaling) and is_ratio(link) else ""
+    if ratio.startswith(CONDITIONAL):
+        marginal = " For the ratio of the population's averages, use scale='risk-ratio'"
+        marginal += " or 'odds-ratio'." if model.link.name == "logit" else "."
+        notes.append(
+            f"The {ratio} compares subjects who are alike in the other variables."
+            + marginal * model.has_level
+        )
+    if (undone := back_transform(limits)) and model.predicts == "mean" and _bends(undone):
+        notes.append(
+            f"The means of {model.response} are transformed back. If the errors are symmetric, "
+            f"that gives medians of {undone.subject}, and not its means."
         )
     if of_mean and model.predicts == "mean" and isinstance(link, Rescaling) and _bends(link):
         meaning = (

@@ -1,0 +1,224 @@
+"""Ratios, slopes and averages of means, effect sizes and offsets, against plain oracles."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import patsy
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import optimize, special, stats
+
+import simconf as sc
+
+POPULATION = {"others": "population"}
+
+
+def trial(n, seed=0):
+    rng = np.random.default_rng(seed)
+    x, z, t = rng.lognormal(0, 0.8, n), rng.lognormal(0, 0.6, n) - 1.2, rng.uniform(0.5, 3, n)
+    data = pd.DataFrame({"x": x, "z": z, "t": t, "g": np.resize(["a", "b"], n)})
+    linear = -1 + 0.7 * (data["g"] == "b") + 0.6 * x + 0.5 * z
+    return data.assign(
+        event=rng.binomial(1, special.expit(linear)),
+        count=rng.poisson(t * np.exp(linear.clip(upper=4) / 2)),
+        level=np.exp(linear / 4 + rng.normal(0, 0.4, n)),
+    )
+
+
+def only(comparison):
+    return comparison[next(iter(comparison))]
+
+
+def rows_at(data, right, **values):
+    info = patsy.dmatrix(right, data).design_info
+    return np.asarray(patsy.build_design_matrices([info], data.assign(**values))[0])
+
+
+def over_the_ellipsoid(fit, function, c):
+    """The least and the greatest value, from the best of many directions and then a polish."""
+    params, root = fit.params.to_numpy(), np.linalg.cholesky(fit.cov_params())
+    directions = np.random.default_rng(0).normal(size=(400, len(params)))
+    found = []
+    for sign in (1, -1):
+
+        def height(u, sign=sign):
+            return sign * function(params + c * root @ u / np.linalg.norm(u))
+
+        starts = sorted(directions, key=height)[:2]
+        found.append(sign * min(optimize.minimize(height, u, tol=1e-9).fun for u in starts))
+    return found
+
+
+def risk(data, **values):
+    rows = rows_at(data, "g * x + z", **values)
+    return lambda params: special.expit(rows @ params).mean()
+
+
+def slope(data, x, **values):
+    above, below = (risk(data, x=x + step, **values) for step in (1e-4, -1e-4))
+    return lambda params: (above(params) - below(params)) / 2e-4
+
+
+def pair(data, combine, **values):
+    b, a = (risk(data, g=level, **values) for level in "ba")
+    return lambda params: combine(b(params), a(params))
+
+
+#: Each band, and at a value of x the plain function that it bounds.
+EFFECTS = {
+    "risk": (lambda f: f.sim_band("x", **POPULATION), lambda d, x: risk(d, x=x)),
+    "risk difference": (
+        lambda f: only(f.compare_groups("g", "x", scale="response", **POPULATION)),
+        lambda d, x: pair(d, np.subtract, x=x),
+    ),
+    "risk ratio": (
+        lambda f: only(f.compare_groups("g", "x", scale="risk-ratio", **POPULATION)),
+        lambda d, x: pair(d, np.divide, x=x),
+    ),
+    "odds ratio": (
+        lambda f: only(f.compare_groups("g", "x", scale="odds-ratio", **POPULATION)),
+        lambda d, x: pair(d, lambda b, a: b * (1 - a) / (a * (1 - b)), x=x),
+    ),
+    "slope": (
+        lambda f: f.slope_band("x", {"x": None, "g": "b", "z": 0}, scale="response"),
+        lambda d, x: slope(d, x, g="b", z=0.0),
+    ),
+    "population's slope": (
+        lambda f: f.slope_band("x", "x", scale="response", **POPULATION),
+        slope,
+    ),
+}
+
+
+@pytest.mark.parametrize(("n", "tolerance"), [(60, 1e-3), (400, 0.03)])
+@pytest.mark.parametrize("name", EFFECTS)
+def test_limits_are_the_extremes_over_the_ellipsoid(name, n, tolerance):
+    """The larger population is sampled, which may cost this share of a limit's distance."""
+    data, (ask, plain) = trial(n), EFFECTS[name]
+    fit = sc.logit("event ~ g * x + z", data)
+    band, places = ask(fit), [data["x"].min(), data["x"].quantile(0.9), data["x"].max()]
+    for x, (estimate, _, *limits) in zip(places, band.predict({"x": places}).to_numpy()):
+        function = plain(data, x)
+        assert estimate == pytest.approx(function(fit.params.to_numpy()), rel=1e-6, abs=1e-9)
+        expected = np.array(over_the_ellipsoid(fit, function, band.critical_value))
+        assert_allclose(np.array(limits) - estimate, expected - estimate, tolerance, 1e-6)
+
+
+def test_marginal_effect_along_another_variable_in_a_large_population():
+    data = trial(1500)
+    fit = sc.logit("event ~ g * x + z", data)
+    band = fit.slope_band("x", "z", scale="response", **POPULATION)
+    estimate, se, *limits = band.predict({"z": [1.5]}).iloc[0]
+    function, params = slope(data, data["x"], z=1.5), fit.params.to_numpy()
+    gradient = optimize.approx_fprime(params, function, 1e-6)
+    assert estimate == pytest.approx(function(params), rel=1e-6)
+    assert se == pytest.approx(np.sqrt(gradient @ fit.cov_params() @ gradient), rel=1e-4)
+    expected = over_the_ellipsoid(fit, function, band.critical_value)
+    assert_allclose(limits, expected, atol=0.05 * se)
+
+
+def test_marginal_effect_is_that_of_statsmodels():
+    data = trial(200)
+    plain = sm.Probit.from_formula("event ~ x + z", data).fit(disp=0)
+    found = sc.attach(plain).slope_band("x", scale="response", **POPULATION).to_frame()
+    margins = plain.get_margeff()
+    assert_allclose(found[["estimate", "se"]].iloc[0], [margins.margeff[0], margins.margeff_se[0]])
+
+
+def test_a_ratio_of_linear_means_has_fiellers_limits():
+    fit = sc.ols("level ~ 0 + g", trial(20))
+    (a, b), cov = fit.params, fit.cov_params().to_numpy()
+    t = stats.t.isf(0.025, fit.df_resid)
+    expected = np.sort(np.roots([a**2 - t**2 * cov[0, 0], -2 * a * b, b**2 - t**2 * cov[1, 1]]))
+    result = fit.compare_groups("g", scale="mean-ratio")
+    assert list(result) == ["b / a"]
+    assert_allclose(result.to_frame()[["lower", "upper"]].iloc[0], expected, 1e-6)
+    assert result.pvalue == pytest.approx(fit.compare_groups("g").pvalue)
+
+
+def test_a_denominator_that_may_be_zero_gives_no_bound_or_a_refusal():
+    data = pd.DataFrame({"g": list("aaabbb"), "y": [0, 0.1, 0.5, 2, 3, 5]})
+    result = sc.ols("y ~ g", data).compare_groups(scale="mean-ratio")
+    assert result.to_frame()["upper"].item() == np.inf
+    for shift in (0.1, 1.0):
+        with pytest.raises(sc.SimconfError, match="may be zero or negative"):
+            sc.ols("y ~ g", data.assign(y=data["y"] - shift)).compare_groups(scale="mean-ratio")
+
+
+def test_ratios_that_the_link_gives_are_its_own():
+    data = trial(80)
+    for fit, scale in [
+        (sc.logit("event ~ g * x", data), "odds-ratio"),
+        (sc.glm("count ~ g * x", data, "poisson"), "risk-ratio"),
+        (sc.ols("np.log(level) ~ g * x", data), "mean-ratio"),
+    ]:
+        found, expected = (fit.compare_groups(scale=s).to_frame() for s in (scale, "ratio"))
+        pd.testing.assert_frame_equal(found, expected)
+
+
+def test_a_conditional_ratio_says_so():
+    fit = sc.logit("event ~ g + x", trial(80))
+    text = " ".join(str(fit.compare_groups(scale="ratio", **POPULATION).summary()).split())
+    assert "conditional odds ratio" in text
+    assert "scale='risk-ratio'" in text
+
+
+def test_an_effect_size_inverts_the_noncentral_t():
+    fit = sc.ols("level ~ g", trial(24))
+    row = fit.compare_groups(scale="standardized").to_frame().iloc[0]
+    tails = stats.nct.cdf(fit.tvalues.iloc[1], 22, row[["lower", "upper"]].astype(float) * 6**0.5)
+    assert_allclose(tails, [0.975, 0.025], atol=1e-7)
+    assert row["pvalue"] == pytest.approx(fit.pvalues.iloc[1])
+    one, other = (
+        fit.equivalence_test(margin=1.5, **options).to_frame()
+        for options in ({"scale": "standardized"}, {"standardized": True})
+    )
+    pd.testing.assert_frame_equal(one, other)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
+@pytest.mark.parametrize(("response", "family"), [("count", "poisson"), ("event", "binomial")])
+def test_offsets(response, family, cov_type):
+    data = trial(90).assign(o=lambda d: np.log(d["t"]))
+    fit = sc.glm(f"{response} ~ g + x", data, family, offset="o", cov_type=cov_type)
+    points = pd.DataFrame({"g": "b", "x": [0.5, 2.0]})
+    found = fit.sim_band(offset=0.7, method="scheffe").predict(points)
+    expected = fit.get_prediction(points, offset=np.full(2, 0.7))
+    assert_allclose(found["estimate"], expected.predicted_mean)
+    observed = fit.compare_groups("g", scale="response", offset="observed", **POPULATION)
+    means = [fit.predict(data.assign(g=level), offset=data["o"]).mean() for level in "ab"]
+    assert_allclose(observed.means()["estimate"], means)
+    assert observed.to_frame()["estimate"].item() == pytest.approx(means[1] - means[0])
+    loaded = pickle.loads(pickle.dumps(observed))
+    assert str(loaded.summary()) == str(observed.summary())
+
+
+def test_coverage_does_not_depend_on_the_offset():
+    fit = sc.glm("count ~ x", trial(40), "poisson", exposure="t")
+    assert fit.sim_band(offset=2).coverage(30).coverage == fit.sim_band().coverage(30).coverage
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("level ~ g + x", {"scale": "odds-ratio"}, "is for probabilities"),
+        ("level ~ g * x", {"scale": "mean-ratio", "slope": "x"}, "by their differences"),
+        ("level ~ g + x", {"scale": "standardized", "contrasts": "all"}, "listed contrasts"),
+        ("event ~ g + x", {"scale": "standardized"}, "normal errors"),
+        ("event ~ g + x", {"scale": "risk-ratio", "region": "all"}, "bounded|finite"),
+        ("level ~ g + x", {"offset": 1}, "no offset"),
+        ("count ~ g + x", {"offset": "observed"}, "others='population'"),
+        ("count ~ g + x", {"offset": np.nan}, "finite number"),
+    ],
+)
+def test_refusals(formula, options, message):
+    data = trial(60)
+    fit = {
+        "level": lambda: sc.ols(formula, data),
+        "event": lambda: sc.logit(formula, data),
+        "count": lambda: sc.glm(formula, data, "poisson", exposure="t"),
+    }[formula.split()[0]]()
+    with pytest.raises(sc.SimconfError, match=message):
+        fit.compare_groups("g", **options)
