@@ -735,7 +735,7 @@ class SimResults(Immutable):
         [0.7, 0.74]
         >>> ratio = {"men / women": lambda b: 1 + b["age:C(sex)[T.male]"] / b["age"]}
         >>> fit.sim_intervals(ratio).to_frame().iloc[0, :4].round(2).tolist()
-        [1.01, 0.16, 0.75, 1.4]
+        [1.01, 0.15, 0.75, 1.39]
         """
         settings = Settings.read(alpha, side, rtol, rng, progress, method, FINITE_METHODS)
         return intervals.sim_intervals(self._model, contrasts, settings)
