@@ -155,7 +155,7 @@ class Model:
         function = self.predictors
         if function is None or not self.is_ordinal or function.outcome in named:
             return self
-        terms = tuple(term for term in function.terms if not function.owners[term.start])
+        terms = function.each[0]
         variables = {n: v for n, v in self.design.variables.items() if n != function.outcome}
         logit = function.options == ("logistic",)
         note = (

@@ -90,6 +90,22 @@ def test_an_ordinal_comparison_without_the_response_is_latent(name):
     assert_allclose(change["se"], 2 * fit(name).bse["dose"])
 
 
+def test_the_overall_test_is_that_of_the_groups_coefficients():
+    attached = fit("multinomial")
+    comparison = attached.compare_groups("arm", by="rating", others="average", **POINTWISE)
+    rows = np.eye(18)[[6 * k + j for k in range(3) for j in (1, 2)]]
+    arms = rows @ attached.params.to_numpy().ravel(order="F")
+    wald = arms @ np.linalg.solve(rows @ attached.cov_params().to_numpy() @ rows.T, arms)
+    assert comparison.f_test.pvalue == pytest.approx(stats.chi2.sf(wald, 6))
+    assert "on 6 df" in words(comparison)
+
+
+def test_a_plot_shows_every_category():
+    assert len(fit("logit").sim_band("dose", **POINTWISE).plot().get_legend().texts) == 4
+    panels = np.ravel(fit("logit").sim_band(["dose", "sex"], **POINTWISE).plot())
+    assert [panel.get_title() for panel in panels] == [f"rating = {k}" for k in range(1, 5)]
+
+
 def test_each_ratio_has_its_own_name():
     cumulative = fit("logit").compare_groups("sex", scale="ratio")
     assert_allclose(cumulative.to_frame()["estimate"], np.exp(fit("logit").params["sex[T.m]"]))

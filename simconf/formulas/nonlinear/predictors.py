@@ -72,6 +72,12 @@ class Predictors(Tangent):
         return self.terms
 
     @cached_property
+    def each(self) -> list[tuple[Term, ...]]:
+        """The terms of each predictor."""
+        owned = range(self.membership.shape[1])
+        return [tuple(t for t in self.terms if self.owners[t.start] == k) for k in owned]
+
+    @cached_property
     def membership(self) -> Array:
         """The matrix that adds up each predictor's columns."""
         return np.eye(self.owners.max() + 1)[self.owners]

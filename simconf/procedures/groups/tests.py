@@ -43,6 +43,8 @@ from simconf.regions.to_engine import Rows
 def f_test(groups: Groups, family: Family, df: float) -> HypothesisTest:
     if test := one_curve_test(family.basis, groups.name):
         return test
+    if groups.model.predictors:
+        return _predictors_test(groups, family, df)
     basis = [_on_link_scale(groups, target) for target in family.basis]
     domain = parse_region(None, "observed", basis[0])
     try:
@@ -55,13 +57,40 @@ def f_test(groups: Groups, family: Family, df: float) -> HypothesisTest:
     return _test_of(groups, members, df)
 
 
+def _predictors_test(groups: Groups, family: Family, df: float) -> HypothesisTest:
+    """The test that the groups share each of several linear predictors.
+
+    The tangents to their differences span too much, as they become dependent only under the null.
+    """
+    model, names = groups.model, {variable.name for variable in groups.variables}
+    assert model.predictors is not None
+    if model.outcome in names:  # categories are in no predictor, so they are compared at one point
+        basis = [_on_link_scale(groups, target) for target in family.basis]
+        test = _test_of(groups, [(t, parse_region(None, "typical", t)) for t in basis], df)
+        return replace(test, null=f"{test.null} at typical values of the other variables")
+    members = []
+    for terms in model.predictors.each:
+        if varying := tuple(term for term in terms if term.variables & names):
+            for target in family.basis:
+                target = replace(target, quantity=Contrast(Predictor(varying), target.cells))
+                members.append((target, parse_region(None, "observed", target)))
+
+    def times(matrix: Array) -> Array:
+        return np.vstack([Rows([t], matrix[t.columns]).spanning_rows(at) for t, at in members])
+
+    rows = times(np.column_stack([model.estimates.root, model.estimates.params]))
+    null = f"the compared levels of {groups.name} do not differ in any part of the model"
+    law = law_of(model).over_span(times, df)
+    return wald_test(model, rows[:, :-1], rows[:, -1], law, null, member_cautions(members))
+
+
 def averaged_test(groups: Groups, family: Family, df: float) -> HypothesisTest | None:
     """The test that the averaged differences are zero over the region; None if there is none."""
     members = spanning(family.members, family.basis)
     first, varies = members[0][0], any(domain.axes for _, domain in members)
-    if first.additive or not (groups.within or varies):
+    if not (groups.within or varies) or (first.additive and not groups.model.predictors):
         return _test_of(groups, members, df)
-    if first.step(Slope):
+    if first.step(Slope) or groups.model.predictors:
         return None
     # Differences of means have all but dependent gradients unless they are free on the link scale.
     linked = [(_on_link_scale(groups, target, True), domain) for target, domain in members]

@@ -110,12 +110,12 @@ class Figure:
                     ]
         most: float = _MOST_COLOURS if len(names) == 1 else _MOST_IN_A_SLICE
         most = (_MOST_MAPS if len(every) == 1 else 1) if as_maps else most
-        plans = []
+        plans, by_category = [], ax is None and len(names) == 1 and not (panels or by_level)
         for band, given, (continuous, levels) in zip(self.bands, conditioning, free):
             drawn = [
                 name for name in levels if name not in nuisance and name not in names[:by_level]
             ]
-            cells, rest = _split_levels(band.limits, drawn, np.inf if panels else most)
+            cells, rest = _split_levels(band.limits, drawn, np.inf if panels else most, by_category)
             rest += [name for name in levels if name in nuisance]
             typical = _typical_values(band.limits, continuous + rest)
             plans.append(_Plan(band, cells, {**typical, **given}))
@@ -126,6 +126,8 @@ class Figure:
         note = " (the region goes on beyond the plot)" * any(not b.domain.bounded for b in every)
         if as_maps:
             return self._maps(ax, plans, names, note)
+        if by_category:
+            plans = [part for plan in plans for part in _by_category(plan)]
         return self._curves(ax, plans, names, note, panels)
 
     def _axes(self, numeric: Sequence[str], factors: Sequence[str]) -> list[str]:
@@ -190,7 +192,9 @@ class Figure:
         separate = all(trace.line.axis.discrete for _, traces in titled for trace in traces)
         heading = self.heading("intervals" if separate else "band")
         first, several = plans[0], len(names) > 1
-        stated = _stated(first.band.limits, first.conditioning, () if several else names)
+        titled_by = [first.band.limits.target.model.outcome or ""] * (len(plans) > len(self.bands))
+        along = [*titled_by, *(() if several else names)]
+        stated = _stated(first.band.limits, first.conditioning, along)
         if stated and not separate_regions:
             heading += f"; other variables held at {stated}" if several else f", at {stated}"
         panels = Curves(self.value_axis, self.pointwise, self.data).panels(titled)
@@ -211,6 +215,22 @@ class Figure:
         if problem and not traces:
             raise problem
         return traces
+
+
+def _by_category(plan: _Plan) -> list[_Plan]:
+    """A plan for each category of the response, if other factors need the colours."""
+    band, cells, conditioning = plan
+    name = band.limits.target.model.outcome
+    if name not in cells[0] or len(cells[0]) == 1:
+        return [plan]
+    parts = []
+    for _, group in itertools.groupby(cells, key=lambda cell: cell[name][0]):
+        own = list(group)
+        level = {name: own[0][name]}
+        title = ", ".join(filter(None, [band.title, point_words(band.limits, level)]))
+        rest = [{n: x for n, x in cell.items() if n != name} for cell in own]
+        parts.append(_Plan(band._replace(title=title), rest, conditioning | level))
+    return parts
 
 
 def _is_factor(limits: Limits, name: str) -> bool:
@@ -273,14 +293,17 @@ def _cell_count(limits: Limits, factors: Iterable[str]) -> int:
 
 
 def _split_levels(
-    limits: Limits, factors: Sequence[str], most: float
+    limits: Limits, factors: Sequence[str], most: float, by_category: bool
 ) -> tuple[list[Points], list[str]]:
     """The cells of as many factors as can be shown, and the factors left to condition on."""
     shown: dict[str, Array] = {}
-    for name in factors:
+    outcome = limits.target.model.outcome
+    for name in sorted(factors, key=lambda name: name != outcome):
         variable = limits.target.model.design.variables[name]
         levels = variable.encode(limits.domain.part_of(name).extent(name))
-        if len(levels) * math.prod(map(len, shown.values())) <= most:
+        # Every category is shown. Each has a panel to itself if there are further factors.
+        beside = (len(x) for n, x in shown.items() if n != outcome or not by_category)
+        if name == outcome or len(levels) * math.prod(beside) <= most:
             shown[name] = levels
     cells = itertools.product(*shown.values())
     rest = [name for name in factors if name not in shown]
