@@ -49,6 +49,12 @@ def _fit_by_batch(**options):
     return sc.ols("content ~ years", sc.datasets.load("drug_stability"), **options)
 
 
+def _pressure_classes():
+    data = sc.datasets.load("blood_pressure")
+    data = data.assign(grade=np.digitize(data["sbp"], [130, 150]))
+    return sc.attach(smf.mnlogit("grade ~ age", data).fit(disp=0))
+
+
 def _mixed():
     data = sc.datasets.load("drug_stability")
     return sc.attach(smf.mixedlm("content ~ years", data, groups="batch").fit())
@@ -144,6 +150,7 @@ KINDS = {
     "trends": lambda: _fit("content ~ years + C(batch)", "drug_stability").compare_groups(
         contrasts="polynomial", rtol=0.01
     ),
+    "categories": lambda: _pressure_classes().sim_band("age", rtol=0.01),
     "test": lambda: _men().lack_of_fit_test(),
     "prospect": lambda: _planned().sample_size(power=0.8),
     "power": lambda: _planned().power(),

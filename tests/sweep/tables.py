@@ -14,8 +14,11 @@ import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import special
+from statsmodels.discrete import truncated_model
 from statsmodels.discrete.conditional_models import ConditionalLogit, ConditionalPoisson
 from statsmodels.gam.api import BSplines, GLMGam
+from statsmodels.miscmodels.ordinal_model import OrderedModel
+from statsmodels.othermod.betareg import BetaModel
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
 import simconf as sc
@@ -96,6 +99,25 @@ def _counts(model):
         built = model.from_formula(formula, complete(data), exposure=complete(data)["hours"])
         start = _glm(FAMILIES.Poisson(), exposure="hours")(formula, data).params
         return built.fit(np.r_[start, [0.3] * built.k_extra], method="newton", disp=0)
+
+    return fit
+
+
+def _several_predictors(model, inflation=None, **options):
+    def fit(formula, data):
+        data = complete(data)
+        data = data.assign(
+            grade=np.digitize(data["y"], [-0.1, 0.5]),
+            share=special.expit(data["y"]),
+            spells=np.floor(5 * data["positive"] ** 1.5) * (data["hours"] > 1),
+        )
+        second = {"exog_infl": sm.add_constant(data[inflation])} if inflation else {}
+        built = model.from_formula(formula, data, **second, **options)
+        # Newton's method ends at the same place whatever the coding, but needs a good start.
+        start = built.fit(method="bfgs", maxiter=200, disp=0)
+        if model is truncated_model.HurdleCountModel:
+            return built.fit(method="newton", disp=0)
+        return built.fit(np.ravel(start.params, "F"), method="newton", maxiter=8, tol=1e-6, disp=0)
 
     return fit
 
@@ -225,6 +247,21 @@ FITS = {
     "NegativeBinomial": Fit("visits", _counts(sm.NegativeBinomial)),
     "NegativeBinomialP": Fit("visits", _counts(sm.NegativeBinomialP)),
     "GeneralizedPoisson": Fit("visits", _counts(sm.GeneralizedPoisson)),
+    "BetaModel": Fit("share", _several_predictors(BetaModel)),
+    "OrderedModel": Fit("grade", _several_predictors(OrderedModel, distr="logit")),
+    "MNLogit": Fit("grade", _several_predictors(sm.MNLogit)),
+    "ZeroInflatedPoisson": Fit("spells", _several_predictors(sm.ZeroInflatedPoisson, ["w"])),
+    "ZeroInflatedNegativeBinomialP": Fit(
+        "spells", _several_predictors(sm.ZeroInflatedNegativeBinomialP)
+    ),
+    "ZeroInflatedGeneralizedPoisson": Fit(
+        "spells", _several_predictors(sm.ZeroInflatedGeneralizedPoisson, p=1)
+    ),
+    "HurdleCountModel": Fit("spells", _several_predictors(truncated_model.HurdleCountModel)),
+    "TruncatedLFPoisson": Fit("spells", _several_predictors(truncated_model.TruncatedLFPoisson)),
+    "TruncatedLFNegativeBinomialP": Fit(
+        "spells", _several_predictors(truncated_model.TruncatedLFNegativeBinomialP)
+    ),
     "PHReg": Fit("time", _cox),
     "PHReg with groups": Fit("time", lambda f, d: _cox(f, d, grouped=True)),
     "GLMGam": Fit("y", _gam, True),
