@@ -222,3 +222,14 @@ def test_refusals(formula, options, message):
     }[formula.split()[0]]()
     with pytest.raises(sc.SimconfError, match=message):
         fit.compare_groups("g", **options)
+
+
+def test_the_delta_method_warns_where_the_predictor_is_poorly_known():
+    data = trial(1000)
+    fit = sc.logit("event ~ g + x", data)
+    given = sc.from_estimates(
+        fit.params, fit.cov_params(), formula="event ~ g + x", data=data, link="logit"
+    )
+    for region, warns in [({"x": (0.5, 2)}, False), ({"x": (0.5, 15)}, True)]:
+        text = str(given.slope_band("x", region, scale="response").summary())
+        assert ("too poorly known" in " ".join(text.split())) == warns

@@ -91,7 +91,8 @@ def band_report(
     where = phrases.WHERE[constant.settings.side] + phrases.scale_words(limits, " ({})")
     at_once, alone = "every point of the region at once", "any one point chosen beforehand"
     confidence = phrases.with_confidence(model, constant, constant.conservative)
-    paragraphs = [f"{confidence}, {words.lies} {where} at {at_once if together else alone}."]
+    where += f" at {at_once if together else alone}" * bool(limits.domain.axes)
+    paragraphs = [f"{confidence}, {words.lies} {where}."]
     if isinstance(claim, MeanClaim):
         facts += phrases.shape_facts(limits)
         facts += [("Weight", f"{limits.weight:g} times the constant")] * bool(claim.family.weights)

@@ -61,6 +61,15 @@ def _resolution(lower: Array, upper: Array) -> float | None:
     return resolution_for((upper - lower) / 4) or resolution_for(np.append(lower, upper) / 4)
 
 
+def _number_column(name: str, values: Any, resolution: float | None, first: Limits) -> Column:
+    """Ratios may span decades, so each keeps at least three digits."""
+    if is_ratio(first.link):
+        return Column.of_numbers(
+            name, values, np.fmin(resolution or np.nan, values / 100 + (values == 0))
+        )
+    return Column.of_numbers(name, values, resolution)
+
+
 def _key_columns(index: pd.Index, first: Limits) -> list[Column]:
     """The levels of ``by=``, and the labels."""
     names = [*index.names[:-1], phrases.difference_noun(first)]
@@ -83,7 +92,7 @@ def _point_columns(bands: Sequence[Limits], points: Sequence[Points]) -> list[Co
     resolution = _resolution(lower, upper)
     return [
         *(Column.of_text(name, (written(name, at[name][0]) for at in points)) for name in names),
-        *(Column.of_numbers(name, column, resolution) for name, column in shown.items()),
+        *(_number_column(name, column, resolution, first) for name, column in shown.items()),
     ]
 
 
@@ -128,7 +137,7 @@ def _tables(
         *keys,
         *phrases.region_columns(bands),
         *_weight_columns(bands),
-        *(Column.of_numbers(name, frame[name], resolution) for name in shown),
+        *(_number_column(name, frame[name], resolution, first) for name in shown),
         *_test_columns(frame["statistic"], frame["pvalue"], constant),
     ]
     extreme = "Each band's extreme limits over the region" if varies else "Limits"
@@ -369,7 +378,7 @@ def equivalence_report(
     columns: Sequence[Column] = [
         *_key_columns(frame.index, first),
         *phrases.region_columns(bands),
-        *(Column.of_numbers(name, frame[name], resolution) for name in shown),
+        *(_number_column(name, frame[name], resolution, first) for name in shown),
         Column.of_pvalues("p-value", frame["pvalue"], False),
         Column.of_flags("shown", frame["equivalent"]),
     ]

@@ -32,6 +32,7 @@ from simconf.fits.links import Link
 from simconf.fits.model import LATENT, LATENT_LOGIT, Model
 from simconf.formulas.variables import Points, show
 from simconf.regions.domain import Domain
+from simconf.regions.grids import spread_points
 from simconf.regions.parts import Listed
 from simconf.report.table import Column, number, pvalue, resolution_for, stretches
 
@@ -39,6 +40,10 @@ _TANGENT = (
     "These limits come from the curve's tangent (the delta method), and cover too seldom where a "
     "parameter is poorly determined."
 )
+#: The links whose slope changes several times over within one unit of the predictor, and the
+#: standard error of the predictor from which the delta method's curves then cover too seldom.
+_EXPONENTIAL = ("log", "logit", "probit", "cloglog", "loglog")
+_POORLY_KNOWN = 0.5
 #: A relative change below this is not worth a word.
 _VISIBLE_CHANGE = 5e-4
 WHERE = {
@@ -67,8 +72,30 @@ def model_notes(model: Model, limits: Limits | None = None) -> list[str]:
     elif limits:
         notes += tangent_notes(model)
         if limits.target.of_means and limits.asked != "separate":
-            cautions = [*delta_method_cautions(model), *cautions]
+            cautions = [*(delta_method_cautions(model) or _bent_cautions(limits)), *cautions]
     return [*notes, *warning_words(cautions)]
+
+
+def _bent_cautions(limits: Limits) -> list[str]:
+    """Whatever the sample's size, the delta method fails where a predictor is poorly known."""
+    target, model = limits.target, limits.target.model
+    if model.estimates.draws is not None or model.link.name not in _EXPONENTIAL:
+        return []
+    # An average is looked at where its variables are typical, since it is not as its worst row.
+    typical = {name: np.array([model.design.variables[name].typical]) for name in target.averaged}
+    places = target.quantity.places(spread_points(limits.domain, 5, 50))
+    errors = (Target.mean(model).evaluate(at | typical)[1] for at in places)
+    if not any((se > _POORLY_KNOWN).any() for se in errors):
+        return []
+    return [
+        "These limits are by the delta method, and in part of the region the linear predictor is "
+        "too poorly known for it, so they may cover far less often than stated. "
+        + (
+            "Attach the fit with small_sample=True, and keep the default shape."
+            if model.samples
+            else "Give draws of the coefficients to from_draws, or use scale='link'."
+        )
+    ]
 
 
 def warning_words(cautions: Sequence[str]) -> list[str]:
@@ -305,6 +332,8 @@ def subject_words(limits: Limits) -> str:
     target = limits.target
     if target.is_mean:
         return response_name(target.model, limits.link)
+    if (slope := target.step(Slope)) and slope.name in target.averaged and not target.compared:
+        return f"average {unquoted(target.label, target.model)}"
     return unquoted(target.label, target.model)
 
 
