@@ -32,6 +32,8 @@ Offset: TypeAlias = float | Literal["observed"]
 Alternative = Literal["equivalence", "non-inferiority", "non-superiority"]
 PercentileForm: TypeAlias = Literal["UV", "TT", "V", "SB", "TBU", "TBE", "OM"] | tuple[float, float]
 
+DesignCriterion = Literal["max", "mean", "D"]
+
 BandMethod = Literal["exact", "scheffe", "tube", "pointwise"]
 PredictionMethod = Literal["exact", "bonferroni", "sidak", "scheffe", "pointwise"]
 IntervalMethod = Literal[PredictionMethod, "tukey"]

@@ -129,6 +129,22 @@ def planned_model(
     return replace(model, estimates=estimates.with_constant(), squares=squares)
 
 
+def information_rows(model: Model, points: Points) -> Array:
+    """The rows f(x) for which one more run at x adds f f' to a planned model's information."""
+    size, link = len(model.coefficient_names), model.link
+    exog = _columns(model.design, points, count(points))[:, :size]
+    if model.samples[0].least_squares:
+        return exog
+    linear = exog @ model.estimates.params
+    means = link.mean(linear)
+    valid = (linear >= link.domain[0]) & (linear <= link.domain[1])
+    if not (valid := valid & (means >= link.range[0]) & (means <= link.range[1])).all():
+        place = model.design.describe(points, int(valid.argmin()))
+        raise SimconfError(f"The truth gives no valid mean at {place}. Choose a narrower region.")
+    sample = replace(model.samples[0], response=means, frequencies=None)
+    return Likelihood(sample, link, exog).linearised(model.estimates.params)[0]
+
+
 def _bare(model: Model, sample: Sample) -> Model:
     """The model without its responses, or what was said of them."""
     sample = replace(sample, response=np.empty(0), weights=None, frequencies=None, trials=None)

@@ -161,6 +161,23 @@ def whole_counts(shares: Array, n: int, order: Array | None = None) -> Array:
     return np.diff(running, prepend=0).astype(np.int64)[np.argsort(order)]
 
 
+def efficient_rounding(shares: Array, n: int, least: Array) -> Array:
+    """Counts that sum to n, and make the least of count / share as large as can be.
+
+    This is the rule of Pukelsheim and Rieder (1992), with no count below `least`.
+    """
+    used = shares > 0
+    counts = np.maximum(np.ceil((n - used.sum() / 2) * shares - 1e-9), least).astype(np.int64)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        while counts.sum() < n:
+            counts[np.where(used, counts / shares, np.inf).argmin()] += 1
+        while (excess := counts.sum() - n) > 0:
+            spare = np.where(counts > least, (counts - 1) / shares - 1e-9 * shares, -np.inf)
+            i = spare.argmax()
+            counts[i] -= min(max(excess // (2 * len(counts)), 1), counts[i] - least[i])
+    return counts
+
+
 def read_total(n: Any, default: float) -> int:
     if n is None:
         return round(default)

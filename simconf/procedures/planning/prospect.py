@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,16 +14,19 @@ from scipy import special
 
 from simconf.bands.settings import read_seed
 from simconf.errors import SimconfError, check_choice, check_probability
-from simconf.options import AxesLike, Seed, Workers
+from simconf.options import AxesLike, DesignCriterion, RegionLike, Seed, Workers
 from simconf.procedures.coverage import error_of_share, read_n_sim, total_counts
+from simconf.procedures.planning.best_design import best_setup
 from simconf.procedures.planning.designs import MOST_RUNS
 from simconf.procedures.planning.power import Power, Repetition
 from simconf.procedures.planning.questions import Answer, Call, Goal, quietly
 from simconf.procedures.planning.searches import detectable, least_size
 from simconf.procedures.planning.setups import Setup, read_positive
 from simconf.procedures.protocol import Result
+from simconf.report.plots.designs import plot_design
 from simconf.report.plots.planning import plot_against_n
 from simconf.report.table import Report
+from simconf.report.wording.designs import Optimality, with_design
 from simconf.report.wording.planning import Planned, aim_words, plan_facts, prospect_report
 from simconf.storage.schema import stored
 
@@ -51,6 +54,7 @@ class Prospect(Result):
     _setup: Setup
     _call: Call
     _goal: Goal = field(default_factory=Goal)
+    _optimality: Optimality | None = None
 
     @property
     def n(self) -> int:
@@ -61,6 +65,15 @@ class Prospect(Result):
     def design(self) -> pd.DataFrame:
         """The distinct points, each with its ``share`` of the runs and its whole ``count``."""
         return self._setup.frame()
+
+    @property
+    def efficiency(self) -> float | None:
+        """After `best_design`, a proven lower bound on the efficiency of its shares; else None.
+
+        At 0.9, the best conceivable design would do as well with 90% of the runs. The summary also
+        gives the efficiency of the whole counts, and that of the design that was first given.
+        """
+        return None if self._optimality is None else self._optimality.efficiency
 
     def _at(self, n: int) -> Prospect:
         return self if n == self.n else replace(self, _setup=replace(self._setup, n=n))
@@ -272,6 +285,48 @@ class Prospect(Result):
         with quietly():
             return self._by_truth("multiple", lambda a: detectable(a, self._call, goal, power))
 
+    def best_design(
+        self, region: RegionLike = None, *, criterion: DesignCriterion = "max", minimum: int = 0
+    ) -> Prospect:
+        """Find where the runs should go, and in what shares, to answer this question best.
+
+        For a GLM or a nonlinear curve the design is best at the truth, or over the named truths.
+
+        Parameters
+        ----------
+        region : optional
+            Where runs may be placed, written as for `SimResults.sim_band`: an interval or a list of
+            values for each variable, or a DataFrame of the possible points. A variable that is
+            left out ranges as in the plan. The question keeps its own region.
+        criterion : {"max", "mean", "D"}, default "max"
+            Minimise the largest variance of the estimates that were asked for, their mean
+            variance, or the volume of their joint confidence region. For a trend test, "max" and
+            "mean" are over the shapes.
+        minimum : int, default 0
+            Keep at least so many runs at each of the plan's own points, as to check the fit.
+
+        Returns
+        -------
+        Prospect
+            Of the same question and `n`, with the new `design` and its `efficiency`.
+
+        Examples
+        --------
+        >>> line = sc.plan("y ~ month", {"month": [0, 6, 12, 18, 24]}, n=40)
+        >>> line.sim_band({"month": 36}).best_design({"month": (0, 24)}).design
+           month  share  count
+        0    0.0   0.25     10
+        1   24.0   0.75     30
+        """
+
+        def ask(setup: Setup) -> list[Answer]:
+            asked = self if setup is self._setup else Prospect(setup, self._call.roughly)
+            return asked._analysable._answers
+
+        with quietly():
+            setup, found = best_setup(self._setup, ask, region, criterion, minimum)
+        return Prospect(setup, self._call, Goal(self._goal.claim, self._goal.value), found)
+
     def simulate(
         self,
         n_sim: int = 1000,
@@ -369,7 +424,9 @@ class Prospect(Result):
     def plot(self, ax: AxesLike = None) -> Any:
         """Draw the power against n, and return the Axes.
 
-        It draws the width instead if that was the target, or if there is no power to draw.
+        It draws the width instead if that was the target, or if there is no power to draw. Straight
+        after `best_design`, it draws the runs under the limits that they are expected to give, and
+        returns both Axes.
 
         Parameters
         ----------
@@ -381,6 +438,12 @@ class Prospect(Result):
         >>> ask.plot().get_ylabel()
         'power'
         """
+        if self._optimality and not (self._goal.power or self._goal.width):
+            result, name = self._analysable._first.result, self._call.name
+            draw = partial(result.plot, **({"data": False} if name.endswith("band") else {}))
+            heading = f"The best design for {self.n:,} runs, by {self._optimality.criterion!r}"
+            limits = name != "trend_test" and self._analysable is self
+            return plot_design(self.design, heading, draw if limits else None, ax)
         own, step, goal = self._analysable, self._setup.step, self._goal
         figures, last = pd.DataFrame(own._figures()), 2 * own.n
         column = "power" if goal.width is None and figures["power"].notna().any() else "width"
@@ -434,7 +497,10 @@ class Prospect(Result):
                 reasons += [str(error)] * (goal.width is None)
         planned, notes = self._planned(self._first, goal), [*reasons, *self._setup.notes]
         parts = (self.design, self._setup.truths, figures, list(zip(claims, by_claim)), notes)
-        return prospect_report(planned, *parts)
+        report, size = prospect_report(planned, *parts), len(planned.model.coefficient_names)
+        return (
+            with_design(report, self._optimality, self.design, size) if self._optimality else report
+        )
 
     def __repr__(self) -> str:
         return f"<Prospect of {self._call.name}: {self._setup.template.formula}; n = {self.n:,}>"

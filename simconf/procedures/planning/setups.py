@@ -25,6 +25,7 @@ from simconf.fits.planned import (
 from simconf.formulas.variables import Points, decoded
 from simconf.procedures.planning.designs import (
     distinct,
+    efficient_rounding,
     encoded,
     is_observed,
     one_subject_each,
@@ -63,6 +64,9 @@ class Setup:
     sigma_df: float = np.inf
     subject: str | None = None
     notes: tuple[str, ...] = ()
+    #: For an optimal design: the least count at each point, and the counts for its own total.
+    least: Array | None = None
+    chosen: Array | None = None
 
     @cached_property
     def _units(self) -> Array:
@@ -77,6 +81,10 @@ class Setup:
 
     @cached_property
     def _unit_counts(self) -> Array:
+        if self.chosen is not None and self.chosen.sum() == self.n:
+            return self.chosen
+        if self.least is not None and self.least.sum() <= self.n:
+            return efficient_rounding(self.shares, self.n, self.least)
         order, variables = None, self.template.design.variables
         if self.subject is None and variables:
             # Rounding along the factors first keeps their levels in balance.
