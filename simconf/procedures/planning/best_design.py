@@ -300,7 +300,7 @@ def best_setup(
         str(domain),
         setup.n,
         efficiency,
-rounded,
+        rounded,
         given=float(np.exp(bound - given)),
         minimum=minimum,
         kept=kept,

@@ -270,7 +270,7 @@ class Curve(Member):
         most, domain = float(np.nanmax(beyond(truth._grid[0]))), truth.limits.domain
         unsure = domain.n_continuous > 1 or (domain.axes and most > sign * self.c - _NEAR)
         if most <= sign * self.c and unsure:
-            most = max(most, largest(beyond, domain, self.limits.kind.rough)[0])
+            most = max(most, largest(beyond, domain, self.limits.kind)[0])
         return sign * most > self.c
 
 

@@ -79,7 +79,6 @@ def plot_design(
         along, shared = None, False
     if shared:
         axes[1].sharex(axes[0])
-        axes[0].set_xlabel(axes[0].get_xlabel(), visible=False)
     entries = _draw_runs(axes[-1], design, along)
     title = heading + "\nwith the limits to be expected" * (len(axes) > 1)
     axes[0].set_title(title, fontsize="medium", **LITERAL)
