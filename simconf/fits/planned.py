@@ -155,7 +155,8 @@ def _bare(model: Model, sample: Sample) -> Model:
 
 def pilot_template(pilot: Model) -> Model:
     """The pilot's own formula, knots and error variance."""
-    sample = pilot.samples[0] if pilot.has_likelihood else None
+    plain = pilot.has_level and pilot.has_observations and (pilot.is_linear or pilot.squares)
+    sample = pilot.samples[0] if plain and pilot.has_likelihood else None
     if (
         sample is None
         or sample.cluster is not None

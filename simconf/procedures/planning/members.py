@@ -8,6 +8,7 @@ exact. For others it is the usual approximation, by the same kind of limits as t
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -79,6 +80,11 @@ class Member(ABC):
     #: Whether it is one test of many contrasts, whose rejection is the claim whatever the contrast.
     overall: bool = False
 
+    @property
+    @abstractmethod
+    def is_exact(self) -> bool:
+        """Whether its estimates are normal, with standard errors in proportion to s."""
+
     @abstractmethod
     def differences(self, value: float) -> Array:
         """The estimate less the value, on the grid."""
@@ -144,11 +150,9 @@ class Member(ABC):
         support = Support(geometry, sign * into, sign * centre, len(sides) > 1, rest)
         return replace(event, support=support) if exact else event
 
+    @abstractmethod
     def passes(self, test: Test, truth: Member) -> bool:
-        """Whether this member of a real analysis passes a test. A list has one row to look at."""
-        found = self.gaps(test.value)[0]
-        sides = [s for s in test.sides if test.how != "directed" or s in truth.signs(test.value)]
-        return any(side * found > self.c for side in sides)
+        """Whether this member of a real analysis passes a test."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,9 +203,19 @@ class Curve(Member):
         return self._grid[3]
 
     @property
+    def _by_noncentral_t(self) -> bool:
+        return issubclass(self.limits.kind, Standardised)
+
+    @property
+    def is_exact(self) -> bool:
+        limits, target = self.limits, self.limits.target
+        plain = limits.kind is Wald or self._by_noncentral_t
+        return plain and target.linear and target.model.accuracy == "exact"
+
+    @property
     def _unit(self) -> float:
         """What a value of 1 is on the link scale."""
-        return self.limits.target.model.estimates.sigma if self.limits.kind is Standardised else 1.0
+        return self.limits.target.model.estimates.sigma if self.limits.in_sigmas else 1.0
 
     def differences(self, value: float) -> Array:
         return self._grid[1] - value * self._unit
@@ -223,7 +237,7 @@ class Curve(Member):
         return {}
 
     def shifts(self, value: float) -> Array:
-        if self.limits.kind in (Wald, Standardised):
+        if self.limits.kind is Wald or self._by_noncentral_t:
             return self.gaps(value if self.limits.kind is Wald else 0.0)
         if self.limits.asked == "separate":
             raise SimconfError(
@@ -237,21 +251,22 @@ class Curve(Member):
         return self._shifts[value]
 
     def thresholds(self, value: float, side: int) -> Array:
-        if self.limits.kind is not Standardised:
+        if not self._by_noncentral_t:
             return super().thresholds(value, side)
         # The plain t statistic must pass a quantile of the noncentral t at that many sigmas.
         df = self.limits.target.model.estimates.df
         return stats.nct.ppf(special.ndtr(self.c), df, side * value * self._unit / self.widths)
 
     def width(self, factor: float) -> float:
-        factor = 1.0 if self.limits.kind is Standardised else factor
+        factor = 1.0 if self.limits.in_sigmas else factor
         return replace(self.limits, c=self.limits.c * factor).average_width()
 
     def on(self, model: Model) -> Member | None:
         target = self.limits.target
-        if model.accuracy != "exact" or not target.linear:
+        if not self.is_exact or self.limits.asked == "effect size":
             return None
-        return Curve(replace(self.limits, target=replace(target, model=model)), self.label)
+        moved = replace(target, model=replace(target.model, estimates=model.estimates))
+        return Curve(replace(self.limits, target=moved), self.label)
 
     def passes(self, test: Test, truth: Member) -> bool:
         assert isinstance(truth, Curve)
@@ -297,8 +312,26 @@ class Interval(Member):
     def differences(self, value: float) -> Array:
         return self.intervals._estimates[[self.index]] - value
 
+    @property
+    def is_exact(self) -> bool:
+        return self.intervals._model.accuracy == "exact"
+
+    def shifts(self, value: float) -> Array:
+        found = self.intervals._functions.get(self.index)
+        return np.array(found[2:]) if found and value == self.null else self.gaps(value)
+
+    @cached_property
+    def _ends(self) -> dict[int, float]:
+        """The limit on each side."""
+        _, _, lower, upper = self.intervals._values(self.c)
+        return {side: float((lower if side > 0 else upper)[self.index]) for side in self.sides}
+
     def width(self, factor: float) -> float:
-        return len(self.sides) * self.c * factor * float(self.widths)
+        return factor * sum(side * self.differences(end)[0] for side, end in self._ends.items())
+
+    def passes(self, test: Test, truth: Member) -> bool:
+        sides = (s for s in test.sides if test.how != "directed" or s in truth.signs(test.value))
+        return any(side * (self._ends[side] - test.value) > 0 for side in sides)
 
 
 @dataclass(frozen=True, eq=False)
@@ -335,6 +368,10 @@ class Trend(Member):
     def effects(self, value: float) -> Array:
         return self.test._family.differences[0]
 
+    @property
+    def is_exact(self) -> bool:
+        return self.test._family.model.accuracy == "exact"
+
     def width(self, factor: float) -> float:
         raise SimconfError(
             "A trend test has no limits, and so no width. Plan compare_groups for the differences "
@@ -343,12 +380,51 @@ class Trend(Member):
 
     def on(self, model: Model) -> Member | None:
         moved = replace(self.test, _family=self.test._family.on(model))  # type: ignore[arg-type]
-        return Trend(moved) if model.accuracy == "exact" else None
+        return Trend(moved) if self.is_exact else None
 
     def passes(self, test: Test, truth: Member) -> bool:
         most = max((side * self.differences(0.0)).max() for side in self.sides)
         unsure = truth.region is not None and self.c - _NEAR < most <= self.c
         return bool((self.test.statistic if unsure else most) > self.c)
+
+
+@dataclass(frozen=True, eq=False)
+class EveryContrast(Member):
+    """All the contrasts that some `pairs` span. It follows them in a list of members."""
+
+    comparison: Comparison
+    pairs: Sequence[Member]
+    label = "some contrast"
+    sides = (1, -1)
+    overall = True
+
+    def __post_init__(self) -> None:
+        rows = np.vstack([pair.rows for pair in self.pairs])
+        self.__dict__.update(c=self.comparison.critical_value, rows=rows)
+
+    @cached_property
+    def region(self) -> tuple[Geometry, Array]:  # type: ignore[override]
+        family = self.comparison._family
+        with family.settings.accuracy() as accuracy:
+            rowset = family.rowset(family.members)
+            return rowset.geometry("exact", accuracy)[0], rowset.placement()
+
+    @property
+    def is_exact(self) -> bool:
+        return self.pairs[0].is_exact
+
+    def differences(self, value: float) -> Array:
+        gaps = np.concatenate([pair.gaps(value) for pair in self.pairs])
+        return self.rows @ represent(self.rows, gaps, _NOISE)[0]
+
+    def effects(self, value: float) -> Array:
+        return np.concatenate([pair.effects(value) for pair in self.pairs])
+
+    def width(self, factor: float) -> float:
+        return float(np.mean([pair.width(factor) for pair in self.pairs]))
+
+    def passes(self, test: Test, truth: Member) -> bool:
+        return self.comparison.statistic > self.c
 
 
 def sides_of(side: str) -> tuple[int, ...]:
@@ -359,9 +435,11 @@ def members_of(result: Any) -> list[Member]:
     if isinstance(result, Band):
         return [Curve(result._limits, result._limits.target.label)]
     if isinstance(result, Comparison):
-        return list(map(Curve, result._limits, result))
+        pairs: list[Member] = list(map(Curve, result._limits, result))
+        every = result._family.all_contrasts and isinstance(result._family.shape, Hyperbolic)
+        return [*pairs, EveryContrast(result, pairs)] if every else pairs
     if isinstance(result, Equivalence):
-        return [Curve(limits, limits.target.label) for limits in result._bands]
+        return list(map(Curve, result._bands, result._index))
     if isinstance(result, TrendTest):
         return [Trend(result)]
     return [Interval(result, i) for i in range(len(result._labels))]

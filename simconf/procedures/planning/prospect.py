@@ -468,7 +468,8 @@ class Prospect(Result):
             model=answer.model,
             constant=answer.result._constant,
             bands=answer.bands,
-            labels=[member.label for member in answer.members],
+            labels=answer.labels,
+            exact=answer.is_exact,
             call=(call.name, call.args, call.kwargs),
             margin=getattr(answer.result, "margin", None),
             n=self.n,
@@ -479,11 +480,11 @@ class Prospect(Result):
 
     def _words(self, answer: Answer, goal: Goal) -> Any:
         planned = self._planned(answer, goal)
-        return tuple(plan_facts(planned)), aim_words(planned), answer.model.accuracy == "exact"
+        return tuple(plan_facts(planned)), aim_words(planned), answer.is_exact
 
     def _report(self) -> Report:
         figures, answers, goal = self.to_frame(), self._answers, self._goal
-        labels, reasons = [member.label for member in self._first.members], []
+        labels, reasons = self._first.labels, []
         several = len(labels) > 1 and self._first.margins is None
         claims = ["any", "all", *labels * (len(labels) <= _MOST_LABELS_SHOWN)] * several
         by_claim = np.full((len(claims), len(answers)), np.nan)

@@ -7,7 +7,7 @@ which tests a claim needs, refuses a claim that the truth rules out, and gives i
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,12 +16,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from simconf.bands.limits.band import Limits
+from simconf.engine.arrays import Array
 from simconf.errors import SimconfError, SimconfWarning, listed, unknown
 from simconf.fits.model import Model
 from simconf.formulas.design import matrix
 from simconf.procedures.curves.values import read_value
 from simconf.procedures.groups.equivalence import Equivalence
-from simconf.procedures.planning.chances import Claim, scale_rule
+from simconf.procedures.planning.chances import Claim, Event, scale_rule
 from simconf.procedures.planning.members import NO_DIFFERENCE, Curve, Member, Test, members_of
 from simconf.procedures.planning.setups import Setup
 from simconf.storage.schema import build, stored
@@ -93,6 +95,22 @@ class Answer:
         return cls(setup, model, result := call(model), members_of(result))
 
     @property
+    def labels(self) -> list[Any]:
+        own = [member.label for member in self.members if not member.overall]
+        return own or [self.members[0].label]
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the power is. The constant of several effect sizes varies with the estimates."""
+        sizes = [band for band in self.bands if band.asked == "effect size"]
+        varies = sizes and self.result._constant.dimension > 1
+        return not varies and all(member.is_exact for member in self.members)
+
+    @property
+    def df(self) -> float:
+        return self.model.estimates.df
+
+    @property
     def margins(self) -> tuple[float, float] | None:
         """Those of an equivalence test, on the link scale."""
         if not isinstance(self.result, Equivalence):
@@ -120,10 +138,11 @@ class Answer:
         return "the truth" if self.name is None else f"the truth {self.name!r}"
 
     def _places(self, claim: Any) -> list[int]:
-        labels = [member.label for member in self.members]
+        labels = self.labels
         if isinstance(claim, str) and claim in CLAIMS:
-            return list(range(len(labels)))
-        if np.ndim(claim) > isinstance(claim, tuple) or claim not in labels:
+            overall = claim != "all" and self.members[-1].overall
+            return [len(self.members) - 1] if overall else list(range(len(labels)))
+        if not isinstance(claim, Hashable) or claim not in labels:
             raise unknown("claim", claim, [*CLAIMS, *labels])
         return [labels.index(claim)]
 
@@ -158,12 +177,12 @@ class Answer:
             raise self._beyond(min(tests, key=lambda test: self._room(test).min()))
         return possible, every
 
-    def _room(self, test: Test) -> Any:
+    def _room(self, test: Test) -> Array:
         return test.sides[0] * self.members[test.place].gaps(test.value)
 
     def _clearing(self, place: int, value: Any) -> Test:
         member = self.members[place]
-        if len(member.sides) > 1 or member.overall:
+        if len(member.sides) > 1 or self.members[-1].overall:
             raise SimconfError(
                 "value= is for one limit of a band or an interval, which must clear it. Ask with "
                 "side='lower' or side='upper'."
@@ -217,12 +236,12 @@ class Answer:
         """The power and its error, with the effect multiplied and the variances as they are."""
         groups, every = self.tests(goal)
 
-        def event(test: Test) -> Any:
+        def event(test: Test) -> Event:
             member = self.members[test.place]
             return member.event(test, (multiple - 1) * member.gaps(self.centre(test)))
 
         events = [list(map(event, group)) for group in groups]
-        power, error = Claim(events, every, self.result.df, self.setup.sigma_df).chance()
+        power, error = Claim(events, every, self.df, self.setup.sigma_df).chance()
         return power, error + _STEEPEST * self.result.critical_value_error
 
     def width_at(self, factor: float = 1.0) -> float:
@@ -231,7 +250,7 @@ class Answer:
 
     def width(self, assurance: float | None) -> float:
         """The width's expectation, or its quantile. It is in proportion to s / (the pilot's s)."""
-        df, pilot_df = self.result.df, self.setup.sigma_df
+        df, pilot_df = self.df, self.setup.sigma_df
         if assurance is None:
             if pilot_df <= 1:
                 raise SimconfError(
@@ -241,15 +260,15 @@ class Answer:
             half = pilot_df / 2
             of_pilot = 1.0 if np.isinf(half) else np.sqrt(half) / special.poch(half - 0.5, 0.5)
             return self.width_at(float(weights @ scale * of_pilot))
-        if np.isinf(df):
+        if np.isinf(df) or any(band.in_sigmas for band in self.bands):
             raise SimconfError(
-                f"The width from a {self.model.kind} varies with the estimates, and its assurance "
-                "has no formula. Leave assurance out, and check with simulate(width=...)."
+                "This width varies with the estimates and not with s, so its assurance has no "
+                "formula. Leave assurance out, and check with simulate(width=...)."
             )
         if np.isinf(pilot_df):
             return self.width_at(float(np.sqrt(special.chdtri(df, 1 - assurance) / df)))
         return self.width_at(float(np.sqrt(special.fdtri(df, pilot_df, assurance))))
 
     @property
-    def bands(self) -> list[Any]:
+    def bands(self) -> list[Limits]:
         return [member.limits for member in self.members if isinstance(member, Curve)]

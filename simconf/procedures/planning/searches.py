@@ -13,6 +13,7 @@ from functools import cache
 import numpy as np
 from scipy import optimize
 
+from simconf.engine.arrays import Array
 from simconf.errors import SimconfError
 from simconf.formulas.design import columns_of
 from simconf.procedures.planning.members import Curve
@@ -79,7 +80,7 @@ def detectable(answer: Answer, call: Call, goal: Goal, power: float) -> float:
         for _ in range(_MOST_GROWTH):
             if at(near)[0] * at(near * factor)[0] <= 0:
                 root = optimize.brentq(lambda m: at(m)[0], near, near * factor, rtol=1e-7)
-                return at(root)[1]
+                return float(at(root)[1])
             near *= factor
     raise SimconfError(
         f"No multiple of the true effect gives a power of {power:g} with n = {answer.setup.n:,}. "
@@ -87,7 +88,7 @@ def detectable(answer: Answer, call: Call, goal: Goal, power: float) -> float:
     )
 
 
-def _effect(answer: Answer, centres: dict[int, float]) -> np.ndarray:
+def _effect(answer: Answer, centres: dict[int, float]) -> Array:
     """The least change in the coefficients that would double the effect, to first order.
 
     A comparison moves only the terms that have its factors, so the first level stays as it is.

@@ -37,7 +37,7 @@ def plot_against_n(figures: pd.DataFrame, column: str, planned: Planned, ax: Any
     else:
         assured = f"Width with an assurance of {goal.assurance}"
         title = "Expected width of the limits" if goal.assurance is None else assured
-    title += " (approximate)" * (planned.model.accuracy != "exact")
+    title += " (approximate)" * (not planned.exact)
     set_labels(axes, title, f"{planned.units} in all", column)
     set_heading([axes], "", ax is None)
     add_legend([axes], entries, ax is None)

@@ -11,18 +11,20 @@ import pandas as pd
 from simconf.bands.constant import Constant
 from simconf.bands.limits.band import Limits
 from simconf.engine.arrays import Array
-from simconf.estimands.scales import no_effect
+from simconf.estimands.scales import is_ratio, no_effect
 from simconf.fits.model import Model
 from simconf.formulas.variables import show
 from simconf.report.table import Column, Report, Table, number
 from simconf.report.wording.advice import shown_argument
 from simconf.report.wording.phrases import (
     caption_words,
+    centre_words,
     compared_words,
     constant_facts,
     difference_noun,
     level_heading,
     percent,
+    scale_words,
     setting_facts,
     subject_words,
 )
@@ -41,6 +43,7 @@ class Planned(NamedTuple):
     constant: Constant
     bands: Sequence[Limits]
     labels: Sequence[Any]
+    exact: bool
     call: tuple[str, tuple[Any, ...], Mapping[str, Any]]
     margin: tuple[float, float] | None
     n: int
@@ -95,6 +98,16 @@ def _analysis_words(planned: Planned) -> str:
     return f"{level_heading(planned.constant)} confidence limits"
 
 
+def _subject(limits: Limits) -> str:
+    target, scale = limits.target, scale_words(limits, " on the {}")
+    if is_ratio(limits.link):
+        return f"the ratio {target.label}" if target.cells else subject_words(limits)
+    if target.cells:
+        return f"the difference {target.label} in {compared_words(limits)}{scale}"
+    centre = f"the {centre_words(limits)} of " * target.is_mean
+    return f"{centre}{subject_words(limits)}{scale}"
+
+
 def aim_words(planned: Planned) -> str:
     """What the study is to do, to follow "a power of 80% to"."""
     goal, bands, labels = planned.goal, planned.bands, planned.labels
@@ -107,17 +120,16 @@ def aim_words(planned: Planned) -> str:
     varies = bool(bands and bands[0].domain.axes)
     claim = labels[0] if len(labels) == 1 else goal.claim
     if claim in labels:
-        name = subject_words(bands[0]) if bands and len(labels) == 1 else _label(claim)
-        what = f"the {noun} {name} in {compared_words(bands[0])}" if compares else name
+        what = _subject(bands[labels.index(claim)]) if bands else _label(claim)
     else:
         what = f"{'some' if claim in ('any', 'global') and not planned.margin else 'every'} {noun}"
-    throughout = " throughout the region" * varies
+    throughout = " times sigma" * any(band.in_sigmas for band in bands)
+    throughout += " throughout the region" * varies
     if planned.margin is not None:
         (low, high), side = planned.margin, planned.constant.settings.side
         bounds = {"lower": f"above {low:g}", "upper": f"below {high:g}"}
-        unit = " times sigma" * (bands[0].asked == "standardised")
         where = bounds.get(side, f"between {low:g} and {high:g}")
-        return f"show that {what} lies {where}{unit}{throughout}"
+        return f"show that {what} lies {where}{throughout}"
     if goal.value is not None:
         side = "above" if planned.constant.settings.side == "lower" else "below"
         return f"show that {what} lies {side} {goal.value:g}{throughout}"
@@ -159,7 +171,7 @@ def _protocol(planned: Planned, figures: pd.DataFrame, has_truth: bool) -> str:
     )
     if rows["power"].notna().any() and goal.width is None:
         power = "an expected power" if planned.sigma_df < np.inf else "a power"
-        about = "about " * (planned.model.accuracy != "exact")
+        about = "about " * (not planned.exact)
         reached = _reached_words(planned, rows, "power")
         sentences.append(f"It then has {power} of {about}{reached} to {aim_words(planned)}.")
     if np.isfinite(rows["width"]).all() and (planned.margin is None or goal.width):
@@ -222,7 +234,7 @@ def prospect_report(
     by_claim: Sequence[tuple[Any, Array]],
     notes: Sequence[str],
 ) -> Report:
-    tables, exact = [_design_table(design, planned.subjects)], planned.model.accuracy == "exact"
+    tables, exact = [_design_table(design, planned.subjects)], planned.exact
     tables += [_truth_table(planned.model, truths)] if truths else []
     columns = [Column.of_numbers("n", figures["n"], 1)]
     columns += [Column.of_text("truth", figures["truth"])] if "truth" in figures else []
