@@ -212,6 +212,7 @@ def _ratio_words(model: Model, odds: bool, transformed: str | bool) -> str:
     if odds:
         return "odds ratio"
     binary = bool(responses) and all(np.isin(y, (0, 1)).all() for y in responses)
+    binary |= model.outcome is not None
     if binary or (model.link.range == (0, 1) and all(s.traits.binomial for s in model.samples)):
         return "risk ratio"
     if model.predicts in ("quantile", "M-quantile"):

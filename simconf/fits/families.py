@@ -30,6 +30,8 @@ class Traits(NamedTuple):
     has_shape: bool = False
     #: The mean is a rate, in proportion to the exposure.
     rate: bool = False
+    #: An offset does not simply add to the link of the mean, so it cannot be taken off a response.
+    hides_offset: bool = False
     #: The excess kurtosis at a dispersion of 1, as a function of the mean.
     kurtosis: Callable[[Array], Array] = np.zeros_like
 
@@ -58,6 +60,8 @@ _FAMILIES = {
         rate=True,
     ),
     "Beta": Traits(range=(0.0, 1.0), continuous=True),
+    "Categorical": Traits(hides_offset=True),
+    "TruncatedCounts": Traits(hides_offset=True),
     "Tweedie": Traits(rate=True),
 }
 

@@ -32,9 +32,9 @@ def at_offset(model: Model, offset: Any, others: str) -> Model:
     if offset == 0:
         return model
     model.check_has_level("offset=")
-    if not model.has_offset and (observed or model.link.is_identity):
+    if not model.has_offset and (observed or model.link.is_identity or model.predictors):
         raise SimconfError("This fit has no offset or exposure. Leave out offset=.")
-    if not model.is_linear:
+    if not (model.is_linear or model.predictors):
         raise SimconfError(
             f"The mean of this fit, {model.kind}, is not one linear predictor under a link, so it "
             "is given only at offset 0. Leave out offset=."
@@ -50,10 +50,13 @@ def at_offset(model: Model, offset: Any, others: str) -> Model:
         values = np.concatenate([s.shift + np.zeros(len(s.response)) for s in model.samples])
         variables[_NAME] = Variable(_NAME, values)
         product = Product((Factor(_NAME, (variables[_NAME],)),), (None,))
-    term = Term(_NAME, (product,), len(design.column_names))
+    term = Term(_NAME, (product,), len(model.coefficient_names))
+    design = Design(variables, (*design.terms, term), (*design.column_names, _NAME))
+    if model.predictors:
+        design = model.predictors.with_offset(term).design((*model.coefficient_names, _NAME))
     return replace(
         model,
-        design=Design(variables, (*design.terms, term), (*design.column_names, _NAME)),
+        design=design,
         estimates=model.estimates.with_constant(),
         notes=tuple(note for note in model.notes if note != AT_ZERO),
         offset=offset if observed else float(offset),

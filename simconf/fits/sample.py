@@ -111,7 +111,11 @@ class Sample:
         if self.traits.binomial:
             return rows if self.exposure is None else self.exposure
         rows = rows if self.weights is None else self.weights
-        return rows * np.exp(self.shift) if link.name == "log" else rows
+        return (
+            rows * np.exp(self.shift)
+            if link.name == "log" and not self.traits.hides_offset
+            else rows
+        )
 
     def take(self, which: Array) -> Sample:
         """The sample on some of its rows."""

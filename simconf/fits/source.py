@@ -326,7 +326,7 @@ def _loads(fit: bytes, engine: str, names: dict[str, Any]) -> Any:
             if state.pop(f"restore_{key}", False):
                 # The inner fit of a constrained one is on arrays, and has no frame.
                 has_frame = state.get("frame") is not None
-                state[key] = _spec(state, engine, names) if has_frame else None
+                state[key] = _as_fitted(_spec(state, engine, names), state) if has_frame else None
         vars(data).update(state)
 
     class Unpickler(pickle.Unpickler):
@@ -351,6 +351,14 @@ def _spec(state: dict[str, Any], engine: str, names: dict[str, Any]) -> Any:
     manager = FormulaManager(engine)
     manager.get_matrices(formula, frame, eval_env=names)
     return manager.spec
+
+
+def _as_fitted(spec: Any, state: dict[str, Any]) -> Any:
+    """The formula's state without its intercept, if the model dropped that, as an ordinal does."""
+    fitted = list(getattr(state.get("orig_exog"), "columns", ()))
+    if list(spec.column_names) != ["Intercept", *fitted] or not fitted:
+        return spec
+    return spec.subset(spec.term_names[1:] if hasattr(spec, "term_names") else list(spec.terms)[1:])
 
 
 def _copy_fit(results: Any, memo: dict[int, Any]) -> Any:

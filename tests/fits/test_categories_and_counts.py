@@ -12,7 +12,7 @@ import pytest
 import statsmodels.api as sm
 from model_support import each_engine, quietly, refused, using
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import optimize, special, stats
 from specimens import words
 from statsmodels.discrete.truncated_model import (
     HurdleCountModel,
@@ -76,7 +76,8 @@ def test_probabilities_and_their_differences_are_those_of_emmeans(name):
     assert_as_in_r(table, name)
     assert ((table["lower"] > 0) & (table["upper"] < 1)).all()
     options = {"by": "rating", "scale": "response", "others": "average", **POINTWISE}
-    assert_as_in_r(fit(name).compare_groups("arm", **options).to_frame(), f"{name} by")
+    plain = sc.attach(fit(name), small_sample=False)
+    assert_as_in_r(plain.compare_groups("arm", **options).to_frame(), f"{name} by")
 
 
 @pytest.mark.parametrize("name", ["logit", "probit", "cloglog"])
@@ -182,7 +183,7 @@ def test_each_function_agrees_with_its_law_and_its_differences(function, options
     y = np.arange(4) if categories else np.arange(400)
     y = y[options[1] + 1 :] if function == "truncated" else y
     with np.errstate(all="ignore"):
-        for part in RESPONSES[function]:
+        for part in RESPONSES[function][:2]:
 
             def at(point, part=part):
                 return part(np.tile(point, (4, 1)), y[:4], *options)
@@ -190,7 +191,7 @@ def test_each_function_agrees_with_its_law_and_its_differences(function, options
             numerical = approx_fprime(eta, lambda point: at(point)[0], 1e-5, centered=True)
             assert_allclose(at(eta)[1], numerical.reshape(4, size), rtol=1e-6, atol=1e-8)
         mean, mass = (
-            part(np.tile(eta, (len(y), 1)), y, *options)[0] for part in RESPONSES[function]
+            part(np.tile(eta, (len(y), 1)), y, *options)[0] for part in RESPONSES[function][:2]
         )
     assert np.exp(mass).sum() == pytest.approx(1)
     assert categories or np.exp(mass) @ y == pytest.approx(np.exp(mean[0]))
@@ -217,7 +218,8 @@ def test_labels_their_order_and_missing_rows_are_the_fits_own(engine):
     table = attached.sim_band({"dose": 2, "z": 1, "arm": "c"}, **POINTWISE).to_frame()
     assert list(table["rating"]) == labels
     assert_allclose(table["estimate"], expected.iloc[0])
-    assert_allclose(attached.params, results.params)
+    with using(engine):
+        assert_allclose(attached.predict(data.iloc[:2]), results.predict()[:2])
     with refused(r"np.log\(dose\) is undefined"):
         attached.sim_band({"dose": (-1, 2)})
     array = sc.attach(fitted(sm.MNLogit(data["rating"], X), method="newton"))
@@ -289,6 +291,38 @@ def test_a_truncated_fit_keeps_only_its_own_rows(cut):
     expected = results.predict(DATA[DATA["visits"] > cut].assign(dose=1)).mean()
     assert_allclose(band.to_frame()["estimate"], expected)
     assert f"the counts above {cut}" in words(band)
+
+
+@pytest.mark.parametrize("cls", [OrderedModel, ZIP, TruncatedLFPoisson])
+def test_an_offset_goes_into_its_own_predictor(cls):
+    data = DATA if cls is ZIP else DATA[DATA["visits"] > 0]
+    formula = "rating ~ dose" if cls is OrderedModel else "visits ~ dose"
+    results = fitted(cls.from_formula(formula, data, offset=np.log(data["hours"])))
+    attached, rows = sc.attach(results), results.model.exog.copy()
+    rows[:, -1] = 2
+    for offset, each in [(0, 0.0), (0.7, 0.7), ("observed", np.log(data["hours"].to_numpy()))]:
+        band = attached.sim_band({"dose": 2}, others="population", offset=offset, **POINTWISE)
+        expected = results.model.predict(results.params.to_numpy(), rows, offset=each)
+        assert_allclose(band.to_frame()["estimate"], expected.mean(axis=0))
+        assert offset or ("visits per unit of exposure" in words(band)) == (cls is ZIP)
+
+
+@pytest.mark.parametrize("scale", ["response", "link", "risk-ratio"])
+def test_ordinal_effects_have_their_extremes_over_the_confidence_set(scale):
+    results = fitted(OrderedModel.from_formula("rating ~ sex + dose", DATA.iloc[:120]), gtol=1e-5)
+    comparison = sc.attach(results).compare_groups("sex", {"dose": 1.5}, by="rating", scale=scale)
+    root = comparison.critical_value * np.linalg.cholesky(results.cov_params())
+    link = {"response": np.positive, "link": special.logit, "risk-ratio": np.log}[scale]
+
+    def effect(u, sign):
+        params = results.params.to_numpy() + root @ u / np.linalg.norm(u)
+        women, men = link(results.model.predict(params, [[0, 1.5], [1, 1.5]])[:, 1])
+        return sign * (men - women)
+
+    starts = np.random.default_rng(0).normal(size=(2, 5))
+    ends = [s * min(optimize.minimize(effect, u, s, tol=1e-4).fun for u in starts) for s in (1, -1)]
+    found = comparison.to_frame()[["lower", "upper"]].iloc[1]
+    assert_allclose(found, np.exp(ends) if "ratio" in scale else ends, rtol=1e-3)
 
 
 def test_a_truncated_mean_is_that_of_the_fitted_law():

@@ -17,6 +17,7 @@ import pandas as pd
 
 from simconf.bands.limits.extremes import Extremes, has_extremes
 from simconf.bands.limits.means import Envelope, SeparateBands, has_envelope, on_link_scale
+from simconf.bands.limits.ordinal import OrdinalExtremes, follows_categories
 from simconf.bands.limits.profile import Profile
 from simconf.bands.limits.protocol import (
     DeltaEffectSize,
@@ -140,6 +141,8 @@ class Limits:
             return EffectSize if target.model.small_sample else DeltaEffectSize
         if self.asked:
             return {"separate": SeparateBands, "standardised": Standardised}[self.asked]
+        if self._about_the_fit and follows_categories(target):
+            return OrdinalExtremes
         if self._about_the_fit and has_extremes(target):
             return Extremes
         if self._about_the_fit and target.model.has_profile and not target.averaged:
@@ -296,7 +299,8 @@ class Limits:
     @property
     def _against_zero(self) -> Limits:
         """Limits on the link scale in place of searched ones, if they touch zero at the same c."""
-        linear = on_link_scale(self.target) if issubclass(self.kind, Searched) else None
+        searched = issubclass(self.kind, Searched) and self.kind is not OrdinalExtremes
+        linear = on_link_scale(self.target) if searched else None
         return replace(self, target=linear) if linear else self
 
     @cached_property

@@ -19,7 +19,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -113,7 +113,7 @@ def _finite(values: Array) -> Array:
     return np.where(np.isfinite(values), values, 0.0)
 
 
-def _direction(gradient: Array) -> Array:
+def direction(gradient: Array) -> Array:
     """At length one, even if its squares underflow."""
     return _finite(unit(gradient / abs(gradient).max(axis=1, keepdims=True)))
 
@@ -186,7 +186,7 @@ def _starts(cells: list[_Cell], c: Array) -> list[Array]:
     return starts
 
 
-def _ascended(cells: list[_Cell], c: Array, u: Array) -> tuple[Array, Array, Array]:
+def ascended(cells: list[Any], c: Array, u: Array) -> tuple[Array, Array, Array]:
     """From the directions u: sign(c) times the highest value, its slope in |c|, and its place."""
     size, sign = len(c), np.sign(c)
     best, slope, step = np.full(size, -np.inf), np.zeros(size), np.ones(size)
@@ -194,7 +194,7 @@ def _ascended(cells: list[_Cell], c: Array, u: Array) -> tuple[Array, Array, Arr
     for turn in range(_MOST_STEPS):
         value, gradient = _linearised(cells, abs(c[todo, None]) * u)
         value, gradient = sign[todo] * value, sign[todo, None] * gradient
-        toward = _direction(gradient)
+        toward = direction(gradient)
         toward -= dots(toward, u)[:, None] * u
         moved, change = u - place[todo], toward - pull[todo]
         secant = -dots(moved, change) / dots(change, change)
@@ -227,8 +227,14 @@ class Extremes(Searched):
         self._last = np.zeros((len(self.se), target.root.shape[1]))
 
     @cached_property
-    def _all_cells(self) -> list[_Cell]:
-        return list(_cells(self._target, self._points))
+    def _all_cells(self) -> list[Any]:
+        return self._cells_at(self._points)
+
+    def _cells_at(self, points: Points) -> list[Any]:
+        return list(_cells(self._target, points))
+
+    def _search(self, cells: list[Any], c: Array, last: Array) -> tuple[Array, Array, Array]:
+        return _extreme(cells, c, last)
 
     @np.errstate(all="ignore")
     def extreme(self, c: Array, which: Array) -> tuple[Array, Array]:
@@ -238,8 +244,8 @@ class Extremes(Searched):
             if len(self.se) <= self._batch:
                 cells = [cell.take(some) for cell in self._all_cells]
             else:
-                cells = list(_cells(self._target, take(self._points, some)))
-            found[0, part], found[1, part], self._last[some] = _extreme(
+                cells = self._cells_at(take(self._points, some))
+            found[0, part], found[1, part], self._last[some] = self._search(
                 cells, c[part], self._last[some]
             )
         return found[0], found[1]
@@ -255,7 +261,7 @@ class Extremes(Searched):
 def _extreme(cells: list[_Cell], c: Array, last: Array) -> tuple[Array, Array, Array]:
     sign = np.sign(c)
     centre, gradient = _linearised(cells, 0 * last)
-    first, unbounded = _direction(sign[:, None] * gradient), np.zeros(len(c), bool)
+    first, unbounded = direction(sign[:, None] * gradient), np.zeros(len(c), bool)
     reach = abs(c) * np.max([norms(cell.shares @ cell.a) for cell in cells], axis=0)
     # Beside a pole or an edge, no move is small.
     if (bent := (reach > _NEARLY_LINEAR) | (not cells[0].link.onto_its_range)).any():
@@ -267,5 +273,5 @@ def _extreme(cells: list[_Cell], c: Array, last: Array) -> tuple[Array, Array, A
         unbounded[bent] = np.isnan(values).any(axis=1) & np.isfinite(centre[bent])
         best = np.where(np.isnan(values), -np.inf, sign[bent, None] * values).argmax(axis=1)
         first[bent] = every[np.arange(len(at)), :, best]
-    found, slope, place = _ascended(cells, c, first)
+    found, slope, place = ascended(cells, c, first)
     return sign * np.where(unbounded, np.inf, found), slope, place

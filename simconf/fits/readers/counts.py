@@ -61,7 +61,7 @@ class _CountsReader(PredictorsReader):
 
 
 class InflatedReader(_CountsReader):
-    function, _shifted = "inflated", 1
+    function = "inflated"
     _other_causes = (
         " If the chance of an excess zero is near 0 or 1 in some rows, drop terms from exog_infl, "
         f"or fit without inflation.{_CountsReader._other_causes}"
@@ -109,7 +109,7 @@ class InflatedReader(_CountsReader):
 
 
 class TruncatedReader(_CountsReader):
-    function = "truncated"
+    function, family = "truncated", "TruncatedCounts"
 
     def _designs(self, first: Design) -> list[Design]:
         if self.sample.exposure is not None and not np.allclose(

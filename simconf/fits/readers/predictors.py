@@ -42,9 +42,7 @@ class PredictorsReader(Reader):
         "'nm'; or centre and scale the covariates."
     )
     function: ClassVar[str]
-    #: The predictor to which an offset adds.
-    _shifted: ClassVar[int] = 0
-    #: Why else the fit may lack a covariance, or differ from its function; and what to do then.
+    #: Why else the fit may lack a covariance, and what to do then.
     _other_causes: ClassVar[str] = ""
     _tangent: Predictors
 
@@ -103,7 +101,7 @@ class PredictorsReader(Reader):
     @cached_property
     def _predictors(self) -> Array:
         predictors = (self._columns * self.params) @ self._tangent.membership
-        predictors[:, self._shifted] += self.sample.shift
+        predictors[:, RESPONSES[self.function].offset_in] += self.sample.shift
         return predictors
 
     @np.errstate(all="ignore")

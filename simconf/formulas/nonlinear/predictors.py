@@ -67,6 +67,17 @@ class Predictors(Tangent):
             outcome=outcome.name if outcome else None,
         )
 
+    def with_offset(self, term: Term) -> Predictors:
+        """With a last term, whose coefficient is 1, in the predictor that takes an offset."""
+        return replace(
+            self,
+            variables=(*self.variables, *(v for f in term.factors for v in f.variables)),
+            width=self.width + 1,
+            estimates=np.append(self.estimates, 1.0),
+            terms=(*self.terms, term),
+            owners=np.append(self.owners, RESPONSES[self.function].offset_in),
+        )
+
     @property
     def inner_terms(self) -> tuple[Term, ...]:
         return self.terms

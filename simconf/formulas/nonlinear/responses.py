@@ -50,7 +50,8 @@ def thresholds(params: Array) -> Array:
 def _ordinal(eta: Array, category: Array, distribution: Any) -> Differentiated:
     """The logit of the chance that the first predictor, plus an error, is in a category."""
     rows, k = np.arange(len(eta)), category.astype(np.intp)
-    cuts = np.pad(thresholds(eta[:, 1:]), ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
+    cuts = np.full((len(eta), eta.shape[1] + 1), np.inf)
+    cuts[:, 0], cuts[:, 1:-1] = -np.inf, thresholds(eta[:, 1:])
     low, high = cuts[rows, k] - eta[:, 0], cuts[rows, k + 1] - eta[:, 0]
     below_low, above_low, at_low = _log_tails(low, distribution)
     below_high, above_high, at_high = _log_tails(high, distribution)
@@ -187,12 +188,14 @@ class Response(NamedTuple):
     #: The logit of a category's probability, or the log of a count's mean.
     linked_mean: Callable[..., Differentiated]
     log_likelihood: Callable[..., Differentiated]
+    #: The predictor to which an offset adds.
+    offset_in: int = 0
 
 
 RESPONSES = {
     "ordinal": Response(_ordinal, _log_probability(_ordinal)),
     "multinomial": Response(_multinomial, _log_probability(_multinomial)),
-    "inflated": Response(_inflated, _inflated_likelihood),
+    "inflated": Response(_inflated, _inflated_likelihood, offset_in=1),
     "hurdle": Response(_hurdle, _hurdle_likelihood),
     "truncated": Response(_truncated, _truncated_likelihood),
 }

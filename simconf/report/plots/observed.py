@@ -45,7 +45,8 @@ def observations(limits: Limits, name: str, conditioning: Points) -> Dots | None
     matched = [n for n in conditioning if model.design.variables[n].choices is not None]
     moved = [n for n in conditioning if n not in matched] + list(limits.target.averaged)
     if (moved and not model.link.is_identity) or (
-        offset.any() and model.link.name not in ("identity", "log")
+        offset.any()
+        and (model.link.name not in ("identity", "log") or model.samples[0].traits.hides_offset)
     ):
         return None
     rows = np.flatnonzero(model.rows_in({n: conditioning[n] for n in matched}) & (weights > 0))

@@ -369,7 +369,7 @@ def scale_words(limits: Limits, layout: str) -> str:
 
 def is_rate(model: Model) -> bool:
     """Whether the curve is at offset 0, and so a mean per unit of exposure."""
-    proportions = any(sample.traits.binomial for sample in model.samples)
+    proportions = any(s.traits.binomial or s.traits.hides_offset for s in model.samples)
     return model.has_offset and model.link.name == "log" and not (proportions or model.offset)
 
 
