@@ -283,11 +283,27 @@ class Inflation:
         self._logs = [_log_quantiles(column, size) for column in np.array(batches).swapaxes(0, 1)]
         self._draws = count * _BATCHES * _DIRECTIONS
 
-    @property
-    def error(self) -> float:
-        """The relative error that this simulation leaves in the constant of the nodes alone."""
-        level = abs(np.log(_LEVELS / self._settings.alpha)).argmin()
-        return _batch_error((self._logs[1] - self._logs[0])[1:, level].clip(0))
+    def _growth(self, usual: float) -> tuple[Array, Array]:
+        """Squared quantiles, and their log ratios from all the batches and without each.
+
+        `usual` is the known covariance's constant at the usual alpha.
+        """
+        logs = self._logs
+        usable = logs[0][0] > np.log(_LEAST_QUANTILE)
+        squares, growth = np.exp(2 * logs[0][0]), logs[1] - logs[0]
+        if self._nodes.spans and logs[3][0, -1] < _LARGEST / 2 + logs[2][0, -1]:
+            wide, level = np.exp(2 * logs[2][0]), int(np.flatnonzero(_LEVELS == USUAL_ALPHA)[0])
+            share = np.clip(
+                (usual**2 - squares[level]) / max(wide[level] - squares[level], 1e-9), 0, 1
+            )
+            squares = squares + share * (wide - squares)
+            growth = growth + share * (logs[3] - logs[2] - growth)
+        return squares[usable], growth[:, usable].clip(0)
+
+    def error(self, value: float, usual: float | None = None) -> float:
+        """The relative error that this simulation leaves in a known covariance's `value`."""
+        squares, growth = self._growth(value if usual is None else usual)
+        return _batch_error([growth_at(value**2, squares, column) for column in growth[1:]])
 
     def applied(self, known: Critical, pointwise: Distribution) -> Critical:
         """The critical value that allows for the noise, from the one for a known covariance."""
@@ -307,28 +323,15 @@ class Inflation:
         return found
 
     def _inflated(self, known: Critical, pointwise: Distribution) -> Critical:
-        logs, settings, nodes = self._logs, self._settings, self._nodes
-        usable = logs[0][0] > np.log(_LEAST_QUANTILE)
-        squares, growth = np.exp(2 * logs[0][0]), logs[1] - logs[0]
-        if nodes.spans and logs[3][0, -1] < _LARGEST / 2 + logs[2][0, -1]:
-            wide, level = np.exp(2 * logs[2][0]), int(np.flatnonzero(_LEVELS == USUAL_ALPHA)[0])
-            exact = (
-                known.value
-                if settings.alpha == USUAL_ALPHA
-                else known.distribution.isf(USUAL_ALPHA)
-            )
-            share = np.clip(
-                (exact**2 - squares[level]) / max(wide[level] - squares[level], 1e-9), 0, 1
-            )
-            squares = squares + share * (wide - squares)
-            growth = growth + share * (logs[3] - logs[2] - growth)
-        squares, growth = squares[usable], growth[:, usable].clip(0)
+        alpha, usual = self._settings.alpha, known.value
+        if self._nodes.spans and alpha != USUAL_ALPHA:
+            usual = known.distribution.isf(USUAL_ALPHA)
+        squares, growth = self._growth(usual)
         # `growth` is the log ratio of quantiles. Limit its fall, so inflated quantiles still rise.
         rising = np.maximum.accumulate(growth[0] + np.log(squares) / 4) - np.log(squares) / 4
         distribution = Inflated(known.distribution, squares, rising, pointwise)
         value = distribution.inflate(known.value)
-        each = [growth_at(known.value**2, squares, column) for column in growth[1:]]
-        noise = _batch_error(each) * abs(value)
+        noise = self.error(known.value, usual) * abs(value)
         error = noise + distribution.inflate(known.value + known.error) - value
-        value = max(value, pointwise.isf(settings.alpha))
+        value = max(value, pointwise.isf(alpha))
         return Critical(distribution, value, error, known.draws + self._draws)

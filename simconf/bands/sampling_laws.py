@@ -45,8 +45,6 @@ _DRAWS_PER_DIMENSION = 10
 _EFFORT = 3
 #: The rows at which a summary's pointwise constant is sought.
 _ROWS_FOR_REFERENCE = 32
-#: A further error of this share of a correction's own is not worth a long simulation to remove.
-_SHARE_OF_CORRECTION = 0.2
 
 
 def law_of(model: Model) -> Normal:
@@ -63,11 +61,6 @@ def _checked_method(rowset: Rowset, settings: Settings) -> Method:
     if rowset.all_contrasts and not method.for_all_contrasts:
         raise SimconfError(f"method={name!r} cannot cover all contrasts. Use method='exact'.")
     return method
-
-
-def _approximate(settings: Settings, error: float = 0.0) -> Settings:
-    """The settings for a model that is not exact, whose correction has this relative `error`."""
-    return replace(settings, enough=max(APPROXIMATE_RTOL, _SHARE_OF_CORRECTION * error))
 
 
 class Normal:
@@ -95,7 +88,7 @@ class Normal:
         """
         method, accuracy = _checked_method(rowset, settings), self._model.accuracy
         if accuracy != "exact":
-            settings = _approximate(settings)
+            settings = replace(settings, enough=APPROXIMATE_RTOL)
         if weakest is None or not method.exact:
             critical, dimension, words = method.find(rowset, settings, df)
         else:
@@ -150,19 +143,19 @@ class NoisyCovariance(Normal):
         one = at_worst_point(variability, nodes, tail / 2)
         alone = method.noise_of == "one" or moves_as_one(variability, nodes)
         joint = one if alone else over_subspace(variability, np.vstack(parts))
+        loose = replace(settings, enough=APPROXIMATE_RTOL)
         if method.noise_of == "family" and rowset.hyperbolic and not alone:
             inflation = Inflation(variability, parts, settings, two_sided, working.fills_spans)
             known, dimension, words = method.find(
-                working, _approximate(settings, inflation.error), np.inf
+                working, replace(loose, other_error=inflation.error), np.inf
             )
             critical = inflation.applied(known, Scaled(Student(one.df, two_sided), one.factor))
         else:
             law = joint if method.noise_of == "span" else one
             # Other shapes' widths have no standard error in them, so c must use the estimated one.
             rows = working if rowset.hyperbolic else rowset
-            critical, dimension, words = method.find(
-                rows, _approximate(settings, law.error), law.df
-            )
+            loose = replace(loose, other_error=lambda _: law.error)
+            critical, dimension, words = method.find(rows, loose, law.df)
             critical = law.applied(critical)
         named = [] if method.exact else [words]
         named += ["conservative"] * (not rowset.hyperbolic and not alone)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -65,6 +65,8 @@ class Settings:
     activity: str = "simulating"
     #: Without an `rtol`, the relative error at which a long simulation may stop.
     enough: float = 0.0
+    #: The relative error that a small-sample correction will add to a constant of some value.
+    other_error: Callable[[float], float] | None = None
 
     @classmethod
     def read(
@@ -109,7 +111,7 @@ class Settings:
             bars[0].update(done - bars[0].n)
 
         try:
-            yield Accuracy(self.rtol, self.seed, report, self.enough)
+            yield Accuracy(self.rtol, self.seed, report, self.enough, self.other_error)
         finally:
             for bar in bars:
                 bar.close()

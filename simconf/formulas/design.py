@@ -56,7 +56,7 @@ class Product:
 def _coded(codes: Array, coding: Array) -> Array:
     undefined = np.isnan(codes)
     if not undefined.any():
-        return coding[codes.astype(np.intp)]
+        return coding.take(codes.astype(np.intp), axis=0)
     return np.where(undefined[:, None], np.nan, coding[np.nan_to_num(codes).astype(np.intp)])
 
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simconf.engine.arrays import Array, norms
+from simconf.engine.arrays import Array, in_batches, norms
 from simconf.engine.geometries.choose import in_closed_form
 from simconf.engine.rowmaps import Ball, Block, Piece, Polytope, RowMap, combinations
 from simconf.errors import SimconfError
@@ -29,6 +29,8 @@ from simconf.regions.parts import NO_AXES, Part
 #: With more it is cheaper for one search to choose among the levels.
 _MOST_CELLS = {1: 600, 2: 64}
 _MOST_CELLS_OTHERWISE = 6  # with more axes, each geometry costs about as much as that search
+#: More points than these would leave the processor's cache, and each would take longer.
+_POINTS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
@@ -150,8 +152,11 @@ class Rows:
     def _block(self, group: Domain, terms: list[Term], fixed: Points, width: int) -> Block:
         function = self._function(terms)
 
-        def rows(x: Array) -> Array:
+        def some_rows(x: Array) -> Array:
             return function({**fixed, **group.points(x)}) if len(x) else np.empty((0, width))
+
+        def rows(x: Array) -> Array:
+            return in_batches(some_rows, x, _POINTS_AT_ONCE)
 
         return Block.probed(group.axes, rows, width, group.corners, group.data)
 

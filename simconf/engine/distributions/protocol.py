@@ -28,6 +28,7 @@ from simconf.storage.schema import stored
 
 DEFAULT_RTOL = 3e-4  # This moves the coverage of a 95% band by about 0.0001.
 APPROXIMATE_RTOL = 1e-3  # This moves it by about 0.0004, far less than a normal approximation does.
+_SHARE_OF_OTHER = 0.2  # Adding this share to another error is not worth a long run to avoid.
 _GEOMETRY_SHARE = 1 / 12  # The share of the error goal for h(u), which is cheap to make accurate.
 _QUADRATURE_TOLERANCE = 5e-10  # In a plane nothing is simulated, and eight digits can be had.
 _GUESS = 2.5  # A typical critical value, from which root finding starts.
@@ -177,21 +178,26 @@ class Mixture(Distribution):
 class Accuracy:
     """The relative error wanted, the seed, and a callback for work done and work planned.
 
-    Without an `rtol`, a run that proves long may stop at the larger error that is `enough`.
+    Without an `rtol`, a run that proves long may stop at the larger error that is `enough`,
+    or at a share of the `other_error`: the relative error that a correction will add to a value.
     """
 
     rtol: float | None = None
     seed: int = 0
     report: Callable[[float, float], None] | None = None
     enough: float = 0.0
+    other_error: Callable[[float], float] | None = None
 
     @property
     def goal(self) -> float:
         return DEFAULT_RTOL if self.rtol is None else self.rtol
 
-    @property
-    def loosest(self) -> float:
-        return max(DEFAULT_RTOL, self.enough) if self.rtol is None else self.rtol
+    def loosest(self, value: float) -> float:
+        """The relative error that must be reached, for a constant of about this value."""
+        if self.rtol is not None:
+            return self.rtol
+        other = self.other_error(value) if self.other_error else 0.0
+        return max(DEFAULT_RTOL, self.enough, _SHARE_OF_OTHER * other)
 
     def tolerance(self, dimension: int) -> float:
         """The relative error allowed in a geometry."""

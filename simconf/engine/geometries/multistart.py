@@ -5,8 +5,9 @@ grid or coordinate ascent (the *proposers*) gives starts, and Newton's method cl
 A missed maximum would make the band too narrow, so the simulation measures the shortfall against a
 search of greater `effort`, and makes it up.
 
-There are three levels for multilevel Monte Carlo, each far cheaper than the last: the full search,
-the best start unclimbed, and a surrogate of a few rows that often win.
+There are four levels for multilevel Monte Carlo, each far cheaper than the last: the full search,
+one Newton step from its best start, the best of fewer starts unclimbed, and a surrogate of a few
+rows that often win.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ import numpy as np
 from simconf.engine import costs
 from simconf.engine.arrays import Array, dots, farthest_points, in_batches, norms, unit
 from simconf.engine.geometries.closed_forms import PointSet
-from simconf.engine.geometries.protocol import SCATTERED, Geometry, Outline, margin
+from simconf.engine.geometries.protocol import QUICK, SCATTERED, Geometry, Outline, margin
 from simconf.engine.rowmaps import RowMap
 from simconf.engine.sampler import random_points
 from simconf.engine.score import Score
@@ -162,19 +163,20 @@ class Multistart(Geometry):
         return self.coarser.outline(size)
 
     def support(self, directions: Array, two_sided: bool, effort: int = 1) -> Array:
-        size = min(int(_BATCH_WORK / (self.cost * effort)) + 1, _MOST_AT_ONCE)
+        size = min(int(_BATCH_WORK / (self.cost * (effort or 1 / 4))) + 1, _MOST_AT_ONCE)
         return in_batches(lambda u: self._support(u, two_sided, effort), directions, size)
 
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
         signs = np.array([1.0, -1.0] if two_sided else [1.0])
         signed = (directions[:, None, :] * signs[:, None]).reshape(-1, directions.shape[1])
         proposals, starts, owners = [], [], []
+        doubt, quick, effort = margin(directions, effort), effort == QUICK, max(effort, 1)
         for proposer in self._useful if effort < _THOROUGH else self._all:
             its_effort = effort if proposer in self._useful else math.ceil(effort / _THOROUGH)
             found = proposer.propose(signed.astype(np.float32), _STARTS * its_effort)
             proposals.append(found.reshape(len(directions), -1, found.shape[2]))
         best_start = np.fmax.reduce(np.hstack([found[:, :, 0] for found in proposals]), axis=1)
-        floor = (best_start - self.slack * margin(directions, effort))[:, None]
+        floor = (best_start - self.slack * doubt)[:, None]
         for found in proposals:
             x, each = found[:, :, 1:], found.shape[1] // len(signs)
             labels = np.repeat(signs, each)
@@ -183,8 +185,9 @@ class Multistart(Geometry):
             owners.append(kept // each)
         owner = np.concatenate(owners)
         best = np.full(len(directions), -np.inf)
-        race = Race(owner // len(signs), len(directions) / effort, effort > 1)
-        peaks = self._climb.run(np.vstack(starts), signed[owner], race)
+        size = np.inf if quick else len(directions) / effort
+        race = Race(owner // len(signs), size, effort > 1)
+        peaks = self._climb.run(np.vstack(starts), signed[owner], race, scans=not quick)
         np.maximum.at(best, race.direction_of, peaks)
         return best
 

@@ -20,6 +20,7 @@ from simconf.engine.arrays import Array, batch_size, in_batches, norms, unit
 
 SPACING = 0.3  # the distance between listed unit rows, small enough for the steepest proposal
 SCATTERED = 3000  # rows sampled from a set that has too many dimensions to list
+QUICK = 0  # the effort at which a search only climbs its best start, and roughly
 COARSER = 1.3  # the factor by which a spacing grows until few enough rows are kept
 _FIRST_BLOCK = 32  # rows that `thinned` takes in its first batch; so few are seldom neighbours
 _LARGEST_BLOCK = 128  # batches double up to this size, since their cost grows as its square
@@ -120,4 +121,4 @@ class Geometry(ABC):
 
 def margin(directions: Array, effort: int) -> Array:
     """The factor for a `slack`: |u|, times the effort, since a search's slack is an estimate."""
-    return norms(directions) * effort
+    return norms(directions) * (effort or 1e-9)  # not zero, as a slack may be infinite

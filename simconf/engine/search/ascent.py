@@ -313,13 +313,13 @@ class Climb:
             owner, flat, places = owner[apart], flat[apart], places[:, apart]
         return np.concatenate(chosen)
 
-    def run(self, x: Array, u: Array, race: Race | None = None) -> Array:
+    def run(self, x: Array, u: Array, race: Race | None = None, scans: bool = True) -> Array:
         """Move the coordinates to maxima in place, and return the scores there."""
         value, todo = np.full(len(x), -np.inf), np.arange(len(x))
         self._newton.climb(x, value, todo, u, self._tolerance, race)
         if race and not race.thorough:
             todo = todo[race.has_a_chance(value, todo, 0.0)]
-        for _ in range(_MOST_SCANS):
+        for _ in range(_MOST_SCANS * scans):
             moved = x[todo]
             scanned = self._scan(moved, u[todo], value[todo])
             gains = scanned - value[todo] > self._tolerance * abs(scanned)

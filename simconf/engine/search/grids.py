@@ -25,6 +25,7 @@ _FINE_NODES = 400  # nodes of the polygon by which arc length is measured
 _HALVINGS = 5  # the most times that a grid's step is halved, since at a jump it would never end
 _MOST_CORNER_AXES = 12  # up to 4096 corners of a box are candidates
 _BOX_SIZES = (0.25, 1.5)  # as shares of the region; those above 1 put points on its faces
+_LARGE_BOX_SIZES = (1.5, 6)  # these put a third to five sixths of the coordinates on a bound
 _NEAR_DATA = ([-1, -3], [0.5, -0.5])  # log10 of the least and most move along and across the data
 
 
@@ -83,14 +84,18 @@ def scatter(
     size: int,
     corners: Array | None,
     data: Array | None,
+    to_faces: bool = False,
 ) -> Array:
     """Random coordinates, even between each axis's nodes, in boxes of many sizes about the middle.
 
     Plain uniform points in several dimensions would all be far out. The largest boxes overflow
-    onto the faces, where maxima often lie. Half the points are moved near the `data`.
+    onto the faces, where maxima often lie. Half the points are moved near the `data`. With
+    `to_faces`, the boxes grow much larger, which also fills the edges where faces meet.
     """
     rng = np.random.default_rng(0)
     scale, columns = rng.uniform(*_BOX_SIZES, size), []
+    if to_faces:
+        scale[::4] = rng.uniform(*_LARGE_BOX_SIZES, len(scale[::4]))
     for values, axis in zip(nodes, axes):
         if axis.discrete:
             columns.append(rng.choice(values, size))

@@ -58,7 +58,7 @@ def multistart_grid(rowmap: RowMap, score: Score) -> MultistartGrid:
     corners = rowmap.blocks[0].corners if single else None
     # The fitted rows are tabulated too, so that the maximum found is at least their best score.
     data = [] if rowmap.data is None else [rowmap.data]
-    x = np.vstack([*even, scatter(nodes, rowmap.axes, size, corners, rowmap.data), *data])
+    x = np.vstack([*even, scatter(nodes, rowmap.axes, size, corners, rowmap.data, single), *data])
     return MultistartGrid(rowmap, score, x, gridded=bool(even))
 
 

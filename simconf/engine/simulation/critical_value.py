@@ -99,7 +99,7 @@ def simulate(pivot: Pivot, alpha: float, accuracy: Accuracy) -> Critical:
             simulation, refinements = simulation.on_a_finer_grid(coarse), refinements - 1
             continue
         bias = fixed + max(float(binning.sum()) - allowance, 0)
-        for aim, most_work in ((goal, _SMALL_BUDGET), (accuracy.loosest, budget)):
+        for aim, most_work in ((goal, _SMALL_BUDGET), (accuracy.loosest(value), budget)):
             # The Monte Carlo error gets what the bias leaves of the aim. Without an `rtol` it gets
             # at least half the bias, since more draws would then hardly lower the total.
             allowed = max(aim - bias, 1e-100 if asked else max(aim / 3, bias / 2))
@@ -119,7 +119,8 @@ def simulate(pivot: Pivot, alpha: float, accuracy: Accuracy) -> Critical:
     if tail_error > alpha * MOST_TRUSTED_ERROR:  # too few draws reached the tail
         return _safe_bound(pivot, alpha, value - error)
     value = _within_bounds(pivot, alpha, value, error)
-    distribution = SimulatedTail(pivot, simulation, value, alpha, accuracy)
+    loosened = min(error / scale, accuracy.loosest(value)) * (not asked)
+    distribution = SimulatedTail(pivot, simulation, value, alpha, accuracy, loosened)
     return Critical(distribution, value, error, simulation.draws)
 
 

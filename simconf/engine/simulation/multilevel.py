@@ -36,6 +36,8 @@ _FIRST_RUN = (4e4, 32, 512)  # A replicate's first work, and its least and most 
 _FIRST_DIFFERENCE = (2e4, 16, 128)  # The same for a term T_l - T_(l-1), which varies less.
 _MARGIN = 1.1  # Aiming this far beyond the forecast variance usually saves a further round.
 _MOST_GROWTH = 32  # A forecast is not trusted beyond this many times the draws that it rests on.
+_SEARCH_GROWTH = 4  # The same for a search, whose variance one rare draw can much overstate.
+_QUICK_SHARE = 0.2  # Measured: the share of a search's cost that it has at the least effort.
 _SEARCH_CALL = 5e6  # The work of calling a search at all.
 _BEST_RATE = 1.6  # Measured: in few dimensions, n Sobol' points have a variance of n**-1.6.
 _FEW_DIMENSIONS = 5  # Measured: that rate holds up to this dimension, if n is a power of two.
@@ -52,7 +54,7 @@ class Level:
 
     @property
     def cost(self) -> float:
-        return self.geometry.cost * self.effort
+        return self.geometry.cost * (self.effort or _QUICK_SHARE)
 
     def support(self, directions: Array, two_sided: bool) -> Array:
         supports = self.geometry.support(directions, two_sided, self.effort)
@@ -281,7 +283,8 @@ class Simulation:
                 break
             counts[i], variances[i] = more, variances[i] - gain
         for run, count in zip(self._runs, counts):
-            run.planned = min(count, _MOST_GROWTH * run.done)
+            growth = _SEARCH_GROWTH if run.level.geometry.searches else _MOST_GROWTH
+            run.planned = min(count, growth * run.done)
         return any(run.planned > run.done for run in self._runs), work <= budget
 
 

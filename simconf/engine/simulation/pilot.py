@@ -22,7 +22,7 @@ import numpy as np
 from simconf.engine import costs
 from simconf.engine.arrays import Array
 from simconf.engine.distributions.protocol import Accuracy, Mixture, Pivot
-from simconf.engine.geometries.protocol import Outline
+from simconf.engine.geometries.protocol import QUICK, Outline
 from simconf.engine.rowmaps import ROUNDING
 from simconf.engine.sampler import REPLICATES, Sampler, random_points
 from simconf.engine.simulation.multilevel import Level, Scheme
@@ -202,12 +202,16 @@ class Pilot:
             self._supports[picks] if g is pivot.rough else g.support(directions, pivot.two_sided)
             for g in pivot.geometries
         ]
-        finest = Scheme((Level(pivot.geometry),))
+        finest, coarser = Scheme((Level(pivot.geometry),)), [*map(Level, pivot.geometries[1:])]
         if pivot.geometry.searches:
-            finest = _checked_search(pivot, directions, weights, supports[0], accuracy, most_work)
+            goal = accuracy.loosest(self.critical_value)
+            finest = _checked_search(pivot, directions, weights, supports[0], goal, most_work)
+            finest = replace(finest, error=finest.error + accuracy.goal * _UNSEEN_SHARE)
+            coarser.insert(0, Level(pivot.geometry, QUICK))
+            supports.insert(1, coarser[0].support(directions, pivot.two_sided))
         # Scaling the geometries to the same mean support makes their differences smaller.
         means = [max(float(weights @ abs(values)), 1e-300) for values in supports]
-        coarser = [Level(g, 1, means[0] / m) for g, m in zip(pivot.geometries[1:], means[1:])]
+        coarser = [replace(level, factor=means[0] / m) for level, m in zip(coarser, means[1:])]
         levels = [*finest.levels, *coarser]
         power = influence.sum() / max(tails @ self._weights, 1e-300)
 
@@ -256,16 +260,10 @@ def _pruned(proposal: Proposal, shares: Array) -> Proposal:
 
 
 def _checked_search(
-    pivot: Pivot,
-    directions: Array,
-    weights: Array,
-    found: Array,
-    accuracy: Accuracy,
-    most_work: float,
+    pivot: Pivot, directions: Array, weights: Array, found: Array, goal: float, most_work: float
 ) -> Scheme:
     """Raise a search's effort until a much harder search finds little more."""
     geometry, best, effort, hardest, work = pivot.geometry, found, 1, 0, 0.0
-    goal, unseen = accuracy.loosest, accuracy.goal * _UNSEEN_SHARE
     while True:
         if hardest < 2 * effort:
             hardest = _HARDER * effort
@@ -282,6 +280,6 @@ def _checked_search(
         # only a third of the budget, so as to leave room for the main run.
         affordable = hardest >= 4 * effort or work * (4 if error > 3 * goal else 12) <= most_work
         if error <= goal / 3 or not affordable or effort >= _MOST_EFFORT:
-            return Scheme((Level(geometry, effort, 1 + mean),), error + unseen, work)
+            return Scheme((Level(geometry, effort, 1 + mean),), error, work)
         effort *= 2
         found = geometry.support(directions, pivot.two_sided, effort)

@@ -22,6 +22,7 @@ from scipy import interpolate, special
 
 from simconf.engine.arrays import Array
 from simconf.engine.distributions.protocol import (
+    APPROXIMATE_RTOL,
     DEFAULT_RTOL,
     Accuracy,
     Distribution,
@@ -97,15 +98,26 @@ class Tabulated(Distribution):
 
 
 class SimulatedTail(Distribution):
-    """The tail of a pivot whose `simulation` put the tail `alpha` at `value`."""
+    """The tail of a pivot whose `simulation` put the tail `alpha` at `value`.
+
+    If that was `loosened` to a relative error above the default, the p-values are loosened alike.
+    """
 
     def __init__(
-        self, pivot: Pivot, simulation: Simulation, value: float, alpha: float, accuracy: Accuracy
+        self,
+        pivot: Pivot,
+        simulation: Simulation,
+        value: float,
+        alpha: float,
+        accuracy: Accuracy,
+        loosened: float,
     ) -> None:
         self._pivot, self._simulation, self._scale = pivot, simulation, simulation.size
         self._centre, self._seed = _Knot(value, alpha, np.zeros(1)), accuracy.seed
         costly = np.sqrt(max(simulation.work / _SMALL_WORK, 1))
-        self._absolute_error = _ABSOLUTE_ERROR * max(accuracy.goal, DEFAULT_RTOL * costly)
+        self._absolute_error = _ABSOLUTE_ERROR * max(accuracy.goal, DEFAULT_RTOL * costly, loosened)
+        factor = np.clip(loosened / APPROXIMATE_RTOL, 1, MOST_TRUSTED_ERROR / 2 / _RELATIVE_ERROR)
+        self._relative_error = _RELATIVE_ERROR * factor
 
     def sf(self, statistic: float) -> float:
         if self._near.covers(statistic):
@@ -119,7 +131,7 @@ class SimulatedTail(Distribution):
         return Tabulated(self._scale, tuple(part for table in tables for part in table.segments))
 
     def _allowed(self, tail: Array | float) -> Array:
-        return np.minimum(_RELATIVE_ERROR * tail, self._absolute_error)
+        return np.minimum(self._relative_error * tail, self._absolute_error)
 
     def _table(self, *runs: list[_Knot]) -> Tabulated:
         segments = (
