@@ -108,6 +108,8 @@ _GAP = "  "
 
 def _width(text: str) -> int:
     """Columns on a terminal, where East Asian characters take two."""
+    if text.isascii():
+        return len(text)
     return sum(1 + (unicodedata.east_asian_width(character) in "WF") for character in text)
 
 

@@ -152,6 +152,21 @@ class Limits:
         return Envelope if self._about_the_fit and has_envelope(target) else Wald
 
     def at(self, points: Points) -> PointLimits:
+        alike = self._is_point and points.keys() == self.domain.fixed.keys()
+        if alike and all(np.array_equal(points[n], x) for n, x in self.domain.fixed.items()):
+            return self._at_only_point
+        return self._at(points)
+
+    @cached_property
+    def _is_point(self) -> bool:
+        return not self.domain.axes and len(self.domain.boxes()) == 1
+
+    @cached_property
+    def _at_only_point(self) -> PointLimits:
+        """Kept, since a table asks each of its many intervals for several numbers."""
+        return self._at(self.domain.fixed)
+
+    def _at(self, points: Points) -> PointLimits:
         if self.kind is Wald:
             width = partial(self.shape.width, self.target, self.domain, points)
             return Wald(self.target, points, width)
@@ -340,6 +355,8 @@ class Limits:
             return float(max((s * beyond).max() for s, k in zip((1, -1), self.shares) if k))
         if not isinstance(self.shape, Hyperbolic) or np.isinf(null):
             return None
+        if self._is_point and self._at_only_point.se[0] > 0:
+            return None  # at one point, there is nothing to search
         if not Rows.directions(target).has_few_pieces(self.domain):
             return None
         size = target.root.shape[1]

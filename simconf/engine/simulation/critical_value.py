@@ -99,7 +99,10 @@ def simulate(pivot: Pivot, alpha: float, accuracy: Accuracy) -> Critical:
             simulation, refinements = simulation.on_a_finer_grid(coarse), refinements - 1
             continue
         bias = fixed + max(float(binning.sum()) - allowance, 0)
-        for aim, most_work in ((goal, _SMALL_BUDGET), (accuracy.loosest(value), budget)):
+        for aim, most_work in (
+            (goal, min(_SMALL_BUDGET, budget)),
+            (accuracy.loosest(value), budget),
+        ):
             # The Monte Carlo error gets what the bias leaves of the aim. Without an `rtol` it gets
             # at least half the bias, since more draws would then hardly lower the total.
             allowed = max(aim - bias, 1e-100 if asked else max(aim / 3, bias / 2))

@@ -16,6 +16,7 @@ from simconf.bands.limits.band import Limits, Values
 from simconf.errors import SimconfError
 from simconf.formulas.variables import Points, count, take
 from simconf.regions.grids import spread_points
+from simconf.report.plots.drawing.forest import check_rows
 from simconf.report.plots.drawing.forest import MOST_INTERVALS, Row
 from simconf.report.plots.drawing.plot_data import Spans
 from simconf.report.plots.observed import lies_beyond
@@ -86,6 +87,7 @@ def marked_beyond(rows: Sequence[Row], flags: Iterable[bool]) -> list[Row]:
 
 def band_rows(bands: Sequence[Shown], conditioning: Sequence[Points]) -> tuple[list[Row], str, str]:
     """A row for each point of each band, the label of their axis, and how their heading ends."""
+    check_rows(len(bands))
     shared = {
         name: x
         for name, x in conditioning[0].items()
