@@ -74,7 +74,9 @@ def test_the_schema_holds_all_that_defines_each_class():
         for field in dataclasses.fields(cls)
         if field.name not in schema._ATTRIBUTES[tag].values()
     }
-    assert left_out == {("settings", name) for name in ("progress", "rough", "activity")}
+    assert left_out == {
+        ("settings", name) for name in ("progress", "rough", "activity", "other_error")
+    }
     assert set(schema.SCHEMA) == set(CLASSES)
 
 

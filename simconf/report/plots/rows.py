@@ -16,8 +16,7 @@ from simconf.bands.limits.band import Limits, Values
 from simconf.errors import SimconfError
 from simconf.formulas.variables import Points, count, take
 from simconf.regions.grids import spread_points
-from simconf.report.plots.drawing.forest import check_rows
-from simconf.report.plots.drawing.forest import MOST_INTERVALS, Row
+from simconf.report.plots.drawing.forest import MOST_INTERVALS, Row, check_rows
 from simconf.report.plots.drawing.plot_data import Spans
 from simconf.report.plots.observed import lies_beyond
 from simconf.report.wording.phrases import point_words, value_words
