@@ -132,6 +132,16 @@ def test_counts_are_those_of_pscl(name):
     assert ("computed anew" in words(band)) == (name == "inflated poisson")
 
 
+@pytest.mark.parametrize("others", ["observed", "average", "population"])
+def test_a_group_outside_the_inflation_has_one_ratio(others):
+    attached = fit("inflated means")
+    ratios = attached.compare_groups("arm", scale="ratio", others=others, **POINTWISE)
+    assert_allclose(ratios.to_frame()["estimate"].iloc[0], np.exp(attached.params["arm[T.b]"]))
+    means = ratios.means()["estimate"]
+    assert_allclose(means["b"] / means["a"], ratios.to_frame()["estimate"].iloc[0])
+    assert "on 2 df" in words(ratios)
+
+
 def test_inflated_means_are_averaged_as_by_emmeans():
     assert_as_in_r(fit("inflated means").sim_band("arm", **POINTWISE).to_frame(), "inflated means")
 
@@ -319,8 +329,8 @@ def test_ordinal_effects_have_their_extremes_over_the_confidence_set(scale):
         women, men = link(results.model.predict(params, [[0, 1.5], [1, 1.5]])[:, 1])
         return sign * (men - women)
 
-    starts = np.random.default_rng(0).normal(size=(2, 5))
-    ends = [s * min(optimize.minimize(effect, u, s, tol=1e-4).fun for u in starts) for s in (1, -1)]
+    starts = np.random.default_rng(0).normal(size=(3, 5))
+    ends = [s * min(optimize.minimize(effect, u, s).fun for u in starts) for s in (1, -1)]
     found = comparison.to_frame()[["lower", "upper"]].iloc[1]
     assert_allclose(found, np.exp(ends) if "ratio" in scale else ends, rtol=1e-3)
 

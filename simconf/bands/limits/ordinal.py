@@ -74,7 +74,7 @@ class _Sum(NamedTuple):
         shape, each = (size, len(rows.shares)), []
         for weight, at in _places(target, rows.crossed(points, size)):
             parts = np.reshape(weight, (-1, 1)), matrix(function.terms, at), at[function.outcome]
-            spread = (np.broadcast_to(x.T, (*x.shape[1:], np.prod(shape))).T for x in parts)
+            spread = (np.broadcast_to(x.T, (*x.shape[1:], size * shape[1])).T for x in parts)
             each.append([x.reshape(*shape, -1) for x in spread])
         weights, columns, categories = (np.stack(arrays, axis=1) for arrays in zip(*each))
         exact, zeros = target.linearised(points), np.zeros((size, target.root.shape[1]))

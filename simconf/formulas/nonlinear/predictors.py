@@ -7,7 +7,7 @@ predictor that owns it. The probabilities of categories are one such function, o
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -92,6 +92,15 @@ class Predictors(Tangent):
     def membership(self) -> Array:
         """The matrix that adds up each predictor's columns."""
         return np.eye(self.owners.max() + 1)[self.owners]
+
+    def added_terms(self, names: Collection[str]) -> tuple[Term, ...]:
+        """The terms in some variables, if they only add to the link of the mean; otherwise none.
+
+        That is so in the count part of a zero-inflated model, for terms with no other variable.
+        """
+        terms = tuple(term for term in self.terms if term.variables & set(names))
+        added = all(self.owners[t.start] == 1 and t.variables <= set(names) for t in terms)
+        return terms if added and self.function == "inflated" else ()
 
     def linked_mean(self, predictors: Array, category: Array | None) -> Differentiated:
         if category is not None:

@@ -121,7 +121,8 @@ def slope_target(model: Model, name: str, scale: str, others: str) -> Target:
 
 def varying_with(model: Model, names: Collection[str]) -> Quantity:
     """The terms that do not cancel from a contrast in some variables, on the link scale."""
-    return Predictor(tuple(term for term in model.design.terms if term.variables & set(names)))
+    terms = (model.predictors and model.predictors.added_terms(names)) or model.design.terms
+    return Predictor(tuple(term for term in terms if term.variables & set(names)))
 
 
 def check_ratio_is_bounded(limits: Limits) -> None:
