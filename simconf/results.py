@@ -670,7 +670,7 @@ class SimResults(Immutable):
         shapes : dict
             The candidates, on the link scale. ``"linear"`` takes None. ``"emax"`` (ed50),
             ``"exponential"`` (delta) and ``"quadratic"`` (delta) take a guess, a list of guesses,
-            or a whole range ``(low, high)``. ``"sigmoid_emax"`` (ed50, h) and ``"logistic"``
+            or a whole range ``(low, high)``. ``"sigmoid_emax"`` (ed50, hill) and ``"logistic"``
             (ed50, delta) take a guess ``[50, 3]``, a list of those, or ranges
             ``((10, 100), (1, 5))``. Any name takes a function of an array of doses.
         region : dict, optional

@@ -116,6 +116,7 @@ KINDS = {
     "trend": lambda: _fit("content ~ years + C(batch)", "drug_stability").trend_test(
         "batch", {"linear": None, "emax": (0.5, 9), "root": np.sqrt}, rtol=0.01
     ),
+    "best design": lambda: _planned().best_design(minimum=1),
     "clustered": lambda: _fit_by_batch(cov_type="cluster", cov_kwds={"groups": "batch"}).sim_band(),
     "pooled": lambda: sc.pool(
         sc.ols("sbp ~ age", sc.datasets.load("blood_pressure_men").replace({"sbp": {144: value}}))

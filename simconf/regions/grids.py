@@ -77,11 +77,11 @@ def _in_box(domain: Domain, per_axis: int, most: int) -> Points:
     for part in domain.parts:
         for variable in part.variables:
             if variable.clock is not None and not isinstance(part, Listed):
-                points = _on_round_dates(points, variable, domain, per_axis)
+                points = on_round_dates(points, variable, domain, per_axis)
     return points
 
 
-def _on_round_dates(points: Points, variable: Variable, domain: Domain, per_axis: int) -> Points:
+def on_round_dates(points: Points, variable: Variable, domain: Domain, per_axis: int) -> Points:
     """The points moved to whole days, hours or the like, where that keeps them in the domain."""
     assert variable.clock is not None
     name, part = variable.name, domain.part_of(variable.name)

@@ -91,7 +91,7 @@ def test_a_range_against_a_grid_of_shapes(name, given, nodes):
     rows = contrasts(PLAIN[name](*(x.reshape(-1, 1) for x in np.meshgrid(*nodes))))
     observed = cells.mean().to_numpy() * np.sqrt(n) / sigma
     assert -1e-9 <= trend.statistic - (rows @ observed).max() < 2e-3
-    best = trend.to_frame().iloc[0][["ed50", "delta", "h"]].dropna()
+    best = trend.to_frame().iloc[0][["ed50", "delta", "hill"]].dropna()
     assert contrasts(PLAIN[name](*best)[None]) @ observed == pytest.approx(trend.statistic)
     normal = stats.norm.ppf(stats.qmc.Sobol(5, seed=0).random(2**13))
     largest = np.concatenate([(z @ rows.T).max(axis=1) for z in np.split(normal, 16)]).clip(0)
@@ -115,7 +115,7 @@ def test_shapes_that_are_all_but_a_step_or_a_line():
 
 
 def test_the_ways_to_write_two_parameters():
-    ways = [[30, 3], (30, 3), np.array([[30, 3]]), {"h": 3, "ed50": 30}, ((30, 30), 3)]
+    ways = [[30, 3], (30, 3), np.array([[30, 3]]), {"hill": 3, "ed50": 30}, ((30, 30), 3)]
     found = [fit().trend_test("dose", {"sigmoid_emax": way}).statistic for way in ways]
     assert found == pytest.approx([IN_R["covariate"]["statistic"][5]] * 5)
 

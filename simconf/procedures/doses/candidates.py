@@ -50,7 +50,7 @@ FORMS = {
     "exponential": Form(lambda d, delta: np.expm1((d - d[-1]) / delta), ("delta",), (True,)),
     "quadratic": Form(lambda d, delta: d + delta * d**2, ("delta",), (False,)),
     "sigmoid_emax": Form(
-        lambda d, ed50, h: _sigmoid(h * np.log(d / ed50)), ("ed50", "h"), (True, True)
+        lambda d, ed50, hill: _sigmoid(hill * np.log(d / ed50)), ("ed50", "hill"), (True, True)
     ),
     "logistic": Form(
         lambda d, ed50, delta: _sigmoid((d - ed50) / delta), ("ed50", "delta"), (False, True)

@@ -35,7 +35,7 @@ from simconf.report.table import Report, pvalue
 from simconf.report.wording.trend import DoseMeans, trend_report
 from simconf.storage.schema import stored
 
-_PARAMETERS = ["ed50", "delta", "h"]
+_PARAMETERS = ["ed50", "delta", "hill"]
 
 
 def trend_test(
@@ -112,7 +112,7 @@ class TrendTest(ResultWithConstant):
         DataFrame
             ``statistic``, the largest over a range; ``pvalue``, adjusted for all the shapes;
             ``reject``; and ``direction``, "rise" for the shape as it is and "fall" for it upside
-            down. Then ``ed50``, ``delta`` and ``h``: the guess, or the best value in the range,
+            down. Then ``ed50``, ``delta`` and ``hill``: the guess, or the best value in the range,
             and NaN where the shape has no such parameter.
 
         Examples

@@ -30,13 +30,14 @@ from simconf.procedures.doses.optimal_contrasts import TrendFamily
 from simconf.procedures.doses.trend import TrendTest
 from simconf.procedures.planning import optimal
 from simconf.procedures.planning.criteria import Criterion, information
-from simconf.procedures.planning.designs import distinct, efficient_rounding, pattern_size
+from simconf.procedures.planning.designs import distinct, pattern_size
 from simconf.procedures.planning.optimal import SPREAD, Space, grid_nodes
 from simconf.procedures.planning.questions import Answer
 from simconf.procedures.planning.setups import Setup
 from simconf.regions.domain import Domain, joined
-from simconf.regions.grids import node_points
+from simconf.regions.grids import node_points, on_round_dates
 from simconf.regions.parse import parse_region, read_names
+from simconf.regions.parts import Interval
 from simconf.report.wording.designs import Optimality
 
 CRITERIA = ("max", "mean", "D")
@@ -46,8 +47,6 @@ _NODES, _NODES_ON_AXIS = 4000, 2001
 _SEARCHED = 4
 #: Designs whose log criteria differ by less than this are equally good.
 _SAME = 2e-5
-#: Grids of one question differ by less than this in a log criterion.
-_CHANGED = 5e-3
 
 
 def _band_rows(limits: Limits, model: Model, points: Points) -> Array:
@@ -135,6 +134,20 @@ class _Question:
                 found.append(self.rows_at(limits, self._nodes(limits.domain)))
         return found
 
+    def is_same(self, other: _Question) -> bool:
+        """Whether a question that was put to another design has the same estimates and regions."""
+        if len(self.bands) != len(other.bands):
+            return False
+        for mine, theirs in zip(self.bands, other.bands):
+            nodes = [node_points(limits.domain) for limits in (mine, theirs)]
+            if max(theirs.domain.excess(nodes[0]).max(), mine.domain.excess(nodes[1]).max()) > 1e-6:
+                return False
+            few = take(nodes[0], slice(None, None, count(nodes[0]) // 8 + 1))
+            before, after = self.rows_at(mine, few), other.rows_at(theirs, few)
+            if (abs(after - before) > 1e-4 * abs(before).max(axis=(0, 1)) + 1e-12).any():
+                return False
+        return True
+
     def criterion(self, space: Space) -> Criterion:
         raw, (into, back) = np.concatenate(self.parts, axis=1), space.bases
         rows, scale = raw @ into, norms(back.swapaxes(1, 2)).clip(1e-150)[:, None]
@@ -206,6 +219,14 @@ class _Search:
             name: np.broadcast_to(found[name], len(x)).astype(float) for name in self.setup.points
         }
 
+    def runnable(self, x: Array) -> Points:
+        """The points, with dates moved to whole days or hours."""
+        points = self.points(x)
+        for part in self.domain.parts:
+            if isinstance(part, Interval) and part.variables[0].clock:
+                points = on_round_dates(points, part.variables[0], self.domain, 21)
+        return {name: np.array(values) for name, values in points.items()}
+
     @cached_property
     def space(self) -> Space:
         return Space(self.domain.axes, lambda x: self._unscaled(self.points(x)))
@@ -221,15 +242,8 @@ class _Search:
         n, more = self.setup.n, optimal.completing(self.space, self.rows(points))
         points = joined([points, self.points(more)]) if len(more) else points
         shares, least = np.pad(shares, (0, len(more))), np.append(least, np.ones(len(more), int))
-        rows, free = self.rows(points), shares * n - least > 1e-6
-        if len(shares) <= n and np.maximum(least, 1).sum() <= n:
-            counts = efficient_rounding(shares, n, least)
-            low, high = np.maximum(np.floor(n * shares), least), np.ceil(n * shares)
-            counts = optimal.exchanged(criterion, rows, counts, low, high)
-        else:
-            # With fewer runs than points, the runs themselves are the pattern.
-            counts = optimal.one_by_one(criterion, rows, least * (shares > 0), n)
-            counts = optimal.exchanged(criterion, rows, counts, least * (shares > 0), n * free)
+        counts = optimal.whole_runs(criterion, self.rows(points), shares, n, least)
+        if np.maximum(least, 1).sum() > n:  # with fewer runs than points, the runs are the pattern
             kept = counts > 0
             points = {name: x[kept] for name, x in points.items()}
             counts, shares, least = counts[kept], counts[kept] / n, least[kept]
@@ -259,26 +273,32 @@ def best_setup(
         raise SimconfError(f"Runs cannot be placed over {domain}. Give finite intervals.")
     search = _Search(setup, models, domain)
     space, criterion = search.space, question.criterion(search.space)
+
+    def value(points: Points, runs: Array) -> float:
+        matrix = search.information(points, runs)
+        return question.sharpened(criterion, space, matrix).value(matrix) + SPREAD
+
     for _ in range(2):
         x, shares, bound = optimal.best_shares(space, criterion)
         matrix = search.information(search.points(x), shares)
         on_nodes, criterion = criterion.value(matrix), question.sharpened(criterion, space, matrix)
         if criterion.value(matrix) < on_nodes + 10 * _SAME:
             break
-    points, least, size = search.points(x), np.zeros(len(x), int), len(setup.shares)
+    if name == "max" and domain.n_continuous > 1:
+        # For a whole surface the D-optimal design is best too, and it needs no grid of the band.
+        other = optimal.best_shares(space, replace(question, name="D").criterion(space))
+        if value(search.points(other.x), other.shares) < criterion.value(matrix) + _SAME:
+            x, shares = other.x, other.shares
+    points, shares = distinct(search.runnable(x), shares)
+    least, size = np.zeros(len(shares), int), len(setup.shares)
     if minimum:
         rest, floor = setup.n - minimum * size, np.full(size, minimum)
         fixed = information(search.rows(setup.points), floor / rest)
         x, shares, _ = optimal.best_shares(space, criterion, fixed)
-        both = joined([setup.points, search.points(x)])
+        both = joined([setup.points, search.runnable(x)])
         points, shares = distinct(both, np.append(floor, rest * shares) / setup.n)
         least = np.pad(floor, (0, len(shares) - size))
     best = search.counted(criterion, points, _simple(shares), least)
-
-    def value(points: Points, runs: Array) -> float:
-        matrix = search.information(points, runs)
-        return question.sharpened(criterion, space, matrix).value(matrix) + SPREAD
-
     values = value(best.points, best.shares), value(best.points, best.counts)
     given = value(setup.points, setup.counts)
     inside = bool((domain.excess(setup.points) <= 0).all())
@@ -286,9 +306,7 @@ def best_setup(
     # The given design stands if it is as good in shares, or if rounding has made the other worse.
     if kept := kept and (given < values[1] - _SAME or given < values[0] + _SAME):
         best, values = setup, (given, given)
-    again = _Question(ask(best)[: len(models)], name).criterion(space)
-    matrix = search.information(best.points, best.counts)
-    if abs(again.value(matrix) - question.criterion(space).value(matrix)) > _CHANGED:
+    if not question.is_same(_Question(ask(best)[: len(models)], name)):
         raise SimconfError(
             "The question itself changes with the design, as it does under others='population', a "
             "region that the data shape, or contrasts that pool groups by their sizes. Ask with "

@@ -24,6 +24,7 @@ from simconf.engine.rowmaps import Axis, combinations, continuous
 from simconf.engine.search.extremes import maximize
 from simconf.errors import SimconfError
 from simconf.procedures.planning.criteria import Assessment, Criterion, information
+from simconf.procedures.planning.designs import efficient_rounding
 
 MOST_GRID_POINTS = 60_000
 #: The order of the norm that stands in for a maximum, and the share that is spread, by stage.
@@ -39,6 +40,10 @@ _WORK = 5e8
 _NEGLIGIBLE = 1e-4
 #: Exchanges of one run for another, and the points on either side that each of them tries.
 _EXCHANGES, _TRIED = 60, 5
+#: The starts that exchanges get where there are fewer runs than points.
+_STARTS = 12
+#: The relative gain for which counts may differ from the rounded shares.
+_CLEAR_GAIN = 0.01
 
 
 def grid_nodes(axes: Sequence[Axis], total: float, most: int) -> list[Array]:
@@ -273,12 +278,14 @@ def completing(space: Space, rows: Array) -> Array:
     return space.grid[chosen]
 
 
-def exchanged(criterion: Criterion, rows: Array, counts: Array, low: Array, high: Array) -> Array:
+def _exchanged(
+    criterion: Criterion, rows: Array, counts: Array, low: Array, high: Array, order: float = 1e4
+) -> Array:
     """The counts after single runs have been moved, within bounds, for as long as that helps."""
     tiny, size = SPREAD * np.eye(rows.shape[2]), np.eye(len(counts), dtype=np.int64)
 
     def assessed(trial: Array) -> Assessment:
-        return criterion.assess(information(rows, trial / trial.sum()) + tiny, 1e4)
+        return criterion.assess(information(rows, trial / trial.sum()) + tiny, order)
 
     def rank(trial: Array) -> int:
         return int(np.sum(np.linalg.matrix_rank(rows[:, trial > 0], 1e-3)))
@@ -286,9 +293,11 @@ def exchanged(criterion: Criterion, rows: Array, counts: Array, low: Array, high
     most = int(np.clip(_WORK / _TRIED**2 / _cost(criterion, len(counts)), 2, _EXCHANGES))
     for _ in range(most):
         now, needed = assessed(counts), rank(counts)
-        order = np.argsort(now.sensitivity(rows), kind="stable")
-        givers, takers = order[(counts > low)[order]], order[(counts < high)[order]]
-        trials = [counts - size[i] + size[j] for i in givers[:_TRIED] for j in takers[-_TRIED:]]
+        ranked = np.argsort(now.sensitivity(rows), kind="stable")
+        givers, takers = ranked[(counts > low)[ranked]], ranked[(counts < high)[ranked]]
+        # The point with most runs misses one least, though its sensitivity does not show that.
+        givers = np.union1d(givers[:_TRIED], givers[np.argsort(-counts[givers])[:1]])
+        trials = [counts - size[i] + size[j] for i in givers for j in takers[-_TRIED:]]
         better = [(v, t) for t in trials if (v := assessed(t).value) < now.value - 1e-9]
         better = [pair for pair in better if rank(pair[1]) >= needed]
         if not better:
@@ -297,7 +306,32 @@ def exchanged(criterion: Criterion, rows: Array, counts: Array, low: Array, high
     return counts
 
 
-def one_by_one(criterion: Criterion, rows: Array, counts: Array, n: int) -> Array:
+def whole_runs(criterion: Criterion, rows: Array, shares: Array, n: int, least: Array) -> Array:
+    """Counts for the shares, which stray from them by more than a run only for a clear gain."""
+    if np.maximum(least, 1).sum() > n:
+        # An exchange ends at a local optimum, so the first few runs are drawn anew several times.
+        least, rng = least * (shares > 0), np.random.default_rng(0)
+        tries = int(np.clip(_WORK / 20 / n / _cost(criterion, len(shares)), 1, _STARTS))
+        drawn = rng.multinomial(min(rows.shape[2], n - least.sum()) // 2, shares, tries)
+        starts = [_one_by_one(criterion, rows, least + first, n) for first in drawn]
+    else:
+        counts, low = efficient_rounding(shares, n, least), np.maximum(np.floor(n * shares), least)
+        starts = [_exchanged(criterion, rows, counts, low, np.ceil(n * shares))]
+
+    def freed(counts: Array) -> Array:
+        # Where several variances tie for the largest, no one move helps, but a lower norm falls.
+        for order in (_STAGES[0][0], 1e4):
+            counts = _exchanged(criterion, rows, counts, least, np.full(len(counts), n), order)
+        return counts
+
+    def value(counts: Array) -> float:
+        return criterion.value(information(rows, counts / n) + SPREAD * np.eye(rows.shape[2]))
+
+    best = min(map(freed, starts), key=value)
+    return best if value(best) < value(starts[0]) - _CLEAR_GAIN else starts[0]
+
+
+def _one_by_one(criterion: Criterion, rows: Array, counts: Array, n: int) -> Array:
     """The counts with runs added up to n, each where the sensitivity is largest (Wynn 1970)."""
     counts, size = counts.copy(), rows.shape[2]
     for _ in range(n - counts.sum()):

@@ -14,8 +14,8 @@ from simconf.report.plots.drawing import canvas
 from simconf.report.plots.drawing.canvas import COLOURS, LITERAL
 from simconf.report.plots.drawing.panels import Pen
 
-#: More points than this are numbered as in the design's table, and not named.
-_MOST_NAMED = 16
+#: More points, or longer names, are numbered as in the design's table instead.
+_MOST_NAMED, _LONGEST_NAME = 16, 24
 
 
 def _labels(table: pd.DataFrame) -> list[str]:
@@ -41,12 +41,13 @@ def _draw_runs(axes: Any, design: pd.DataFrame, along: str | None) -> dict[str, 
     axes.autoscale_view()
     axes.set_ylim(0, 1.15 * counts.max())
     axes.yaxis.get_major_locator().set_params(integer=True)
-    if along is None and len(x) <= _MOST_NAMED:
-        labels = _labels(points)
+    labels = _labels(points)
+    fit = len(x) <= _MOST_NAMED and max(map(len, labels)) <= _LONGEST_NAME
+    if along is None and fit:
         slanted = {"rotation": 40, "ha": "right"} if len("".join(labels)) > 50 else {}
         axes.set_xticks(x, labels, **slanted, **LITERAL)
         axes.set_xlim(-0.5, len(x) - 0.5)
-    named = along or (", ".join(points) if len(x) <= _MOST_NAMED else "row of the design")
+    named = along or (", ".join(points) if fit else "row of the design")
     canvas.set_labels(axes, "", named, "runs")
     return entries if len(names) > 1 else {}
 
@@ -78,6 +79,9 @@ def plot_design(
     if len(others.drop_duplicates()) > len(COLOURS) and others.shape[1]:
         along, shared = None, False
     if shared:
+        if axes[0].get_xscale() != "linear":
+            there = axes[0].xaxis.get_transform()
+            axes[1].set_xscale("function", functions=(there.transform, there.inverted().transform))
         axes[1].sharex(axes[0])
     entries = _draw_runs(axes[-1], design, along)
     title = heading + "\nwith the limits to be expected" * (len(axes) > 1)

@@ -33,7 +33,9 @@ class DoseMeans(NamedTuple):
 
 
 def parameter_words(row: pd.Series) -> str:
-    return ", ".join(f"{n} = {row[n]:.4g}" for n in ("ed50", "delta", "h") if not np.isnan(row[n]))
+    return ", ".join(
+        f"{n} = {row[n]:.4g}" for n in ("ed50", "delta", "hill") if not np.isnan(row[n])
+    )
 
 
 def _tables(constant: Constant, means: DoseMeans, frame: pd.DataFrame) -> list[Table]:
