@@ -212,10 +212,10 @@ def new_template(
     sample = Sample(name, np.empty(0), dispersion=(sigma or 1.0) ** 2, least_squares=plain)
     shape = float(family.alpha) if traits.has_shape else None
     sample = replace(sample, shape=shape, estimates_dispersion=not traits.counts)
-    if _is_curve(formula, frame, truth):
+    if curve := _curve_in(formula, frame, truth):
         if not plain:
             raise SimconfError("A nonlinear curve is fitted by least squares. Leave family out.")
-        return _bare(_curve_template(formula, frame, truth, curves, caller), sample)
+        return _bare(_curve_template(formula, curve, frame, truth, curves, caller), sample)
     if curves[0] is not None or curves[1]:
         raise SimconfError(
             "by= and shared= are for nonlinear curves. Put the factor in the formula, as in x * g."
@@ -228,14 +228,17 @@ def new_template(
     return _bare(replace(model, link=link, kind=kind, accuracy=accuracy, small_sample=True), sample)
 
 
-def _is_curve(formula: str, frame: pd.DataFrame, truth: Any) -> bool:
-    """Whether the formula calls a named curve, or has parameters that the truth names."""
+def _curve_in(formula: str, frame: pd.DataFrame, truth: Any) -> str | None:
+    """The call of a named curve; or the right side, if it has parameters that the truth names."""
     try:
-        names = set(names_in(ast.unparse(ast.parse(formula.partition("~")[2].strip()))))
+        tree = ast.parse(formula.partition("~")[2].strip())
     except SyntaxError:
-        return False
-    given = {str(key).partition("[")[0] for key in _by_name(truth)}
-    return bool((names - set(frame.columns)) & {*NAMED, *given} - {"C", "I", "Q"})
+        return None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") in NAMED:
+            return ast.unparse(node)
+    given = {key.partition("[")[0] for key in _by_name(truth)} - set(frame.columns)
+    return ast.unparse(tree) if given & set(names_in(ast.unparse(tree))) else None
 
 
 def _by_name(truth: Any) -> dict[str, Any]:
@@ -243,43 +246,59 @@ def _by_name(truth: Any) -> dict[str, Any]:
     return dict(truth.items()) if named else {}
 
 
+def _true_curve(
+    curve: str, frame: pd.DataFrame, truth: Any, by: str | None, caller: Mapping[str, Any]
+) -> tuple[Array, dict[str, Any]]:
+    """The curve's values in the rows, and its parameters in the form of `nls`'s start."""
+    given, named = _by_name(truth), NAMED.get(curve.partition("(")[0])
+    if named and not by and not given and np.ndim(truth) == 1:
+        given = dict(zip(named.parameters, truth))
+    started = [] if named else list(dict.fromkeys(key.partition("[")[0] for key in given))
+    parsed = parse_curve(f"0 ~ {curve}", started, list(frame.columns), caller)
+    group = Variable.factor("", frame[by] if by else pd.Series(0, frame.index))
+    start = {
+        name: [given.get(f"{name}[{label}]", given.get(name)) for label in group.labels]
+        for name in parsed.parameters
+    }
+    if not all(is_number(value) for each in start.values() for value in each):
+        raise SimconfError(
+            "The precision of a nonlinear curve depends on its parameters. Give truth= a dict with "
+            f"a number for each of {listed(parsed.parameters)}."
+        )
+    columns = {name: frame[name] for name in names_in(parsed.right.code) if name in frame}
+    with np.errstate(all="ignore"):
+        means = parsed.right(columns | {n: floats(each)[group.values] for n, each in start.items()})
+    levels = group.levels or ()
+    return floats(means), {n: dict(zip(levels, x)) if by else x[0] for n, x in start.items()}
+
+
 def _curve_template(
     formula: str,
+    curve: str,
     frame: pd.DataFrame,
     truth: Any,
     curves: tuple[Any, Any],
     caller: Mapping[str, Any],
 ) -> Model:
     """The curve is fitted to responses that lie just above and below the truth."""
-    left, _, right = (side.strip() for side in formula.partition("~"))
-    (by, shared), given = curves, _by_name(truth)
+    (left, _, right), (by, shared) = (side.strip() for side in formula.partition("~")), curves
     if by is not None and not (isinstance(by, str) and by in frame):
         raise unknown("column for by:", by, frame.columns)
-    own, frame = f"{_RESPONSE} ~ {right}", frame.assign(**{_RESPONSE: 0.0})
-    start: dict[str, Any] = {}
     if callable(truth):
-        means = _called(truth, frame.drop(columns=_RESPONSE))
+        means, start = _called(truth, frame), None
     else:
-        started = list(dict.fromkeys(key.partition("[")[0] for key in given))
-        parsed = parse_curve(own, started, list(frame.columns), caller)
-        levels = frame[by] if by else pd.Series(0, frame.index)
-        labels = dict(zip((found := Variable.factor("", levels)).levels or (), found.labels))
-        for name in parsed.parameters:
-            start[name] = {k: given.get(f"{name}[{s}]", given.get(name)) for k, s in labels.items()}
-            if not all(map(is_number, start[name].values())):
-                raise SimconfError(
-                    "The precision of a nonlinear curve depends on its parameters. Give truth= a "
-                    f"dict with a number for each of {listed(parsed.parameters)}."
-                )
-        columns = {name: frame[name] for name in names_in(parsed.right.code) if name in frame}
-        values = {name: floats(levels.map(each)) for name, each in start.items()}
-        with np.errstate(all="ignore"):
-            means = floats(parsed.right(columns | values))
-        start = {name: each if by else each[0] for name, each in start.items()}
+        means, start = _true_curve(curve, frame, truth, by, caller)
+    if not np.isfinite(means).all():
+        raise SimconfError(f"At this truth, {curve} is not finite at some of the design's points.")
     noise = 1e-3 * (np.ptp(means) or 1.0)
-    both = pd.concat([frame.assign(**{_RESPONSE: means + sign * noise}) for sign in (-1, 1)])
-    both = both.reset_index(drop=True)
-    model = nonlinear_model(own, both, (start, by, shared, None), None, caller, True)
+    halves = [frame.assign(**{_RESPONSE: means + sign * noise}) for sign in (-1, 1)]
+    both, options = pd.concat(halves, ignore_index=True), (start, by, shared, None)
+    try:
+        model = nonlinear_model(f"{_RESPONSE} ~ {right}", both, options, None, caller, True)
+    except SimconfError as error:
+        raise SimconfError(
+            f"The curve could not be fitted even to the true means of this design. {error}"
+        ) from error
     return replace(model, formula=formula, response=left, responses=(left,))
 
 
@@ -359,8 +378,9 @@ def _nearest_params(
     numeric = [name for name, variable in design.variables.items() if variable.choices is None]
     if gap <= _EXACT and numeric:
         # With as many coefficients as points, any truth fits at the points themselves.
-        mixed = np.random.default_rng(0).permutation(size)
-        between = points | {name: (2 * points[name] + points[name][mixed]) / 3 for name in numeric}
+        between = points | {
+            name: (2 * points[name] + np.roll(points[name], 1)) / 3 for name in numeric
+        }
         with contextlib.suppress(SimconfError):  # the function may know only the design's points
             gap, where = misfit(between, wanted(between)), "between the design's points"
     if gap <= _EXACT:

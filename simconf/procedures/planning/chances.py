@@ -32,11 +32,14 @@ _BOUND = 2.95
 _FIRST_POINTS, _MOST_POINTS = 2**7, 2**14
 _GOAL = 3e-4
 #: Counted work after which the error reached is accepted, in the geometries' units.
-_BUDGET = 1.5e8
+_BUDGET = 2.5e8
 _COST_OF_A_DRAW, _COST_OF_A_COORDINATE = 150, 40
 #: The error of the trapezoid rule in one dimension, where the integrand may have a kink.
 _QUADRATURE_ERROR = 1e-7
-_ENTRIES_AT_ONCE = 2**19
+_PILOT_NODES = 241
+_ENTRIES_AT_ONCE = 2**17
+#: The normal scores at which s / sigma is tabulated.
+_SCORES = np.linspace(-6.5, 6.5, 2401)
 
 
 class Support(NamedTuple):
@@ -77,7 +80,7 @@ class Event:
     @property
     def cost(self) -> float:
         if self.support is None:
-            return 2.0 * len(self.rows)
+            return 20 + 2.0 * len(self.rows)
         left_out = self.support.left_out
         return (
             self.support.geometry.cost
@@ -128,30 +131,32 @@ class Claim:
         basis = frame(np.vstack(list(spans)), RANK_NOISE)
         groups = [[event.within(basis) for event in group] for group in self.groups]
         events = [event for group in groups for event in group]
-        if basis.shape[1] == 1 and not any(event.support for event in events):
-            if all(e.throughout or len(e.rows) == 1 for e in events) and (
-                self.every or len(groups) == 1
-            ):
-                return self._all_on_a_line(events, 1), _QUADRATURE_ERROR
-            if not any(e.throughout for e in events) and (not self.every or len(groups) == 1):
-                return 1 - self._all_on_a_line(events, -1), _QUADRATURE_ERROR
+        # Where the claim needs all the rows to hold, or any, they are one event.
+        one = len(groups) == 1
+        each = (self.every or one) and all(e.throughout or len(e.rows) == 1 for e in events)
+        some = (not self.every or one) and not any(e.throughout for e in events)
+        if (each or some) and not any(event.support for event in events):
+            parts = zip(*((event.rows, event.shifts, event.thresholds) for event in events))
+            rows, shifts, thresholds = map(np.concatenate, parts)
+            groups = [[Event(rows, shifts, thresholds, each)]]
+            if basis.shape[1] == 1:
+                return self._on_a_line(groups[0][0]), _QUADRATURE_ERROR
         return replace(self, groups=groups)._simulated(basis.shape[1])
 
-    def _all_on_a_line(self, events: Sequence[Event], sign: int) -> float:
-        """The chance that every row holds, or for a negative sign fails: Z lies in an interval."""
-        (scale, weights), (pilot, pilot_weights) = (
-            scale_rule(self.df),
-            scale_rule(self.pilot_df, 61),
-        )
+    def _on_a_line(self, event: Event) -> float:
+        """Given both scales, every row holds, or every row fails, for Z in an interval."""
+        scale, weights = scale_rule(self.df)
+        pilot, pilot_weights = scale_rule(self.pilot_df, _PILOT_NODES)
         low, high = np.full((len(pilot), len(scale)), -np.inf), np.inf
-        table = np.vstack([np.column_stack([e.rows, e.shifts, e.thresholds]) for e in events])
+        table = np.column_stack([event.rows, event.shifts, event.thresholds])
         for row, shift, threshold in np.unique(table.round(12), axis=0):
             end = (threshold * scale - shift * pilot[:, None]) / row
-            low, high = (
-                (np.maximum(low, end), high) if sign * row > 0 else (low, np.minimum(high, end))
-            )
-        inside = (special.ndtr(high) - special.ndtr(low)).clip(0)
-        return float(np.clip(pilot_weights @ inside @ weights, 0, 1))
+            if (row > 0) == event.throughout:
+                low = np.maximum(low, end)
+            else:
+                high = np.minimum(high, end)
+        inside = pilot_weights @ (special.ndtr(high) - special.ndtr(low)).clip(0) @ weights
+        return float(np.clip(inside if event.throughout else 1 - inside, 0, 1))
 
     def _given(self, normals: Array, dimension: int, smooth: bool) -> Array:
         """The probability given each draw. Further columns give the pilot's s, and then S."""
@@ -185,9 +190,6 @@ class Claim:
             error = max(_BOUND * sums.std(ddof=1) / np.sqrt(_REPLICATES), 0.3) / done
             if error <= _GOAL or done >= _MOST_POINTS or 2 * done * _REPLICATES * cost > _BUDGET:
                 return float(sums.mean() / done), float(error)
-
-
-_SCORES = np.linspace(-6.5, 6.5, 2401)
 
 
 @lru_cache(maxsize=64)

@@ -210,6 +210,8 @@ class Curve(Member):
     def is_exact(self) -> bool:
         limits, target = self.limits, self.limits.target
         plain = limits.kind is Wald or self._by_noncentral_t
+        # Limits in units of sigma are followed on a grid, which is fine enough in one variable.
+        plain = plain and not (limits.in_sigmas and limits.domain.n_continuous > 1)
         return plain and target.linear and target.model.accuracy == "exact"
 
     @property
@@ -284,9 +286,15 @@ class Curve(Member):
 
         most, domain = float(np.nanmax(beyond(truth._grid[0]))), truth.limits.domain
         unsure = domain.n_continuous > 1 or (domain.axes and most > sign * self.c - _NEAR)
-        if most <= sign * self.c and unsure:
-            most = max(most, largest(beyond, domain, self.limits.kind)[0])
-        return sign * most > self.c
+        if most > sign * self.c or not unsure:
+            return sign * most > self.c
+        if how == "directed":
+            if len(signs := set(truth.signs(value).tolist())) > 1:
+                return largest(beyond, domain, self.limits.kind)[0] > self.c
+            sides = tuple(signs)
+        # A limit clears a value throughout if the opposite limit's statistic stays below -c.
+        lower, upper = (1.0 if sign * side in sides else None for side in (1, -1))
+        return sign * replace(self.limits, shares=(lower, upper)).statistic(value) > self.c
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import special
 
 from simconf.bands.settings import read_seed
-from simconf.errors import SimconfError, check_choice, check_probability
+from simconf.errors import SimconfError, check_choice, check_probability, warn
 from simconf.options import AxesLike, DesignCriterion, RegionLike, Seed, Workers
 from simconf.procedures.coverage import error_of_share, read_n_sim, total_counts
 from simconf.procedures.planning.best_design import best_setup
@@ -27,7 +27,13 @@ from simconf.report.plots.designs import plot_design
 from simconf.report.plots.planning import plot_against_n
 from simconf.report.table import Report
 from simconf.report.wording.designs import Optimality, with_design
-from simconf.report.wording.planning import Planned, aim_words, plan_facts, prospect_report
+from simconf.report.wording.planning import (
+    Planned,
+    aim_words,
+    plan_facts,
+    prospect_report,
+    too_small_fact,
+)
 from simconf.storage.schema import stored
 
 _MOST_LABELS_SHOWN = 12
@@ -109,7 +115,20 @@ class Prospect(Result):
             return [self._first, *answers]
 
     def _by_truth(self, name: str, function: Callable[[Answer], Any]) -> Any:
-        found = {answer.name: function(answer) for answer in self._answers}
+        """The function's value; for named truths a Series, with NaN for one that is ruled out."""
+        found: dict[Any, Any] = {}
+        refusals = []
+        with quietly():
+            for answer in self._answers:
+                try:
+                    found[answer.name] = function(answer)
+                except SimconfError as error:
+                    found[answer.name] = np.nan
+                    refusals.append(error)
+        if len(refusals) == len(found):
+            raise refusals[0]
+        for refusal in refusals:
+            warn(str(refusal))
         if None in found:
             return found[None]
         index = pd.Index(list(found), name="truth", tupleize_cols=False)
@@ -282,8 +301,7 @@ class Prospect(Result):
         0.9091
         """
         goal, power = self._aim(claim, value), check_probability("power", power, 0.8)
-        with quietly():
-            return self._by_truth("multiple", lambda a: detectable(a, self._call, goal, power))
+        return self._by_truth("multiple", lambda a: detectable(a, self._call, goal, power))
 
     def best_design(
         self, region: RegionLike = None, *, criterion: DesignCriterion = "max", minimum: int = 0
@@ -384,18 +402,18 @@ class Prospect(Result):
             se, words = error_of_share(reached / n_sim, n_sim), self._words(answer, goal)
             return Power(reached / n_sim, 2.576 * se, se, n_sim, n_sim - analysed, words)
 
-        with quietly():
-            return self._by_truth("power", simulated)
+        return self._by_truth("power", simulated)
 
     def _figures(self) -> list[dict[str, Any]]:
         """For each truth, the power and the width; NaN for what cannot be had."""
-        rows = []
+        rows, goal = [], self._goal
         for answer in self._answers:
             row = dict.fromkeys(("power", "error", "width"), np.nan)
             with contextlib.suppress(SimconfError):
-                row["power"], row["error"] = answer.power(self._goal)
+                if goal.power or goal.value is not None or not answer.is_of_a_mean:
+                    row["power"], row["error"] = answer.power(goal)
             with contextlib.suppress(SimconfError):
-                row["width"] = answer.width(self._goal.assurance)
+                row["width"] = answer.width(goal.assurance)
             rows.append({"n": self.n, "truth": answer.name, **row})
         return rows
 
@@ -406,7 +424,8 @@ class Prospect(Result):
         -------
         DataFrame
             ``n``; ``truth``, if they are named; ``power`` and its ``error``; and ``width``. After
-            `sample_size`, further rows give the same for one step fewer.
+            `sample_size`, further rows give the same for one step fewer. A band for the mean has a
+            power here only if that was the target.
 
         Examples
         --------
@@ -447,18 +466,22 @@ class Prospect(Result):
         own, step, goal = self._analysable, self._setup.step, self._goal
         figures, last = pd.DataFrame(own._figures()), 2 * own.n
         column = "power" if goal.width is None and figures["power"].notna().any() else "width"
-        if figures[column].isna().all():
-            own.power()  # it gives the reason
+        if not np.isfinite(figures[column]).any():
+            raise SimconfError(
+                "There is no power or width to draw. The summary gives the reason; a power needs a "
+                "truth with an effect."
+            )
+        rough = replace(own, _call=own._call.roughly)
         if column == "power":
             with contextlib.suppress(SimconfError), quietly():
-                sure = own.sample_size(_NEARLY_SURE, truths="worst").n
+                sure = rough.sample_size(_NEARLY_SURE, truths="worst").n
                 last = max(sure, round(1.15 * own.n))
         first = last / (_SIZES_PLOTTED if column == "width" else 3 * _SIZES_PLOTTED)
         sizes = np.ceil(np.linspace(first**0.5, last**0.5, _SIZES_PLOTTED) ** 2 / step).astype(int)
         rows = []
         for n in sorted({own.n, *(step * sizes).tolist()}):
             with contextlib.suppress(SimconfError):  # it is too small to be analysed
-                rows += own._at(n)._figures()
+                rows += (own if n == own.n else rough._at(n))._figures()
         planned = own._planned(own._first, goal)
         return plot_against_n(pd.DataFrame(rows), column, planned, ax)
 
@@ -483,6 +506,9 @@ class Prospect(Result):
         return tuple(plan_facts(planned)), aim_words(planned), answer.is_exact
 
     def _report(self) -> Report:
+        if (larger := self._analysable) is not self:
+            report = larger._report()
+            return replace(report, facts=[too_small_fact(self.n, larger.n), *report.facts])
         figures, answers, goal = self.to_frame(), self._answers, self._goal
         labels, reasons = self._first.labels, []
         several = len(labels) > 1 and self._first.margins is None
@@ -495,7 +521,7 @@ class Prospect(Result):
             try:
                 answer.tests(goal)
             except SimconfError as error:
-                reasons += [str(error)] * (goal.width is None)
+                reasons += [str(error)] * (goal.width is None and not answer.is_of_a_mean)
         planned, notes = self._planned(self._first, goal), [*reasons, *self._setup.notes]
         parts = (self.design, self._setup.truths, figures, list(zip(claims, by_claim)), notes)
         report, size = prospect_report(planned, *parts), len(planned.model.coefficient_names)

@@ -107,6 +107,11 @@ class Answer:
         return not varies and all(member.is_exact for member in self.members)
 
     @property
+    def is_of_a_mean(self) -> bool:
+        """Whether it bounds the mean itself, of which zero is seldom a value of interest."""
+        return any(band.target.is_mean for band in self.bands)
+
+    @property
     def df(self) -> float:
         return self.model.estimates.df
 

@@ -11,6 +11,7 @@ import pandas as pd
 from simconf.bands.constant import Constant
 from simconf.bands.limits.band import Limits
 from simconf.engine.arrays import Array
+from simconf.errors import listed
 from simconf.estimands.scales import is_ratio, no_effect
 from simconf.fits.model import Model
 from simconf.formulas.variables import show
@@ -78,6 +79,11 @@ def plan_facts(planned: Planned) -> list[tuple[str, str]]:
         ("Analysis", f"{name}({', '.join(given)})"),
         *(setting_facts(bands[0], bands) if bands else []),
     ]
+
+
+def too_small_fact(n: int, larger: int) -> tuple[str, str]:
+    cause = f"n = {n} leaves no degrees of freedom for the error"
+    return "Note", f"{cause}, so this is for n = {larger}. Give n=, or ask for sample_size."
 
 
 def _analysis_words(planned: Planned) -> str:
@@ -151,7 +157,8 @@ def _reached_words(planned: Planned, rows: pd.DataFrame, column: str) -> str:
     """The power or the width at one n, over any named truths."""
     found, write = rows[column].dropna(), _share if column == "power" else number
     if found.max() - found.min() <= 1e-9 * found.max():
-        return write(found.iloc[0])
+        names = rows["truth"][found.index] if len(found) < len(rows) else ()
+        return write(found.iloc[0]) + f" under {listed(names)}" * bool(len(names))
     spread = f"{write(found.min())} to {write(found.max())}"
     if planned.goal.truths == "worst":
         return f"{spread} over the {len(found)} truths"
@@ -267,11 +274,12 @@ def prospect_report(
 
 
 def power_report(row: pd.Series, facts: Sequence[tuple[str, str]], aim: str, exact: bool) -> Report:
-    chance = f"The chance that the study will {aim} is {_share(row['power'])}"
+    chance = f"The study has a chance of {_share(row['power'])} to {aim}"
     if row["n_sim"]:
         failed = f" The {row['failed']:,.0f} whose analysis was refused count as failures."
         words = [
-            f"{chance}, in {row['n_sim']:,.0f} simulated studies.{failed * bool(row['failed'])}"
+            f"{chance}, judging by {row['n_sim']:,.0f} simulated studies."
+            + failed * bool(row["failed"])
         ]
     else:
         words = [f"{chance}."] + [_APPROXIMATE] * (not exact)
