@@ -36,6 +36,7 @@ MIXED_LINKS = "linear predictor"
 SURVIVAL_TIME = "survival time"
 #: What a model of categories predicts; and what an ordinal one does on its latent scale.
 CATEGORY, LATENT, LATENT_LOGIT = "probability of a category", "latent value", "cumulative logit"
+AGAINST_THE_REST = "Odds and logits are those of one category against all the others together."
 
 
 def check_size(coefficients: int, at_least: bool = False) -> None:
@@ -160,7 +161,7 @@ class Model:
         logit = function.options == ("logistic",)
         note = (
             f"This is on the latent scale, where more means a higher {function.outcome}"
-            + "; a difference is the log odds ratio of being above any one category" * logit
+            + "; a difference is the conditional log odds ratio of exceeding any category" * logit
             + f". For the probability of each category, name {function.outcome!r} too."
         )
         return replace(
@@ -169,7 +170,7 @@ class Model:
             link=Link(),
             response=f"latent {function.outcome}",
             predicts=LATENT_LOGIT if logit else LATENT,
-            notes=(note,),
+            notes=(note, *(other for other in self.notes if other != AGAINST_THE_REST)),
             baseline=(),
         )
 

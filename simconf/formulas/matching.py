@@ -133,10 +133,13 @@ def _check_apart(
     numbers = [v for v in variables.values() if v.choices is None]
     orders = [(v.name, keys) for v in numbers for keys in ([v.values], [v.values, *cells])]
     orders += [("the factors", cells)] * bool(cells)
-    usual = abs(np.diff(np.random.default_rng(0).permutation(column))).mean()
-    followed = [
-        n for n, by in orders if abs(np.diff(column[np.lexsort(by)])).mean() < _SMOOTH * usual
-    ]
+    # Ties are broken at random, since the data may be sorted by the column itself.
+    shuffled = np.random.default_rng(0).permutation(len(column))
+
+    def roughness(keys: list[Array]) -> float:
+        return float(abs(np.diff(column[np.lexsort([shuffled, *keys])])).mean())
+
+    followed = [name for name, keys in orders if roughness(keys) < _SMOOTH * roughness([])]
     if followed or label in first.variables:
         cause = f"is a function of {followed[0]}" if followed else "differs from the data's own"
         raise SimconfError(

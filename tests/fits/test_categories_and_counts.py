@@ -256,9 +256,11 @@ def test_the_inflation_moves_with_the_datas_own_columns(second):
 
 
 def test_an_inflation_that_cannot_be_tied_is_its_own_or_refused():
+    data = DATA.iloc[np.argsort((DATA["z"] + DATA["hours"]).to_numpy())]
+
     def attached(column):
-        second = pd.DataFrame({"const": 1.0, **column})
-        return sc.attach(fitted(ZIP.from_formula("visits ~ dose", DATA, exog_infl=second)))
+        second = pd.DataFrame({"const": 1.0, **column}, index=data.index)
+        return sc.attach(fitted(ZIP.from_formula("visits ~ dose + sex", data, exog_infl=second)))
 
     band = attached({"score": DATA["z"] + DATA["hours"]}).sim_band("score", **POINTWISE)
     assert "'score' matched no other variable" in words(band)

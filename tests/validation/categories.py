@@ -62,8 +62,10 @@ def trial(name, rows, rng):
     columns = {"dose": rng.gamma(2, 0.6, rows), "arm": np.arange(rows) % 2}
     table = pd.DataFrame({**columns, "z": rng.normal(size=rows)})
     model = model_of(name, table, rng)
-    fit = sc.attach(model.fit(start_params=TRUTHS[name], method="bfgs", maxiter=200, disp=0))
-    truth, options = means(name, GRID.assign(z=0)), {"rtol": 0.01, "rng": rng}
+    # attach finds the ordinal information itself, and sooner than statsmodels' differences do.
+    fitting = {"method": "bfgs", "maxiter": 200, "gtol": 1e-4, "skip_hessian": name == "ordinal"}
+    fit = sc.attach(model.fit(start_params=TRUTHS[name], disp=0, **fitting))
+    truth, options = means(name, GRID.assign(z=0)), {"rtol": 0.02, "rng": rng}
     points = GRID.merge(pd.DataFrame({"y": range(truth.shape[1])}), how="cross")
     band = fit.sim_band({"dose": (0, 3), "arm": None, "z": 0}, **options)
     by = "y" if truth.shape[1] > 1 else None

@@ -18,7 +18,7 @@ from simconf.engine.arrays import Array
 from simconf.errors import SimconfError, listed
 from simconf.fits.checks import check_separation
 from simconf.fits.links import Link
-from simconf.fits.model import CATEGORY
+from simconf.fits.model import AGAINST_THE_REST, CATEGORY
 from simconf.fits.readers.predictors import PredictorsReader
 from simconf.formulas.design import Design
 from simconf.formulas.nonlinear.predictors import CONSTANT
@@ -71,8 +71,7 @@ class _CategoriesReader(PredictorsReader):
 
     @property
     def notes(self) -> list[str]:
-        odds = "Odds and logits are those of one category against all the others together."
-        return [odds, *super().notes]
+        return [AGAINST_THE_REST, *super().notes]
 
     def _rare(self, coefficients: int) -> list[str]:
         sizes = np.bincount(self._outcome.values)
