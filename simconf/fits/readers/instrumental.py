@@ -44,7 +44,7 @@ def weak_instruments(exog: Array, instruments: Array, cluster: Array | None = No
         noise = sum(norms(np.bincount(cluster, column * residuals)) ** 2 for column in excluded.T)
     strength = cosines[-1] ** 2 / noise * (1 - z.shape[1] / len(x))
     # The bias, in standard errors, is up to the root of the instruments' number over F.
-    if strength >= (needed := 10 + 6 * excluded.shape[1]):
+    if strength >= (needed := 20 + 10 * excluded.shape[1]):
         return []
     return [
         f"The instruments are weak: the first-stage F statistic is {strength:.1f}, and should be "
