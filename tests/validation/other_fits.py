@@ -118,7 +118,7 @@ def coverage(case):
     for _ in range(sets):
         try:
             fit = make(rng, *arguments)
-        except sc.SimconfError:
+        except (sc.SimconfError, np.linalg.LinAlgError):
             continue
         params = fit.params.rename({"Intercept": "const"})
         rows, origin = pd.DataFrame(GRID, columns=TRUTH.index)[params.index], None
