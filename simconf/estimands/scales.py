@@ -211,6 +211,8 @@ def _ratio_words(model: Model, odds: bool, transformed: str | bool) -> str:
         return f"ratio of back-transformed means of {transformed}"
     if odds:
         return "odds ratio"
+    if model.predicts == SURVIVAL_TIME:
+        return "time ratio"
     binary = bool(responses) and all(np.isin(y, (0, 1)).all() for y in responses)
     binary |= model.outcome is not None
     if binary or (model.link.range == (0, 1) and all(s.traits.binomial for s in model.samples)):

@@ -41,6 +41,7 @@ def numbers(result):
     return result.to_frame()[["estimate", "se"]].to_numpy()
 
 
+@pytest.mark.skipif(sm.__version__.startswith("0.14"), reason="it cannot skip the Hessian")
 def test_one_case_a_set_is_a_stratified_cox_model_even_with_a_singular_factor():
     fit = sc.attach(
         conditional(ConditionalLogit, "case ~ 0 + g + x + x:old", fitting={"skip_hessian": True})

@@ -187,8 +187,9 @@ def _pooled(formula, data):
 
 def _conditional(model):
     def fit(formula, data):
-        built = model.from_formula(formula.replace("~", "~ 0 +"), complete(data), groups="unit")
-        return built.fit(skip_hessian=True)
+        data = complete(data)
+        exog = data[["x", "z"]].assign(g=1.0 * (data["g"] == "b"))
+        return model(data[formula.split("~")[0].strip()], exog, groups=data["unit"]).fit()
 
     return fit
 

@@ -257,7 +257,7 @@ class WeibullReader(LibraryReader):
 
     def as_model(self, design: Design, small_sample: bool) -> Model:
         # Only the checks take the events as counts.
-        sample = replace(self.sample, family=self.family)
+        sample = replace(self.sample, family=self.family, response=self._ends[0])
         return replace(super().as_model(design, small_sample), samples=(sample,))
 
     @property
