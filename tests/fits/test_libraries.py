@@ -245,6 +245,16 @@ def test_what_the_effects_absorb_is_refused():
     assert fit.slope_band("z").to_frame()["estimate"].iloc[0] == pytest.approx(fit.params["z"])
 
 
+def test_a_constant_among_the_columns_gives_no_level_either():
+    data = DATA.set_index(["firm", "year"])
+    results = lm.PanelOLS.from_formula("y ~ x + g + EntityEffects + TimeEffects", data).fit()
+    fit, twin = sc.attach(results, data=data), sc.ols("y ~ x + g + C(firm) + C(year)", DATA)
+    found, wanted = (f.compare_groups("g").to_frame()[["se", "upper"]] for f in (fit, twin))
+    np.testing.assert_allclose(found, wanted, 1e-6)
+    with refused("Not estimable"):
+        fit.sim_intervals([[0, 1, 0, 0]])
+
+
 def test_a_difference_of_differences_is_free_of_crossed_effects():
     results = pf.feols("y ~ i(year, big, ref=2000) | firm + year", DATA[DATA["year"] < 2003])
     fit = sc.attach(results, data=DATA[DATA["year"] < 2003])

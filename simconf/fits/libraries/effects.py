@@ -16,10 +16,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import lsmr
 
-from simconf.engine.arrays import Array, norms
+from simconf.engine.arrays import Array, norms, unit
 from simconf.errors import SimconfError, listed
 from simconf.fits.checks import FEWEST_CLUSTERS, cautions_for, checked_estimates, constant_within
 from simconf.fits.corrections.variability import Correction
@@ -88,47 +88,56 @@ class EffectsReader(LibraryReader):
         instruments: Array | None = None,
     ) -> None:
         self._effects, self._clusters = [numbered(effect) for effect in effects], clusters
-        first = design.terms[0] if design.terms else None
-        if self._effects and first and not first.factors:
+        if self._effects and design.terms and not design.terms[0].factors:
             design = without_intercept(design)
-        self.used_design, names = design, list(design.column_names)
-        self.kept = np.isin(names, params.index)
-        if not self.kept.any():
-            raise SimconfError("The fit has only absorbed effects. Refit with a term that varies.")
-        order = params.index.get_indexer(np.array(names, dtype=object)[self.kept])
-        self._cov, self._placed = (
-            floats(cov)[np.ix_(order, order)],
-            np.eye(len(names))[:, self.kept],
-        )
-        self._raw, self._df = fitted_matrix(design, len(linear)), df
+        self.used_design, self._raw, self._df = design, fitted_matrix(design, len(linear)), df
         self.family, self._link = sample.family, "log" if sample.traits.counts else None
         # Near its estimates, a Poisson fit is a linear one with its means for weights.
         slope = np.exp(linear) if sample.traits.counts else np.ones(len(linear))
         self._residuals = (sample.response - self.link.mean(linear)) / slope
         self._precision = slope * (1 if sample.weights is None else sample.weights)
-        self._weights = slope * sample.total_weights
+        self._weights, self._linear = slope * sample.total_weights, linear
+        self._instruments = None if instruments is None else self._absorb(instruments)
+        exog, values = self._absorb(self._raw), self._take_estimates(params, floats(cov))
         levels = sum(int(effect.max()) for effect in self._effects) + bool(self._effects)
+        self._keep_independent(self.weighted(exog))
+        spare, squares = sample.size - self.kept.sum() - levels, self._weights @ self._residuals**2
         obstacle = "a fit with absorbed effects" if levels else sample.obstacle
-        if instruments is not None:
-            obstacle, instruments = "an instrumental fit", self._absorb(instruments)
-        self._instruments = instruments
-        self.sample = replace(sample, absorbed=levels, obstacle=obstacle, use_t=bool(df < np.inf))
-        exog, values = self._absorb(self._raw), self._placed @ floats(params)[order]
-        spare = sample.size - len(order) - levels
+        self.sample = replace(
+            sample,
+            absorbed=levels,
+            obstacle=obstacle if instruments is None else "an instrumental fit",
+            use_t=bool(df < np.inf),
+            dispersion=1.0 if sample.traits.counts else squares / max(spare, 1),
+            least_squares=sample.traits.normal and instruments is None,
+        )
         more = {"df_resid": spare, "cov_type": sample.cov_type, "use_t": self.sample.use_t}
         super().__init__(name, formula, response, exog, values, **more)
-        squares = self._weights @ self._residuals**2
-        if not sample.traits.counts:
-            plain = instruments is None
-            self.sample = replace(
-                self.sample, dispersion=squares / max(spare, 1), least_squares=plain
-            )
         gaps = self._absorb((linear - sample.shift - self._raw @ values)[:, None])[:, 0]
-        if (
-            not self._weights @ gaps**2
-            <= _ROUGHNESS**2 * squares + 1e-20 * self._weights @ linear**2
-        ):
+        allowed = _ROUGHNESS**2 * squares + 1e-20 * self._weights @ linear**2
+        if not self._weights @ gaps**2 <= allowed:
             raise wrong_data("it does not give the fit's predictions")
+
+    def _take_estimates(self, params: pd.Series, cov: Array) -> Array:
+        """The coefficients in the design's order, with 0 for a column that was dropped."""
+        order = params.index.get_indexer(list(self.used_design.column_names))
+        self._dropped, self._cov = order < 0, np.pad(cov, (0, 1))[np.ix_(order, order)]
+        return np.append(floats(params), 0)[order]
+
+    def _keep_independent(self, rows: Array) -> None:
+        """Choose columns that span the rest. linearmodels keeps a constant beside the effects."""
+        own = np.flatnonzero(~self._dropped & rows.any(axis=0))
+        if not len(own):
+            raise SimconfError("The fit has only absorbed effects. Refit with a term that varies.")
+        triangle, order = linalg.qr(unit(rows[:, own].T).T, mode="r", pivoting=True)
+        rank = int((abs(np.diag(triangle)) > _ABSORBED).sum())
+        self.kept = np.isin(np.arange(rows.shape[1]), own[order[:rank]])
+        self._placed, inverse = np.eye(len(self.kept))[:, self.kept], whitening(rows[:, self.kept])
+        #: Each column as a combination of those that are kept.
+        self._aliases = self._placed.T.copy()
+        self._aliases[:, ~self.kept] = (
+            inverse @ (rows[:, self.kept] @ inverse).T @ rows[:, ~self.kept]
+        )
 
     def _absorb(self, columns: Array) -> Array:
         return absorb(columns, self._effects, self._weights)
@@ -159,22 +168,18 @@ class EffectsReader(LibraryReader):
         return float(norms(step) / np.sqrt(residuals @ residuals / self.sample.size))
 
     def estimates(self) -> Estimates:
-        params, kept, sample = self.params[self.kept], self.kept, self.sample
+        params, cov = self._aliases @ self.params, self._aliases @ self._cov @ self._aliases.T
         # The effects are an offset to the checks, and the covariance is taken as it is.
-        fitted = sample.response - self._residuals
-        if sample.traits.counts:
-            fitted = np.log(self._weights / sample.total_weights)
-        exog = (self._raw if sample.traits.counts else self.exog)[:, kept]
-        checked = replace(sample, offset=fitted - exog @ params, least_squares=False)
-        found = checked_estimates(checked, self.link, exog, params, self._cov, self.df)
+        sample = self.sample
+        exog = (self._raw if sample.traits.counts else self.exog)[:, self.kept]
+        checked = replace(sample, offset=self._linear - exog @ params, least_squares=False)
+        found = checked_estimates(checked, self.link, exog, params, cov, self.df)
         sigma = np.sqrt(sample.dispersion) if sample.least_squares else 1.0
         found = Estimates(self.params, self._placed @ found.root, found.df, sigma, found.noise)
-        if kept.all():
+        if self.kept.all():
             return found
-        rows, scale = self.weighted(self.exog), divisors(norms(self._raw.T))
-        inverse = whitening(rows[:, kept])
-        aliases = inverse @ (rows[:, kept] @ inverse).T @ rows[:, ~kept]
-        null = (np.eye(len(kept))[:, ~kept] - self._placed @ aliases) * scale[:, None]
+        scale = divisors(norms(self._raw.T))
+        null = (np.eye(len(scale)) - self._placed @ self._aliases)[:, ~self.kept] * scale[:, None]
         return replace(found, null=np.linalg.qr(null)[0] / scale[:, None], column_scale=scale)
 
     def correction(self, estimates: Estimates) -> Correction | None:
@@ -238,7 +243,7 @@ class EffectsReader(LibraryReader):
     @property
     def notes(self) -> list[str]:
         notes = [] if self._effects else super().notes
-        if dropped := np.array(self.used_design.column_names)[~self.kept].tolist():
+        if dropped := np.array(self.used_design.column_names)[self._dropped].tolist():
             notes.append(f"The fit dropped {listed(dropped)}, as absorbed or redundant.")
         return notes + [STRUCTURAL] * (self._instruments is not None)
 
