@@ -179,6 +179,18 @@ def test_a_design_that_is_already_best_stands():
     assert "the given one stands" in words(best)
 
 
+def test_a_small_given_design_may_beat_the_rounded_one():
+    best = band(CUBIC, 5).best_design()
+    assert best.design["share"].tolist() == [0.25] * 4
+    assert "does at least as well as these whole counts: its efficiency is 81.2%" in words(best)
+
+
+def test_nested_factors_keep_their_cells():
+    cells = pd.DataFrame({"site": list("aabbb"), "lot": list("pqrst")})
+    ask = sc.plan("y ~ site + site:lot", cells, n=24).compare_groups("site", others="average")
+    assert ask.best_design().design["count"].tolist() == [6, 6, 4, 4, 4]
+
+
 def test_fewer_runs_than_corners_give_a_fraction():
     given = pd.DataFrame(np.vstack([np.eye(5), -np.eye(5)])[:8], columns=list("abcde"))
     ask = sc.plan("y ~ a + b + c + d + e", given).sim_intervals(rtol=0.01)

@@ -302,9 +302,7 @@ def best_setup(
     values = value(best.points, best.shares), value(best.points, best.counts)
     given = value(setup.points, setup.counts)
     inside = bool((domain.excess(setup.points) <= 0).all())
-    kept = inside and setup.counts.min() >= minimum and given < values[1] + _SAME
-    # The given design stands if it is as good in shares, or if rounding has made the other worse.
-    if kept := kept and (given < values[1] - _SAME or given < values[0] + _SAME):
+    if kept := inside and int(setup.counts.min()) >= minimum and bool(given < values[0] + _SAME):
         best, values = setup, (given, given)
     if not question.is_same(_Question(ask(best)[: len(models)], name)):
         raise SimconfError(

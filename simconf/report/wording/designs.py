@@ -63,7 +63,7 @@ def _notes(found: Optimality, design: pd.DataFrame, coefficients: int) -> list[s
         "guarantees it."
     ]
     if found.kept:
-        notes.append(f"No better design of {found.n:,} runs was found, so the given one stands.")
+        notes.append("No design has better shares, so the given one stands.")
     elif found.given < found.rounded:
         needed = math.ceil(found.n * found.rounded / found.given)
         notes.append(
@@ -71,7 +71,10 @@ def _notes(found: Optimality, design: pd.DataFrame, coefficients: int) -> list[s
             f"{needed:,} runs to do as well as these {found.n:,}."
         )
     else:
-        notes.append("The given design is as good, but it lies outside the region or the minimum.")
+        notes.append(
+            f"With {found.n:,} runs, the given design does at least as well as these whole counts: "
+            f"its efficiency is {100 * found.given:.1f}%."
+        )
     if found.minimum:
         notes.append(
             f"Each of the given points keeps at least {found.minimum:,} of the runs, and the "
