@@ -548,10 +548,14 @@ def nls(
         - ``logistic4(x)``: ``left + (right - left) / (1 + exp((midpoint - x) / scale))``
         - ``exponential(x)``: ``e0 + e1 * (exp(x / delta) - 1)``
         - ``michaelis_menten(x)``: ``vmax * x / (km + x)``
+
+        Such a curve may have linear terms beside it, as in ``"y ~ emax(dose) + sex + age"``.
+        They are written as for `ols`, and all levels of `by` share them.
     data : DataFrame
         Rows with a missing value or no weight are left out.
     start : dict, optional
         The parameters, with their starting values; under `by`, a value may be a dict by level.
+        A written-out curve tries further starts too, and keeps the best fit.
     by : str, optional
         A column whose levels each get their own parameters, and share the error variance.
     shared : str or sequence of str, optional

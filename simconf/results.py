@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from simconf.bands.methods import BAND_METHODS, FINITE_METHODS, METHODS
-from simconf.bands.settings import Settings
+from simconf.bands.settings import Settings, check_flag
 from simconf.engine.threads import on_one_thread
 from simconf.errors import SimconfError
 from simconf.fits.model import Model
@@ -571,13 +571,15 @@ class SimResults(Immutable):
         rng: Seed = None,
         progress: bool | None = None,
         offset: Offset = 0.0,
+        relative: bool = False,
+        reference: Mapping[str, Any] | None = None,
     ) -> EffectiveDose:
         """Find where the curve reaches each value, with confidence sets that hold together.
 
         Parameters
         ----------
         values : float or array
-            Values of the curve, such as 0.5 and 0.9 for the ED50 and the ED90.
+            Values of the curve, such as 0.5 and 0.9 for the ED50 and the ED90 of a probability.
         region : optional
             As for `sim_band`. The dose is the one numeric variable that is free, and each free
             level of a factor has its own rows. By default the dose ranges as far as the formula
@@ -590,6 +592,13 @@ class SimResults(Immutable):
             Which limits of the dose are given. One alone needs a significant trend.
         alpha, others, offset, rtol, rng, progress
             As for `sim_band`.
+        relative : bool, default False
+            The values are shares of the way from the curve's start to its other end, whose errors
+            count too. The ends of a curve that does not level off are those of the region. The
+            sets then hold together for the values that are asked for.
+        reference : dict, optional
+            The values are effects over this point, such as ``{"dose": 0}`` for a placebo. `scale`
+            is then as for `sim_band` with a reference.
 
         Returns
         -------
@@ -604,7 +613,8 @@ class SimResults(Immutable):
         region, rest = read_names(region, others)
         model = at_offset(self._model, offset, rest)
         settings = Settings.read(alpha, side, rtol, rng, progress, method, BAND_METHODS)
-        return effective_dose(model, values, region, scale, rest, settings)
+        kind = check_flag("relative", relative), reference
+        return effective_dose(model, values, region, scale, rest, settings, *kind)
 
     def relative_potency(
         self,
@@ -617,6 +627,7 @@ class SimResults(Immutable):
         side: Side = "two-sided",
         others: Others | None = None,
         offset: Offset = 0.0,
+        fraction: float | None = None,
     ) -> RelativePotency:
         """Find how far apart parallel curves lie along the dose, with Fieller's limits.
 
@@ -631,6 +642,9 @@ class SimResults(Immutable):
             As for `effective_dose`. An interval names the dose, and does not bound the potency.
         alpha, side, others, offset
             As for `effective_dose`.
+        fraction : float, optional
+            Compare the relative effective doses at this share, such as 0.5 for the ED50s. The
+            curves then need not be parallel.
 
         Returns
         -------
@@ -646,7 +660,7 @@ class SimResults(Immutable):
         model = at_offset(self._model, offset, rest)
         settings = Settings.read(alpha, side)
         asked = Question(group, region, contrasts, control, "link", rest)
-        return relative_potency(model, asked, settings)
+        return relative_potency(model, asked, settings, fraction)
 
     def trend_test(
         self,

@@ -129,6 +129,9 @@ KINDS = {
     "nonlinear": lambda: sc.nls(
         "sbp ~ a * age**b", sc.datasets.load("blood_pressure_men"), {"a": 60, "b": 0.2}
     ).sim_band(),
+    "relative doses": lambda: sc.nls(
+        "sbp ~ michaelis_menten(age) + sex", sc.datasets.load("blood_pressure")
+    ).effective_dose(0.5, relative=True),
     "separate variances": lambda: sc.combine(
         {
             k: sc.ols("sbp ~ age", own)

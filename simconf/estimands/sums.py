@@ -6,7 +6,7 @@ The difference of two groups' curves is the contrast with the cells ({"g": 1}, +
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -168,3 +168,9 @@ class Held(Step):
 
     def stencil(self, model: Model, points: Points) -> Stencil:
         return self.inner.stencil(model, _moved(points, self.values))
+
+
+def without_added(model: Model, quantity: Quantity, names: Collection[str]) -> Quantity:
+    """For a change in some variables, with those held whose linear terms in a curve then cancel."""
+    held = {n: model.design.variables[n].typical for n in model.added_variables(names)}
+    return Held(quantity, held) if held else quantity

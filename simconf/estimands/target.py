@@ -18,7 +18,7 @@ from simconf.errors import SimconfError
 from simconf.estimands.average import Average
 from simconf.estimands.quantity import Cell, Linearised, Mean, Predictor, Quantity, Transformed
 from simconf.estimands.slope import Slope
-from simconf.estimands.sums import Contrast, Held, Reference
+from simconf.estimands.sums import Contrast, Held, Reference, without_added
 from simconf.fits.model import Model
 from simconf.formulas.design import Term, columns_of, matrix
 from simconf.formulas.variables import Points, count, take
@@ -59,7 +59,7 @@ class Target:
         linear = (
             model.response if model.link.is_identity else f"{model.link.label} {model.response}"
         )
-        target = cls(model, slope, f"slope of {linear} in {name}")
+        target = cls(model, without_added(model, slope, [name]), f"slope of {linear} in {name}")
         # In y ~ x * z the slope in x does not depend on x, which then need not be given.
         points = take(design.fitted, np.arange(len(variable.distinct)) % len(variable.values))
         moved = target.whitened({**points, name: variable.distinct})
@@ -70,7 +70,7 @@ class Target:
                 "term_band."
             )
         if norms(moved - fixed).max() <= 10 * target.noise * norms(moved).max():
-            return replace(target, quantity=Held(slope, {name: variable.typical}))
+            return replace(target, quantity=Held(target.quantity, {name: variable.typical}))
         return target
 
     def step(self, kind: type[_Step]) -> _Step | None:

@@ -8,9 +8,11 @@ docs/small-samples.md. Last, a small-sample correction is compared with the fit'
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import optimize, special
 
 from simconf.engine.arrays import Array, norms, unit
@@ -18,10 +20,13 @@ from simconf.errors import SimconfError, warn
 from simconf.fits.corrections.variability import Correction
 from simconf.fits.estimates import Directions, Estimates, from_fit
 from simconf.fits.links import Link
-from simconf.fits.model import Model
+from simconf.fits.model import Model, check_size
 from simconf.fits.numerics import whitening
 from simconf.fits.sample import Sample
+from simconf.formulas.checks import check_rebuild
 from simconf.formulas.design import Design
+from simconf.formulas.evaluate import hidden_infinity, least_columns, right_hand_side
+from simconf.formulas.translate import formula_design
 
 #: A fitted mean this near to an observed 0 or 1 may be on its way there. An optimiser can stop
 #: early, so this is generous: it only saves work, and never makes a sound fit look separated.
@@ -333,3 +338,20 @@ def common_factor(covariance: Array, root: Array, exog: Array) -> float | None:
     given, found = np.einsum("ij,ij->i", rows @ covariance, rows), norms(rows @ root) ** 2
     factor = float(given.sum() / max(found.sum(), 1e-300))
     return factor if np.allclose(given, factor * found, 0.02, 1e-4 * abs(given.mean())) else None
+
+
+def design_of(formula: Any, frame: pd.DataFrame, caller: Mapping[str, Any]) -> Design:
+    """The design of a formula's terms on the complete rows, checked against patsy's own."""
+    check_size(least_columns(formula, frame), at_least=True)
+    rows = right_hand_side(formula, frame, caller)
+    if not rows.shape[1]:
+        raise SimconfError(f"The formula {formula!r} has no terms. Give the model's own formula.")
+    if rows.empty:
+        raise hidden_infinity(formula, frame, caller) or SimconfError(
+            "data has no complete row. Give rows that show the levels and ranges."
+        )
+    check_size(rows.shape[1])
+    fitted = np.isin(np.arange(len(frame)), rows.index)
+    design = formula_design(rows.design_info, frame, fitted, caller)
+    check_rebuild(design, rows.to_numpy(), frame)
+    return design

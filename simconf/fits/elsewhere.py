@@ -16,16 +16,13 @@ import pandas as pd
 from simconf.engine.arrays import Array
 from simconf.engine.threads import one_thread
 from simconf.errors import SimconfError, is_number, listed
-from simconf.fits.checks import UNCORRECTED
+from simconf.fits.checks import UNCORRECTED, design_of
 from simconf.fits.coefficient_names import expected, is_intercept, order_of
 from simconf.fits.estimates import Estimates, from_covariance
 from simconf.fits.links import Link
 from simconf.fits.mean_function import variables_of, with_mean
 from simconf.fits.model import Model, check_size, left_side
-from simconf.formulas.checks import check_rebuild
 from simconf.formulas.design import Design
-from simconf.formulas.evaluate import hidden_infinity, least_columns, right_hand_side
-from simconf.formulas.translate import formula_design
 from simconf.formulas.variables import as_frame, floats
 
 _NO_INTERCEPT = (
@@ -63,7 +60,7 @@ def external_model(
             mean, variables_of(formula, frame), estimates, names, Link.of(link)
         )
         return _model(design, estimates, link, formula, "given estimates and mean function", notes)
-    whole = _design(formula, frame, caller)
+    whole = design_of(formula, frame, caller)
     design = without_intercept(whole) if _lacks_intercept(whole, params, cov) else whole
     estimates = from_covariance(*_aligned(params, cov, design, frame), float(df))
     notes += _order_note(design, params, cov, cov.T if isinstance(cov, pd.DataFrame) else None)
@@ -74,7 +71,7 @@ def external_model(
 @one_thread
 def drawn_model(draws: Any, formula: Any, data: Any, link: Any, caller: Mapping[str, Any]) -> Model:
     frame = as_frame(data, "data")
-    whole, (values, labels) = _design(formula, frame, caller), _read_draws(draws)
+    whole, (values, labels) = design_of(formula, frame, caller), _read_draws(draws)
     mean = pd.Series(values.mean(axis=0), labels)
     design = without_intercept(whole) if _lacks_intercept(whole, mean, None) else whole
     names = design.column_names
@@ -122,22 +119,6 @@ def _read_draws(draws: Any) -> tuple[Array, Any]:
             "Drop them if they are few; the limits then ignore them."
         )
     return values, list(draws.columns) if hasattr(draws, "columns") else None
-
-
-def _design(formula: Any, frame: pd.DataFrame, caller: Mapping[str, Any]) -> Design:
-    check_size(least_columns(formula, frame), at_least=True)
-    rows = right_hand_side(formula, frame, caller)
-    if not rows.shape[1]:
-        raise SimconfError(f"The formula {formula!r} has no terms. Give the model's own formula.")
-    if rows.empty:
-        raise hidden_infinity(formula, frame, caller) or SimconfError(
-            "data has no complete row. Give rows that show the levels and ranges."
-        )
-    check_size(rows.shape[1])
-    fitted = np.isin(np.arange(len(frame)), rows.index)
-    design = formula_design(rows.design_info, frame, fitted, caller)
-    check_rebuild(design, rows.to_numpy(), frame)
-    return design
 
 
 def _model(

@@ -215,6 +215,15 @@ class Model:
         """The labels of the fitted rows, if simconf made the fit itself and so has its results."""
         return None if self.squares is None else self.squares.labels
 
+    def added_variables(self, apart_from: Collection[str] = ()) -> tuple[str, ...]:
+        """The variables that are only in linear terms beside a curve, and in none with these."""
+        if self.squares is None:
+            return ()
+        curve = self.squares.curve
+        kept = {v.name for v in curve.own_variables}
+        kept.update(*(term.variables for term in curve.added if term.variables & set(apart_from)))
+        return tuple(v.name for v in curve.variables if v.name not in kept)
+
     @property
     def has_profile(self) -> bool:
         """Whether limits are to come from the sum of squares, which `squares` gives."""

@@ -54,7 +54,7 @@ def _with_signs(
     signs = poles.denominator_signs(points, start[None])
     for j in np.flatnonzero(start):
         flipped = np.where(np.arange(len(start)) == j, -1e-12 * start, start)[None]
-        name = parsed.parameters[np.argwhere(curve.slots == j)[0, 1]]
+        name = curve.parameters[np.argwhere(curve.slots == j)[0, 1]]
         crosses = (poles.denominator_signs(points, flipped) * signs < 0).any()
         mirrored = np.where(np.arange(len(start)) == j, -start, start)[None]
         undefined = not any(

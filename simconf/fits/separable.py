@@ -24,7 +24,6 @@ from scipy import stats
 from simconf.engine.arrays import Array, norms, unit
 from simconf.engine.sampler import sobol
 from simconf.fits.squares import Squares
-from simconf.formulas.variables import take
 
 #: The first sample's size, for one, two, and three or more nonlinear coefficients.
 _SAMPLE_SIZES = (128, 1024, 2048)
@@ -141,25 +140,11 @@ def _orthonormal(rows: Array, general: bool) -> tuple[Array, Array]:
     return left * kept, right.transpose(0, 2, 1) * np.where(kept, 1 / singular[:, None], 0)
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=512)
 def separable(squares: Squares, sigma: float, levels: tuple[int, ...]) -> Separable:
     """The part of a fit that holds these levels; all of it, if the levels share a coefficient."""
-    squares, linear = squares.merged, squares.linear_parameters
-    curve, rows = squares.curve, np.arange(len(squares.means))
-    if curve.by is not None and not curve.has_shared:
-        rows = np.flatnonzero(np.isin(squares.points[curve.by], levels))
-    columns = np.unique(curve.slots_at(take(squares.points, rows)))
-    slots = np.searchsorted(columns, curve.slots)
-    slots[~np.isin(curve.slots[:, 0], columns)] = slots[levels[0]]
-    part = replace(
-        squares,
-        curve=replace(curve, slots=slots, estimates=curve.estimates[columns]),
-        points=take(squares.points, rows),
-        means=squares.means[rows],
-        roots=squares.roots[rows] / sigma,
-        bounds=squares.bounds[:, columns],
-    )
-    return Separable(part, columns, linear)
+    part, columns = squares.merged.of_levels(levels)
+    return Separable(replace(part, roots=part.roots / sigma), columns, squares.linear_parameters)
 
 
 def _quantiles(estimate: float, error: float, low: float, high: float) -> Array:
@@ -178,7 +163,7 @@ def _quantiles(estimate: float, error: float, low: float, high: float) -> Array:
     return found[(low < found) & (found < high)]
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=512)
 @np.errstate(all="ignore")
 def table(part: Separable, levels: tuple[int, ...], df: float) -> tuple[ConditionalFits, float]:
     """Conditional fits in order of their excess, which explore the coefficients of some levels.

@@ -14,8 +14,9 @@ import numpy as np
 
 from simconf.engine.arrays import Array, norms
 from simconf.fits.numerics import whitening
+from simconf.formulas.design import matrix
 from simconf.formulas.nonlinear.curve import Curve
-from simconf.formulas.variables import Points
+from simconf.formulas.variables import Points, take
 from simconf.storage.schema import stored
 
 #: Rows that are kept at most. Beyond that, neighbours are merged, which loses a little information.
@@ -50,6 +51,19 @@ class Squares:
         points = {v.name: x.astype(float) for v, x in zip(curve.variables, table.T)}
         means = np.bincount(cell.ravel(), weights * y) / total
         return cls(curve, points, means, total**0.5, bounds, fine_searches=False)
+
+    def of_levels(self, levels: tuple[int, ...]) -> tuple[Squares, Array]:
+        """Some levels' rows and coefficients, or all if any is shared; and where those lie."""
+        curve, rows = self.curve, np.arange(len(self.means))
+        if curve.by is not None and not curve.has_shared:
+            rows = np.flatnonzero(np.isin(self.points[curve.by], levels))
+        points = take(self.points, rows)
+        columns = np.unique(curve.slots_at(points))
+        slots = np.searchsorted(columns, curve.slots)
+        slots[~np.isin(curve.slots[:, 0], columns)] = slots[levels[0]]
+        curve = replace(curve, slots=slots, estimates=curve.estimates[columns])
+        data = points, self.means[rows], self.roots[rows], self.bounds[:, columns]
+        return Squares(curve, *data, fine_searches=self.fine_searches), columns
 
     def _spread(self, coefficients: Array) -> tuple[Points, Array]:
         points = {name: np.tile(x, len(coefficients)) for name, x in self.points.items()}
@@ -111,25 +125,39 @@ class Squares:
     @cached_property
     def merged(self) -> Squares:
         """An approximation on fewer points, whose means are adjusted to keep the same minimiser."""
-        most = _MOST_ROWS * len(self.curve.slots)
-        if len(self.means) <= most:
+        curve, most = self.curve, _MOST_ROWS * len(self.curve.slots)
+        if len(self.means) <= most and not curve.added:
             return self
-        estimates, weights = self.curve.estimates[None], self.roots**2
+        estimates, weights, own = curve.estimates[None], self.roots**2, curve.own_variables
         (residuals,), (rows,) = self.linearised(estimates)
-        table = np.column_stack(list(self.points.values()))
-        factors = np.array([v.choices is not None for v in self.curve.variables])
-        cell = _neighbours(
-            table, factors, rows @ whitening(rows) / self.roots[:, None], weights, most
-        )
+        table = np.column_stack([self.points[v.name] for v in own])
+        factors = np.array([v.choices is not None for v in own])
+        cell = np.unique(table, axis=0, return_inverse=True)[1].ravel()
+        if cell.max() >= most:
+            bent = rows[:, : rows.shape[1] - sum(term.width for term in curve.added)]
+            whitened = bent @ whitening(bent) / self.roots[:, None]
+            cell = _neighbours(table, factors, whitened, weights, most)
         total = np.bincount(cell, weights)
-        centres = np.array([np.bincount(cell, weights * x) / total for x in table.T])
+
+        def averaged(columns: Array) -> Array:
+            return np.array([np.bincount(cell, weights * x) / total for x in columns.T])
+
+        centres = averaged(table)
         centres[factors] = centres[factors].round()
-        points, roots = dict(zip(self.points, centres)), np.sqrt(total)
-        value, gradient = self.curve.tangent(points, estimates)
-        merged_rows, kept = (
-            gradient * roots[:, None],
-            np.bincount(cell, self.roots * residuals) / roots,
-        )
+        points, roots = {v.name: x for v, x in zip(own, centres)}, np.sqrt(total)
+        kept = np.bincount(cell, self.roots * residuals) / roots
+        if curve.added:
+            # As in an analysis of covariance, the regression within the cells has rows of its own.
+            columns = matrix(curve.added, self.points)
+            between = averaged(columns).T
+            basis, within = np.linalg.qr(self.roots[:, None] * (columns - between[cell]))
+            points = {name: np.pad(x, (0, len(within)), "edge") for name, x in points.items()}
+            share = np.repeat([1.0, 0.0], [len(between), len(within)])
+            points |= curve.added_columns(np.vstack([between, within]), share)
+            inside = residuals - self.roots * (kept / roots)[cell]
+            roots, kept = np.append(roots, np.ones(len(within))), np.append(kept, inside @ basis)
+        value, gradient = curve.tangent(points, estimates)
+        merged_rows = gradient * roots[:, None]
         inverse = whitening(merged_rows)
         kept += merged_rows @ inverse @ (inverse.T @ (rows.T @ residuals - merged_rows.T @ kept))
         return replace(self, points=points, means=value + kept / roots, roots=roots)

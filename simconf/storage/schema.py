@@ -25,7 +25,7 @@ SCHEMA = {
     "factor": "name variables width expression categories table stairs witness",
     "curve": (
         "name variables width expression categories table stairs witness estimates parameters "
-        "slots by analytic denominators signs"
+        "slots by analytic denominators signs added"
     ),
     "predictors": "name variables width estimates terms owners function options outcome",
     "spline-basis": "knots weights degree ends periodic",
@@ -133,9 +133,11 @@ SCHEMA = {
     "coverage": "coverage se nominal pointwise n_sim failed facts notes",
     "study": "limits constant claim seed params",
     "band": "limits constant claim",
-    "effective-dose": "found keys outer domain constant limits dose values",
+    "effective-dose": "found keys outer domain constant limits dose values ends",
     "inverse": "estimate se stretches cut_off extrapolated",
-    "relative-potency": "found keys outer domain constant groups pairs curve dose ratio",
+    "relative-potency": (
+        "found keys outer domain constant groups pairs curve dose ratio fraction ends"
+    ),
     "comparison": "groups family constant link keys later_strata at_means",
     "trend-test": "groups family constant",
     "equivalence-pair": "limits lower upper lower_at upper_at pvalue",

@@ -188,7 +188,9 @@ CASES = {
     "x10 thresholds": lambda: partial(ols().sim_band().plot, threshold=spread(250)),
     "x10 panels": lambda: ols("y ~ g * x0", 400, g=37).compare_groups(method="scheffe").plot,
     "x10 forest": lambda: ols("y ~ g", 400, g=101).compare_groups(method="scheffe").plot,
-    "x10 nonlinear parameters": lambda: partial(sc.nls, "y ~ emax(x0)", table(8000, g=667), by="g"),
+    "x10 nonlinear parameters": lambda: partial(
+        sc.nls, "y ~ emax(x0)", table(20_000, g=1667), by="g"
+    ),
     "x10 lack of fit": lambda: ols("y ~ x0", 20_000).lack_of_fit_test,
     "1,000,000 draws": lambda: drawn(1_000_000),
     "100,000 draws of 100": lambda: drawn(100_000, 100),

@@ -104,7 +104,7 @@ def test_the_fit_reads_like_statsmodels_and_survives_a_pickle():
     np.testing.assert_allclose(fit.resid + fit.fittedvalues, np.log(kept["y"] + 1))
     assert fit.ssr == pytest.approx((fit.resid**2).sum())
     np.testing.assert_allclose(np.diag(fit.cov_params()), fit.bse**2)
-    table = fit.sim_intervals(method="pointwise").to_frame()
+    table = sc.attach(fit, small_sample=False).sim_intervals(method="pointwise").to_frame()
     np.testing.assert_allclose(table[["lower", "upper"]], fit.conf_int())
     assert "ed50[b]" in fit.summary().as_text()
     assert fit.predict({"dose": [np.nan, 1], "g": "a"}).isna().tolist() == [True, False]
@@ -174,10 +174,10 @@ def test_a_long_curved_valley_is_followed_to_its_minimum():
     np.testing.assert_allclose(fit.params, best.x, rtol=1e-3)
 
 
-def test_a_named_curve_beside_another_term_is_to_be_written_out():
+def test_a_named_curve_times_another_term_is_to_be_written_out():
     data = DATA.assign(age=DATA.index % 7)
     with refused(re.escape("'y ~ e0 + emax * dose / (ed50 + dose) + b * age'")):
-        sc.nls("y ~ emax(dose) + age", data)
+        sc.nls("y ~ emax(dose) * age", data)
     start = {"e0": 0, "emax": 5, "ed50": 5, "b": 0}
     assert (
         sc.nls("y ~ e0 + emax * dose / (ed50 + dose) + b * age", data, start).df_resid

@@ -272,6 +272,7 @@ FITS = {
     "from_estimates": Fit("event", _estimates),
     "from_draws": Fit("visits", _draws),
     "nls": Fit("y", _emax(shared=["e0", "ed50"]), True),
+    "nls, linear terms": Fit("y", lambda _, data: sc.nls("y ~ emax(x) + g + z", data), True),
     "nls, delta method": Fit("y", _emax(shared="ed50", weights="w", small_sample=False), True),
 }
 
@@ -355,6 +356,8 @@ OPTIONS = {
     "pair_regions": ["{'c - a': {'x': (2 * X, 3 * X)}}"],
     "pair_weights": ["{'c - a': 1.5}"],
     "content": ["0.8"],
+    "relative": ["True"],
+    "fraction": ["0.5", "0.9"],
     "kappa": ["0.5"],
     "weights": ["2.0"],
     "against": ["FORMULA + ' + I(x**3) + w'"],

@@ -107,6 +107,26 @@ def two_curves(rng):
     return gaps(fit, band, data, parallel, [(-14, 16)] * 2, lambda x: [(1, x, 1), (-1, x, 0)])
 
 
+def relative_doses(rng):
+    """The ED10, ED50 and ED90: gaps on the log scale, from a grid in the dose and the slope."""
+    data = simulate(rng, rising, rng.choice([0.05, 0.15]))
+    fit = sc.nls("y ~ sigmoid_emax(dose)", data)
+    doses = fit.effective_dose([0.1, 0.5, 0.9], relative=True, rtol=0.01)
+    allowed, found = fit.ssr + doses.critical_value**2 * fit.scale, []
+    for share, row in doses.to_frame().iterrows():
+        for sign, limit in ((1, row["upper"]), (-1, row["lower"])):
+            if 0 < limit < np.inf:
+                steps = np.r_[-0.1, -0.01, 0, 0.003, 0.01, 0.03, np.geomspace(0.1, 30, 20)]
+                logs = np.log(limit) + sign * steps * row["se"] / row["estimate"]
+                logs, hill = np.meshgrid(logs, np.linspace(-3, 7, 1500))
+                nodes = np.c_[
+                    (logs - np.log(share / (1 - share)) / np.exp(hill)).ravel(), hill.ravel()
+                ]
+                fits = np.isfinite(reach(sigmoid, nodes, data, [(1, 0, 0)], allowed))
+                found.append(steps[fits.reshape(logs.shape).any(axis=0)].max(initial=-1))
+    return found
+
+
 def rising(x, g):
     return x / (x + 8)
 
@@ -122,6 +142,7 @@ CASES = {
     "Four parameters": one_curve("sigmoid_emax", sigmoid, [(-6, 12), (-4, 6)], rising, 0.05),
     "Four parameters, noisy": one_curve("sigmoid_emax", sigmoid, [(-6, 12), (-4, 6)], rising, 0.2),
     "Difference of parallel Emax curves": two_curves,
+    "Relative doses": relative_doses,
 }
 
 

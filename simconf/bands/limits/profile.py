@@ -50,7 +50,7 @@ _RECENT: WeakKeyDictionary[Target, dict[Any, Array]] = WeakKeyDictionary()
 _MOST_RECENT = 64
 
 
-class _Conditional(NamedTuple):
+class Conditional(NamedTuple):
     """What some conditional fits give a quantity: a row for each point, a column for each fit."""
 
     value: Array
@@ -67,9 +67,9 @@ class _Conditional(NamedTuple):
         short = (wanted - self.value).clip(0) ** 2 / (self.variance + least_error**2 + 1e-300)
         return np.sqrt(np.nan_to_num(self.excess + short, nan=np.inf, posinf=np.inf).clip(0))
 
-    def take(self, columns: Array) -> _Conditional:
+    def take(self, columns: Array) -> Conditional:
         each = np.broadcast_arrays(*self)
-        return _Conditional(*(np.take_along_axis(part, columns, axis=1) for part in each))
+        return Conditional(*(np.take_along_axis(part, columns, axis=1) for part in each))
 
     def leaders(self) -> Array:
         """For each point, the fit that gives the highest limit at each c in `_RADII`."""
@@ -89,9 +89,9 @@ class _Conditional(NamedTuple):
 
 
 class _Candidates(NamedTuple):
-    """A `_Conditional`, with the row of each level's table that each of its entries comes from."""
+    """A `Conditional`, with the row of each level's table that each of its entries comes from."""
 
-    fits: _Conditional
+    fits: Conditional
     rows: tuple[Array, ...]
 
     def take(self, columns: Array) -> _Candidates:
@@ -101,17 +101,17 @@ class _Candidates(NamedTuple):
 
     def at(self, columns: Array) -> _Candidates:
         """The same columns for every point."""
-        found = _Conditional(*(part[:, columns] for part in self.fits))
+        found = Conditional(*(part[:, columns] for part in self.fits))
         return _Candidates(found, tuple(in_table[:, columns] for in_table in self.rows))
 
     def plus(self, other: _Candidates) -> _Candidates:
         """For independent levels, the values, the variances and the excesses all add up."""
         pairs = np.indices((len(_RADII), len(_RADII))).reshape(2, -1)
         one, two = (side.take(side.fits.leaders()).at(j) for side, j in zip((self, other), pairs))
-        return _Candidates(_Conditional(*map(np.add, one.fits, two.fits)), one.rows + two.rows)
+        return _Candidates(Conditional(*map(np.add, one.fits, two.fits)), one.rows + two.rows)
 
 
-class _Search(ABC):
+class TableSearch(ABC):
     """Searches for some quantities that involve the same levels, each times its `sign`."""
 
     def __init__(self, model: Model, levels: tuple[int, ...], sign: Array) -> None:
@@ -139,14 +139,14 @@ class _Search(ABC):
         """What one part adds to each quantity at each of its fits, and the variance of that."""
 
     @abstractmethod
-    def _exactly(self, *coefficients: Array) -> _Conditional:
+    def _exactly(self, *coefficients: Array) -> Conditional:
         """What these coefficients give, which have a row for each quantity."""
 
     @cached_property
     def _candidates(self) -> _Candidates:
         each = []
         for levels, part, fits in self._parts:
-            found = _Conditional(*self._tabulated(levels, part, fits), fits.excess[None])
+            found = Conditional(*self._tabulated(levels, part, fits), fits.excess[None])
             each.append(_Candidates(found, (np.arange(len(fits.excess))[None],)))
         return reduce(_Candidates.plus, each)
 
@@ -190,7 +190,7 @@ class _Search(ABC):
         return found.min(axis=1)
 
 
-class _AtPoints(_Search):
+class _AtPoints(TableSearch):
     """A target at some points; `sign` has a row for each side that is wanted."""
 
     def __init__(
@@ -249,14 +249,14 @@ class _AtPoints(_Search):
         value, variance = (np.tile(x.T, (self._sides, 1)) for x in (value, variance))
         return self._sign[:, None] * value, variance
 
-    def _exactly(self, *coefficients: Array) -> _Conditional:
+    def _exactly(self, *coefficients: Array) -> Conditional:
         """The conditional fits at these nonlinear coefficients, computed afresh for each point."""
         part, size = self._whole, len(self._sign)
         fits = part.fitted(np.vstack(coefficients))
         goal = self._exact_goal if self._target.step(Slope) else self._goal
         value, gradient = goal(np.arange(len(fits.excess)) % size, fits.coefficients)
         variance = norms(np.einsum("ni,nij->nj", gradient[:, part.linear_columns], fits.root)) ** 2
-        return _Conditional(
+        return Conditional(
             *(column.reshape(-1, size).T for column in (value, variance, fits.excess))
         )
 
@@ -308,7 +308,7 @@ class Profile(PointLimits):
 
     @np.errstate(all="ignore")
     def touching(self, value: Array | float) -> Array:
-        sign, found, apart = _gaps(value, self.estimate, self.se)
+        sign, found, apart = gaps(value, self.estimate, self.se)
         for which, batch in _batches(self._target, self._points, sign[None], apart):
             found[which] = batch.touching(
                 *(x[which] for x in (sign * value, sign * self.estimate, self.se))
@@ -316,7 +316,7 @@ class Profile(PointLimits):
         return sign * found
 
 
-def _gaps(value: Array | float, estimate: Array, se: Array) -> tuple[Array, Array, Array]:
+def gaps(value: Array | float, estimate: Array, se: Array) -> tuple[Array, Array, Array]:
     """The side on which each value lies, the statistic if that is plain, and where it is not."""
     gap = value - estimate
     apart = np.isfinite(gap) & (abs(gap) > ROUNDING * (se + abs(estimate)) + 1e-300)

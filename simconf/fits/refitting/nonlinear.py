@@ -20,7 +20,7 @@ from simconf.errors import SimconfError
 from simconf.fits.estimates import Estimates
 from simconf.fits.model import Model
 from simconf.fits.sample import Sample
-from simconf.fits.separable import Separable
+from simconf.fits.separable import Separable, separable, table
 from simconf.fits.squares import Squares
 
 #: Evaluations for each coefficient, after which a fit is taken to be drifting away.
@@ -42,6 +42,15 @@ _ROUGH = 1e-9
 @np.errstate(all="ignore")
 def minimise(squares: Squares, start: Array) -> Array:
     """The coefficients at which the search ends, for better or worse."""
+    curve = squares.curve
+    if not curve.has_shared and len(np.unique(curve.slots, axis=0)) > 1:
+        # Levels that share nothing are fitted one by one, in a time that grows with their number.
+        whole, found = replace(squares, curve=replace(curve, estimates=start)), start.astype(float)
+        for level in np.unique(curve.slots, axis=0, return_index=True)[1]:
+            alike = np.flatnonzero(curve.slots[:, 0] == curve.slots[level, 0])
+            own, columns = whole.of_levels(tuple(alike))
+            found[columns] = minimise(own, start[columns])
+        return found
     found, converged = _descend(squares, start, np.ones(len(start), bool), lambda at: at)
     if converged:
         return found
@@ -146,6 +155,19 @@ def fit_curve(
     noise = max(ROUNDING if curve.analytic else _ROUGH, 1e-14 * singular[0] / singular[-1])
     estimates = Estimates(params, root, df, sigma, noise).with_constant()
     return replace(squares, curve=curve), estimates, on_bound
+
+
+@np.errstate(all="ignore")
+def further_start(squares: Squares, sigma: float, df: float) -> tuple[Array, float]:
+    """The best of the tables of conditional fits, and the fall in RSS / sigma**2 that it gives."""
+    start, gains, shared = squares.curve.estimates.copy(), [0.0], squares.curve.has_shared
+    for level in range(len(squares.curve.slots)):
+        part = separable(squares, sigma, (0 if shared else level,))
+        fits = table(part, (level,), df)[0]
+        if len(fits.excess) and -fits.excess[0] > (max(gains) if shared else 0):
+            start[part.columns] = fits.coefficients[0]
+            gains.append(-float(fits.excess[0]))
+    return start, max(gains)
 
 
 def with_responses(model: Model, y: Array, start: Array) -> Model:

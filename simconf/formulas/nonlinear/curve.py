@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from simconf.engine.arrays import Array
+from simconf.formulas.design import Term, matrix
 from simconf.formulas.expression import Expression, names_in
 from simconf.formulas.nonlinear.tangent import COEFFICIENTS, Tangent
 from simconf.formulas.variables import Points, Variable, count
@@ -18,6 +20,8 @@ from simconf.storage.schema import stored
 _IMAGINARY_STEP = 1e-30
 #: Where that fails, central differences take about the cube root of the rounding as their step.
 _REAL_STEP = 6e-6
+#: How the formula names the added terms' coefficients and columns, and the curve's multiplier.
+_COEFFICIENT, _COLUMN, _SHARE = "_added_b", "_added_x", "_curve_share"
 
 
 @stored("curve")
@@ -37,6 +41,37 @@ class Curve(Tangent):
     analytic: bool = False
     denominators: tuple[Expression, ...] = ()
     signs: tuple[float, ...] = ()
+    #: Linear terms that are added to a named curve. Their coefficients are the last parameters.
+    added: tuple[Term, ...] = ()
+
+    def plus(self, terms: Sequence[Term], variables: Iterable[Variable]) -> Curve:
+        """With linear terms, whose coefficients all levels share."""
+        assert self.expression is not None
+        each = range(sum(term.width for term in terms))
+        code = "".join(f" + {_COEFFICIENT}{j} * {_COLUMN}{j}" for j in each)
+        slots = np.tile(self.width - 1 + np.array(each), (len(self.slots), 1))
+        return replace(
+            self,
+            variables=tuple({v.name: v for v in (*self.variables, *variables)}.values()),
+            width=self.width + len(each),
+            expression=replace(self.expression, code=f"{_SHARE} * ({self.expression.code}){code}"),
+            parameters=(*self.parameters, *(f"{_COEFFICIENT}{j}" for j in each)),
+            slots=np.hstack([self.slots, slots]),
+            added=tuple(terms),
+        )
+
+    @property
+    def own_variables(self) -> list[Variable]:
+        """All but those that are only in the added terms."""
+        return [v for v in self.variables if v.name in self._levels or v.name == self.by]
+
+    @staticmethod
+    def added_columns(rows: Array, share: Array) -> Points:
+        """What points may bring in place of the added terms' variables: their columns themselves.
+
+        `share` multiplies the curve, so that a zero makes a row of those terms alone.
+        """
+        return {_SHARE: share, **{f"{_COLUMN}{j}": x for j, x in enumerate(rows.T)}}
 
     @property
     def has_shared(self) -> bool:
@@ -51,7 +86,13 @@ class Curve(Tangent):
 
     def _data(self, points: Points) -> Points:
         each = ((name, points[name], levels) for name, levels in self._levels.items())
-        return {name: x if at is None else at[x.astype(np.intp)] for name, x, at in each}
+        own = {name: x if at is None else at[x.astype(np.intp)] for name, x, at in each}
+        if _SHARE in points:
+            return {name: x for name, x in points.items() if name != COEFFICIENTS} | own
+        if self.added:
+            used = {name: points[name] for term in self.added for name in term.variables}
+            own |= self.added_columns(matrix(self.added, used), np.ones(1))
+        return own
 
     @cached_property
     def _levels(self) -> dict[str, Array | None]:

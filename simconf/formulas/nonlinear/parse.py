@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import patsy
 
 from simconf.errors import SimconfError, unknown
 from simconf.formulas.evaluate import undefined_name
@@ -61,6 +62,26 @@ def _name_of_call(node: ast.AST) -> str:
     return getattr(node.func, "id", "") if isinstance(node, ast.Call) else ""
 
 
+def split_linear_terms(
+    formula: Any, started: Collection[str], caller: Collection[str]
+) -> tuple[Any, str | None]:
+    """The formula with its named curve alone, and any other terms as a formula of their own."""
+    left, _, right = str(formula).partition("~")
+    called = set(re.findall(r"(?<![\w.])(\w+)\s*\(", right)) & NAMED.keys()
+    if len(called) != 1 or (name := called.pop()) in caller:
+        return formula, None
+    try:
+        terms = patsy.ModelDesc.from_formula(right).rhs_termlist
+    except patsy.PatsyError:
+        return formula, None
+    curves = [t for t in terms if any(re.search(rf"\b{name}\(", f.name()) for f in t.factors)]
+    rest = [term for term in terms if term not in curves]
+    alone = len(curves) == 1 and len(curves[0].factors) == 1 and any(t.factors for t in rest)
+    if not alone or set(started) - set(NAMED[name].parameters):
+        return formula, None
+    return f"{left}~ {curves[0].name()}", patsy.ModelDesc([], rest).describe()
+
+
 def parse_curve(
     formula: Any, started: Sequence[str], columns: Collection[Any], caller: Mapping[str, Any]
 ) -> Parsed:
@@ -78,9 +99,10 @@ def parse_curve(
             elif name in NAMED:
                 template = NAMED[name].template.format(x="dose")
                 raise SimconfError(
-                    f"{name}() starts itself only as the whole right side of a formula. Beside "
-                    f"other terms, write it out, as in 'y ~ {template} + b * age', and give each "
-                    "parameter a value in start=. Or let a factor have its own curves, with by=."
+                    f"{name}() starts itself only alone, or plus linear terms with no start, as "
+                    f"in 'y ~ {name}(dose) + sex + age'. Otherwise write it out, as in "
+                    f"'y ~ {template} + b * age', and give each parameter a value in start=. Or "
+                    "let a factor have its own curves, with by=."
                 )
             elif name not in PATSY_NAMES and not hasattr(builtins, name):
                 if re.search(rf"\b{name}\.", code):

@@ -4,6 +4,7 @@ Each interval is estimate -/+ c * se. The exact c is the 1 - alpha quantile of t
 correlated t statistics, which is the single-step max-t method (Hothorn, Bretz and Westfall 2008).
 For a future response, se includes the response's own standard deviation. A nonlinear function
 enters the constant by its gradient, and gets its limits from `bands.limits.functions`.
+After `nls`, every row gets profile limits at the same c.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from simconf.bands.constant import Constant, covariance_cautions
 from simconf.bands.family import smallest_df
 from simconf.bands.limits.band import Limits, Values
 from simconf.bands.limits.functions import normal_scores, over_confidence_set, over_draws
+from simconf.bands.limits.profile_functions import profile_intervals
 from simconf.bands.methods import FINITE_METHODS
 from simconf.bands.rowsets import FutureRows, ListedRows
 from simconf.bands.sampling_laws import law_of
@@ -78,6 +80,22 @@ def _with_scores(
     return replace(model, estimates=replace(estimates, draws=draws)), rows
 
 
+def _working(model: Model, rows: Array) -> Array | None:
+    variability = model.estimates.variability
+    return None if variability is None else rows @ variability.root
+
+
+def constant_for_rows(
+    model: Model, rows: Array, settings: Settings, whitened: Array | None = None
+) -> Constant:
+    """The constant for functions of the coefficients that have these gradients."""
+    estimates = model.estimates
+    whitened = rows @ estimates.root if whitened is None else whitened
+    df = smallest_df(estimates, rows, np.arange(rows.shape[1]))
+    constant = _constant_for(model, whitened, None, _working(model, rows), settings, df)
+    return replace(constant, cautions=covariance_cautions(estimates, [rows]))
+
+
 def sim_intervals(model: Model, contrasts: Any, settings: Settings) -> Intervals:
     given = contrasts.items() if isinstance(contrasts, Mapping) else ()
     functions = {
@@ -91,18 +109,19 @@ def sim_intervals(model: Model, contrasts: Any, settings: Settings) -> Intervals
     values[list(functions)] = [function.tangent[0] for function in functions.values()]
     if drawn := bool(functions) and estimates.draws is not None:
         model, whitened = _with_scores(model, whitened, functions)
-    working = None if estimates.variability is None else rows @ estimates.variability.root
-    df = smallest_df(estimates, rows, np.arange(rows.shape[1]))
-    constant = _constant_for(model, whitened, None, working, settings, df)
-    constant = replace(constant, cautions=covariance_cautions(estimates, [rows]))
+    constant = constant_for_rows(model, rows, settings, whitened)
     fields = hypotheses.labels, (None,), values, whitened, None, hypotheses.nulls
     limits, c = over_draws if drawn else over_confidence_set, constant.critical.value
     if functions and model.accuracy == "exact":
         model = replace(model, accuracy="approximate")
         constant = replace(constant, method=constant.method.replace("exact", "approximate"))
     follow = drawn or model.follows_functions
-    found = {i: tuple(limits(own, c)) if follow else None for i, own in functions.items()}
-    return Intervals(model, constant, *fields, _working=working, _functions=found)
+    found: dict[int, tuple[float, ...] | None]
+    if model.has_profile:
+        found = dict(enumerate(profile_intervals(model, hypotheses, functions, values, c)))
+    else:
+        found = {i: tuple(limits(own, c)) if follow else None for i, own in functions.items()}
+    return Intervals(model, constant, *fields, _working=_working(model, rows), _functions=found)
 
 
 @stored("intervals")
@@ -192,7 +211,7 @@ class Intervals(ResultWithConstant):
         DataFrame
             By method: ``critical_value``; ``mean_width``, of two-sided intervals, or from the
             estimate to a one-sided limit; and ``relative_width``, against this result's method.
-            For nonlinear functions, the widths are those of the delta method.
+            For nonlinear functions and profile limits, the widths are those of the delta method.
 
         Examples
         --------

@@ -23,7 +23,7 @@ from simconf.bands.shapes.plain import check_bounded
 from simconf.errors import SimconfError, check_choice, listed, unknown, warn
 from simconf.estimands.quantity import Mean, Predictor, Quantity, Transformed
 from simconf.estimands.scales import Rescaling, curve_scale, is_ratio, read_effect, slope_of_means
-from simconf.estimands.sums import Difference, Reference
+from simconf.estimands.sums import Difference, Reference, without_added
 from simconf.estimands.target import Target
 from simconf.fits.links import Link
 from simconf.fits.model import Model
@@ -89,6 +89,15 @@ def sim_band(
     if reference is None:
         target, link = curve_target(model, region, others, scale)
         return confidence_band(target, region, others, shape, settings, link)
+    target, link, values = reference_target(model, reference, scale, others)
+    kind, named = family_for(scale, settings.method), dict.fromkeys(values)
+    return confidence_band(target, region, others, shape, settings, link, named, kind)
+
+
+def reference_target(
+    model: Model, reference: Any, scale: str, others: str
+) -> tuple[Target, Link, dict[str, float]]:
+    """The curve against its value at a point, the map to the scale asked for, and that point."""
     if not model.has_level and isinstance(scale, str) and scale == "response":
         scale = "link"  # the default must mean a difference that the model determines
     model, link, means = read_effect(model, scale, others)
@@ -102,9 +111,7 @@ def sim_band(
         label = f"{model.link.label} {label}"
     if isinstance(link, Rescaling):
         label = f"{link.subject} against {place}"
-    target, kind = Target(model, relative, label), family_for(scale, settings.method)
-    named = dict.fromkeys(values)
-    return confidence_band(target, region, others, shape, settings, link, named, kind)
+    return Target(model, relative, label), link, values
 
 
 def slope_target(model: Model, name: str, scale: str, others: str) -> Target:
@@ -122,7 +129,8 @@ def slope_target(model: Model, name: str, scale: str, others: str) -> Target:
 def varying_with(model: Model, names: Collection[str]) -> Quantity:
     """The terms that do not cancel from a contrast in some variables, on the link scale."""
     terms = (model.predictors and model.predictors.added_terms(names)) or model.design.terms
-    return Predictor(tuple(term for term in terms if term.variables & set(names)))
+    varying = Predictor(tuple(term for term in terms if term.variables & set(names)))
+    return without_added(model, varying, names)
 
 
 def check_ratio_is_bounded(limits: Limits) -> None:

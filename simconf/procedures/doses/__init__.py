@@ -1,4 +1,4 @@
 """At which dose does the curve reach a value, and how much more potent is one group than another?
 
-Both invert a band along one variable. It may import `groups` and `curves`.
+Both invert a band along one variable. It may import `groups`, `curves` and `coefficients`.
 """

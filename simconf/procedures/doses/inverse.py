@@ -20,6 +20,7 @@ import pandas as pd
 from simconf.bands.constant import Constant
 from simconf.bands.family import Family
 from simconf.bands.limits.band import Limits
+from simconf.bands.sampling_laws import law_of
 from simconf.bands.settings import Settings
 from simconf.bands.shapes.plain import Hyperbolic
 from simconf.bands.slices import Slice
@@ -30,6 +31,7 @@ from simconf.errors import SimconfError, listed
 from simconf.estimands.slope import Slope
 from simconf.estimands.sums import Contrast
 from simconf.estimands.target import Target
+from simconf.fits.model import Model
 from simconf.formulas.variables import Points, count, take
 from simconf.procedures.curves.values import single_roots
 from simconf.procedures.groups.plan import keyed_index
@@ -155,6 +157,12 @@ def band_settings(
     return replace(
         settings, side="upper" if (settings.side == "lower") == (1 in trends) else "lower"
     )
+
+
+def any_correlation(model: Model, size: int, settings: Settings) -> str:
+    """The method for a finite family whose correlations depend on where its unknown doses lie."""
+    sidak_holds = settings.two_sided and law_of(model).normal_theory
+    return "exact" if size == 1 else "sidak" if sidak_holds else "bonferroni"
 
 
 @stored("inverse")

@@ -7,10 +7,13 @@ Inverting its band at zero gives Fieller's (1954) set for the ratio.
 
 Each band has to cover at that one place only, so several potencies form a finite family. Their
 correlations depend on the unknown places, and Šidák's (1967) constant holds whatever they are.
+
+Curves that are not parallel are compared at one share of the way, by their relative doses.
 """
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,9 +21,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simconf.bands.constant import Constant
 from simconf.bands.family import Family
 from simconf.bands.limits.band import Limits
-from simconf.bands.sampling_laws import law_of
 from simconf.bands.settings import Settings
 from simconf.bands.shapes.plain import Hyperbolic
 from simconf.bands.slices import Slice
@@ -31,17 +34,27 @@ from simconf.estimands.target import Target
 from simconf.fits.model import Model
 from simconf.formulas.variables import Points
 from simconf.options import AxesLike
-from simconf.procedures.curves.confidence import varying_with
+from simconf.procedures.coefficients.intervals import constant_for_rows
+from simconf.procedures.curves.confidence import curve_target, varying_with
+from simconf.procedures.curves.values import check_value
 from simconf.procedures.doses.inverse import (
     MOST_CELLS,
     Inverse,
     InverseResult,
+    any_correlation,
     band_settings,
     find_dose,
     free_cells,
     invert,
     meeting_places,
     whole_extent,
+)
+from simconf.procedures.doses.relative import (
+    Course,
+    given_ends,
+    on_response_scale,
+    one_or_both,
+    read_fractions,
 )
 from simconf.procedures.groups.contrasts import read_contrasts
 from simconf.procedures.groups.levels import Groups, Question
@@ -61,11 +74,16 @@ _CHECKED = 64
 _ROUNDING = 1e-6
 
 
-def _curve(groups: Groups, region: Any, others: str) -> tuple[Target, str]:
+_Answer = tuple[list[Inverse], Constant, bool]
+
+
+def _curve(groups: Groups, region: Any, others: str, whole: bool) -> tuple[Target, str]:
     """The terms in the groups and in the dose, with any averaging; and the dose."""
     model, names = groups.model, [variable.name for variable in groups.variables]
-    dose = find_dose(Target.mean(model), region, others, names)
+    dose = find_dose(Target.mean(model), region, others, [*names, *model.added_variables()])
     curve = Target(model, varying_with(model, [*names, dose]), model.response)
+    if whole and (model.predictors or not model.link.is_identity):  # no term cancels from a mean
+        return curve_target(model, region, others, "response", [*names, dose])[0], dose
     return with_others_averaged(curve, region, others, [*names, dose]), dose
 
 
@@ -120,8 +138,10 @@ def _is_ratio(gaps: Sequence[Target], dose: str, start: float) -> bool:
             return ratio
     raise SimconfError(
         f"A relative potency needs curves that are parallel in {dose} or in its logarithm, as in "
-        f"y ~ np.log({dose}) + group, and those of {gaps[0].model.formula} are not. Drop the "
-        "interaction or the bend if the data allow it; or use effective_dose for each group."
+        f"y ~ np.log({dose}) + group, and those of {gaps[0].model.formula} are not. Give "
+        "fraction=0.5 for ratios of ED50s, which need no parallel curves. Or make them parallel if "
+        "the data allow it: drop the interaction or the bend, or in nls name all the parameters "
+        "but the ED50 in shared=."
     )
 
 
@@ -136,7 +156,11 @@ def _as_potency(found: Inverse, start: float, ratio: bool, span: float) -> Inver
     return Inverse(estimate, found.se / (start if ratio else 1), stretches, False, apart)
 
 
-def relative_potency(model: Model, asked: Question, settings: Settings) -> RelativePotency:
+def relative_potency(
+    model: Model, asked: Question, settings: Settings, fraction: Any = None
+) -> RelativePotency:
+    if fraction is not None:
+        (fraction,) = read_fractions("fraction", check_value("fraction", fraction), 1).tolist()
     region, contrasts, control, others = asked.region, asked.contrasts, asked.control, asked.others
     groups = Groups.read(model, asked).comparable(asked)
     weights = read_contrasts(groups, contrasts, control)
@@ -146,7 +170,7 @@ def relative_potency(model: Model, asked: Question, settings: Settings) -> Relat
             "A relative potency is for pairs of groups. Use contrasts='pairwise', 'control' or "
             "'successive', or list the pairs."
         )
-    curve, dose = _curve(groups, region, others)
+    curve, dose = _curve(groups, region, others, bool(fraction))
     difference = replace(curve, quantity=Contrast(curve.quantity, pairs[0].cells))
     domain = parse_region(region, others, difference, {dose: None})
     outer, cells = free_cells(domain, dose)
@@ -155,36 +179,116 @@ def relative_potency(model: Model, asked: Question, settings: Settings) -> Relat
             f"There are {len(cells) * len(pairs):,} potencies, and up to {MOST_CELLS:,} are taken. "
             "Use contrasts='control'."
         )
-    doses = model.design.variables[dose].distinct
+    answer, ends = None, None
+    if fraction:
+        course, compared = _course(curve, dose, cells, pairs, given_ends(region, domain, dose))
+        answer, ends = _by_doses(course, compared, fraction, settings), course.ends
+    elif model.has_profile and not curve.averaged:
+        answer = _by_halfway_doses(curve, dose, cells, pairs, settings)
+    found, constant, ratio = answer or _by_gaps(curve, dose, cells, pairs, settings)
+    shown = replace(groups, scale="ratio" if ratio else "link")
+    labels = list(read_contrasts(shown, contrasts, control))
+    variables = model.design.variables
+    levels = [[variables[name].value(cell[name][0]) for name in outer] for cell in cells]
+    keys = tuple((*level, label) if outer else label for level in levels for label in labels)
+    shared = (tuple(found), keys, tuple(outer), domain, constant, groups)
+    return RelativePotency(*shared, tuple(pairs) * len(cells), curve, dose, ratio, fraction, ends)
+
+
+def _course(
+    curve: Target,
+    dose: str,
+    cells: Sequence[Points],
+    pairs: Sequence[Target],
+    given: tuple[float, float] | None = None,
+) -> tuple[Course, Array]:
+    """The curves that are compared, and which is the baseline and which the level of each pair."""
+    places: dict[tuple[tuple[str, float], ...], int] = {}
+    compared = []
+    for cell, pair in itertools.product(cells, pairs):
+        numbers = {name: x[0] for name, x in cell.items()}
+        sides = (numbers | side for side, _ in sorted(pair.cells, key=lambda cell: cell[1]))
+        compared.append([places.setdefault(tuple(side.items()), len(places)) for side in sides])
+    held = [{name: np.array([x]) for name, x in place} for place in places]
+    return Course.of(on_response_scale(curve), dose, held, given), np.transpose(compared)
+
+
+def _by_doses(
+    course: Course, compared: Array, fraction: float, settings: Settings, sidak: bool = False
+) -> _Answer:
+    """The baseline's relative dose over the level's, or less it."""
+    model, shares = course.curve.model, np.full(compared.shape[1], fraction)
+    doses, gradients = course.estimates(np.arange(course.size), np.full(course.size, fraction))
+    value, rows = np.subtract(*doses[compared]), np.subtract(*gradients[compared])
+    se = norms(rows @ model.estimates.root)
+    if (se <= _ROUNDING * norms(gradients @ model.estimates.root).max()).any():
+        raise SimconfError(
+            f"The formula gives two groups the same relative {course.name}, so there is nothing to "
+            "compare. Let their curves differ in position, or leave out fraction=."
+        )
+    if sidak:
+        settings = replace(settings, method=any_correlation(model, len(value), settings))
+    constant = constant_for_rows(model, rows, settings)
+    limits = course.limits(compared, shares, value, rows, constant.critical.value)
+    limits, low, high = one_or_both(limits, settings.side), *course.variable.range
+    if course.logged:
+        doses, value, limits = np.exp(doses), np.exp(value), np.exp(limits)
+        se = se * value
+    beyond = np.logical_or(*((doses < low) | (doses > high))[compared])
+    each = zip(value.tolist(), se.tolist(), limits.T.tolist(), beyond.tolist())
+    found = [Inverse(x, error, [(a, b)], False, far) for x, error, (a, b), far in each]
+    return found, constant, course.logged
+
+
+def _by_halfway_doses(
+    curve: Target, dose: str, cells: Sequence[Points], pairs: Sequence[Target], settings: Settings
+) -> _Answer | None:
+    """Parallel curves that level off are as far apart as their ED50s, which need no inversion."""
+    try:
+        course, compared = _course(curve, dose, cells, pairs)
+        doses = course.estimates(np.arange(course.size), np.full(course.size, 0.5))[0]
+    except SimconfError:
+        return None
+    apart, x = np.subtract(*doses[compared]), course.variable.distinct[:, None]
+    x = x[:: len(x) // _CHECKED + 1] + 0 * apart
+    moved = x * np.exp(apart) if course.logged else x + apart
+    baseline, level = (course.along(*side) for side in zip(compared, (moved, x)))
+    if not (abs(baseline - level) <= _ROUNDING * np.ptp(level, axis=0)).all() or not apart.all():
+        return None
+    found, constant, ratio = _by_doses(course, compared, 0.5, settings, sidak=True)
+    beyond = (abs(apart) > _span(course.variable.distinct, ratio)).tolist()
+    return [replace(row, extrapolated=far) for row, far in zip(found, beyond)], constant, ratio
+
+
+def _span(doses: Array, ratio: bool) -> float:
+    return float(np.ptp(np.log(doses[doses > 0]) if ratio else doses))
+
+
+def _by_gaps(
+    curve: Target, dose: str, cells: Sequence[Points], pairs: Sequence[Target], settings: Settings
+) -> _Answer:
+    doses = curve.model.design.variables[dose].distinct
     start = float(np.median(doses))
     gaps = [_gap(curve, pair, dose, cell, start) for cell in cells for pair in pairs]
     for gap in gaps:
         gap.check_estimable({dose: np.array([start])})
     ratio = _is_ratio(gaps, dose, start)
-    shown = replace(groups, scale="ratio" if ratio else "link")
-    labels = list(read_contrasts(shown, contrasts, control))
     first = {name: np.array([x]) for name, x in pairs[0].cells[0][0].items()}
     of_band = band_settings(curve, dose, [{**cell, **first} for cell in cells], settings)
     lines = [_line(gap, dose) for gap in gaps]
     constant = _family(lines, start, of_band).constant()
     c, shares = constant.critical.value, Limits.shares_for(of_band.side)
     lines = [replace(line, limits=replace(line.limits, c=c, shares=shares)) for line in lines]
-    span = float(np.ptp(np.log(doses[doses > 0]) if ratio else doses))
+    span = _span(doses, ratio)
     found = [_as_potency(invert(line, np.zeros(1))[0], start, ratio, span) for line in lines]
-    variables = model.design.variables
-    levels = [[variables[name].value(cell[name][0]) for name in outer] for cell in cells]
-    keys = tuple((*level, label) if outer else label for level in levels for label in labels)
-    constant = replace(constant, settings=replace(constant.settings, side=settings.side))
-    shared = (tuple(found), keys, tuple(outer), domain, constant)
-    return RelativePotency(*shared, groups, tuple(pairs) * len(cells), curve, dose, ratio)
+    return found, replace(constant, settings=replace(constant.settings, side=settings.side)), ratio
 
 
 def _family(lines: Sequence[Slice], start: float, settings: Settings) -> Family:
     """Each gap at the place where it is estimated to close."""
     places = np.nan_to_num([meeting_places(line, np.zeros(1))[0] for line in lines], nan=start)
     closed = tuple(_at(line.limits.target, line.name, x) for line, x in zip(lines, places))
-    sidak_holds = settings.two_sided and law_of(closed[0].model).normal_theory
-    method = "exact" if len(lines) == 1 else "sidak" if sidak_holds else "bonferroni"
+    method = any_correlation(closed[0].model, len(lines), settings)
     members = tuple((target, Domain(())) for target in closed)
     return Family(members, closed, Hyperbolic(), replace(settings, method=method))
 
@@ -210,6 +314,9 @@ class RelativePotency(InverseResult):
     _curve: Target
     _dose: str
     _ratio: bool
+    #: If relative doses are compared, their share of the way between the doses `_ends`.
+    _fraction: float | None = None
+    _ends: tuple[float, float] | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each pair, under each level of any other factor that matters.
@@ -218,8 +325,8 @@ class RelativePotency(InverseResult):
         -------
         DataFrame
             The columns of `EffectiveDose.to_frame`, then ``level`` and ``baseline``. A potency is
-            ``extrapolated`` if it exceeds the whole range of the doses. A shift of dates is in
-            days.
+            ``extrapolated`` if it exceeds the whole range of the doses, or with `fraction` if
+            either dose lies beyond the data. A shift of dates is in days.
 
         Examples
         --------
@@ -255,8 +362,8 @@ class RelativePotency(InverseResult):
 
     def _report(self) -> Report:
         about = (self._curve, self._domain, self._groups.name, self._dose, self._ratio)
-        notes = self._groups.notes()
-        return potency_report(self._frame("contrast"), self._sets, *about, self._constant, notes)
+        rest = self._constant, self._groups.notes(), self._fraction, self._ends
+        return potency_report(self._frame("contrast"), self._sets, *about, *rest)
 
     def __repr__(self) -> str:
         size = len(self._found)

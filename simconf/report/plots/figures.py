@@ -27,7 +27,7 @@ from simconf.estimands.target import Target
 from simconf.fits.links import Link
 from simconf.fits.model import Model
 from simconf.formulas.variables import Points, show, take
-from simconf.report.plots.axis_scales import value_scale
+from simconf.report.plots.axis_scales import value_scale, variable_scale
 from simconf.report.plots.drawing.forest import Row, check_rows, plot_forest
 from simconf.report.plots.drawing.panels import plot_panels
 from simconf.report.plots.drawing.plot_data import AxisScale, ValueAxis
@@ -259,6 +259,30 @@ def plot_effective_doses(
     words = "from a {} band" if constant.settings.two_sided else "with {} limits"
     heading = "Effective doses " + words.format(phrases.level_heading(constant))
     return _plot_sets(titled, "value", heading, True, ax)
+
+
+def plot_relative_doses(
+    frame: pd.DataFrame, sets: Sequence[Stretches], line: Slice, constant: Constant, ax: Any
+) -> Any:
+    """A forest plot, in which the levels go under each share."""
+    names, order = frame.index.names[:-1], frame.index.get_level_values(-1)
+    keys = [
+        {"dose": f"ED{100 * share:g}"} | (dict(zip(names, map(show, key))) if names else {})
+        for share, key in zip(order, frame.index)
+    ]
+    ranks, found = (
+        np.argsort(pd.factorize(order)[0], kind="stable"),
+        list(zip(frame["estimate"], sets)),
+    )
+    rows, label, same = labelled([keys[i] for i in ranks], [found[i] for i in ranks])
+    noun = "interval" if constant.settings.two_sided else "limit"
+    heading = f"{phrases.level_heading(constant)} {noun}{'s' * (len(rows) > 1)} for relative doses"
+    heading += "".join(f"\n{words}" for words in same.values())
+    low, high = line.variable.range
+    logged = variable_scale(line.limits, line.name, low, high, True).log
+    value_axis = ValueAxis(line.name, AxisScale(log=logged and not (frame["lower"] < 0).any()))
+    rows = marked_beyond(rows, frame["extrapolated"].to_numpy()[ranks])
+    return plot_forest(rows, "" if label == "dose" else label, value_axis, heading, ax)
 
 
 def plot_calibration(

@@ -24,6 +24,7 @@ from simconf.report.wording import phrases
 _MOST_SHOWN = 200
 #: Readings may be very many, and are summarised more briefly.
 MOST_READINGS_SHOWN = 40
+_RELATIVE = "For a share of the way from the curve's start to its other end, use relative=True."
 
 
 def _dose_table(frame: pd.DataFrame, estimates: Column, sets: Column) -> Table:
@@ -43,15 +44,40 @@ def _dose_table(frame: pd.DataFrame, estimates: Column, sets: Column) -> Table:
     return Table(f"{caption} and confidence sets", columns)
 
 
-def _confidence(target: Target, constant: Constant, size: int) -> str:
-    conservative = constant.simultaneous and constant.dimension > 1
+def _confidence(target: Target, constant: Constant, size: int, bound: bool = True) -> str:
+    """`bound` says that the constant covers more than the rows themselves."""
+    conservative = bound and constant.simultaneous and constant.dimension > 1
     which = "the set" if size == 1 else "every set" if constant.simultaneous else "any one set"
     return f"{phrases.with_confidence(target.model, constant, conservative)}, {which} contains"
 
 
+def never_reached_words(value: float, line: Slice, everywhere: bool) -> str:
+    """`everywhere` says that it holds at all the levels, and not only at that of the line."""
+    limits = line.limits
+    at = "" if everywhere else f" at {limits.target.model.design.describe(line.held, 0)}"
+    words = (
+        f"The fitted curve{at} never reaches {value:g} in the region ({limits.domain}), so that "
+        f"dose has no estimate. The values are those of {phrases.subject_words(limits)}."
+    )
+    return f"{words} {_RELATIVE}" if limits.target.is_mean and 0 < value < 1 else words
+
+
+def _way_words(dose: str, ends: tuple[float, float]) -> str:
+    def at(x: float) -> str:
+        far = f"as {dose} {'falls' if x < 0 else 'grows'} without end"
+        return f"at {dose} = {x:g}" if np.isfinite(x) else far
+
+    return f"of the way from its value {at(ends[0])} to its value {at(ends[1])}"
+
+
 def effective_dose_report(
-    frame: pd.DataFrame, found: Sequence[Stretches], line: Slice, constant: Constant
+    frame: pd.DataFrame,
+    found: Sequence[Stretches],
+    line: Slice,
+    constant: Constant,
+    ends: tuple[float, float] | None = None,
 ) -> Report:
+    """Relative doses have `ends`, between which their shares are taken."""
     limits, name, (low, high) = line.limits, line.name, line.variable.range
     target, resolution = limits.target, resolution_for(frame["se"])
     estimates, sets = _set_columns(line, frame.head(_MOST_SHOWN), found, resolution)
@@ -63,22 +89,36 @@ def effective_dose_report(
         f"beforehand, method='pointwise' is enough{fieller}."
         if constant.simultaneous
         else f"The sets hold one at a time, not together{fieller}.",
-        *_set_notes(frame, "empty: the curve reaches the value nowhere in the region"),
     ]
+    notes = phrases.band_notes(limits, constant)
+    if ends:
+        paragraphs = [
+            f"{_confidence(target, constant, len(frame), False)} the {name} at which the true "
+            f"curve has gone its row's share {_way_words(name, ends)}.",
+            "The errors of both ends count. The sets hold for the values asked for, and no others.",
+        ]
+        if not target.model.is_linear:
+            profiled = target.model.has_profile and not target.averaged
+            notes = phrases.interval_notes(target.model, constant, profiled)
+    paragraphs += _set_notes(frame, "empty: the curve reaches the value nowhere in the region")
     if (frame["estimate"].isna() & (frame["pieces"] > 0)).any():
         paragraphs.append("An estimate is missing unless the fit meets the value exactly once.")
+    values = frame.index.get_level_values(-1)[frame["estimate"].isna()]
+    if target.is_mean and not ends and any(0 < value < 1 for value in values):
+        paragraphs.append(_RELATIVE)
     if frame["extrapolated"].any() or (frame["lower"] < low).any() or (frame["upper"] > high).any():
-        ends = " to ".join(map(line.variable.words, (low, high)))
+        seen = " to ".join(map(line.variable.words, (low, high)))
         paragraphs.append(
-            f"The data have {name} from {ends}. Estimates and limits beyond that are extrapolated, "
+            f"The data have {name} from {seen}. Estimates and limits beyond that are extrapolated, "
             "and rest on the formula alone."
         )
     facts = phrases.curve_facts(target, limits.domain)
+    kind = "Relative effective" if ends else "Effective"
     return Report(
-        f"Effective doses of {name} for {phrases.subject_words(limits)}",
+        f"{kind} doses of {name} for {phrases.subject_words(limits)}",
         [*facts, *phrases.scale_facts(limits), *phrases.constant_facts(constant)],
         [_dose_table(frame, estimates, sets)],
-        paragraphs + phrases.band_notes(limits, constant),
+        paragraphs + notes,
     )
 
 
@@ -96,7 +136,10 @@ def potency_report(
     ratio: bool,
     constant: Constant,
     notes: Sequence[str],
+    fraction: float | None = None,
+    ends: tuple[float, float] | None = None,
 ) -> Report:
+    """With a `fraction` of the way between some `ends`, it compares relative effective doses."""
     resolution, model = resolution_for(frame["se"]), curve.model
     sets = [stretches(one, resolution) if one else "empty" for one in found[:_MOST_SHOWN]]
     estimates = Column.of_numbers("estimate", frame["estimate"].head(_MOST_SHOWN), resolution)
@@ -111,10 +154,25 @@ def potency_report(
         f"sets {fieller}take the curves to be parallel, as the formula makes them.",
         reading,
     ]
+    closing = [*phrases.constant_notes(constant), *phrases.model_notes(model)]
+    if fraction and ends:
+        paragraphs = [
+            f"{_confidence(curve, constant, len(frame), False)} the true "
+            f"{'ratio' if ratio else 'shift'}. The curves need not be parallel.",
+            f"Each curve's ED{100 * fraction:g} is the {dose} at which it has gone {fraction:g} "
+            f"{_way_words(dose, ends)}. B {sign} A is that of A {'over' if ratio else 'less'} that "
+            f"of B: above {int(ratio)}, B is the more potent.",
+        ]
+        profiled = model.has_profile and not curve.averaged
+        closing = phrases.interval_notes(model, constant, profiled)
+        if not profiled:
+            paragraphs.append(f"The limits are by the delta method{', on the log' * ratio}.")
     unbounded = np.isinf(frame["upper"] - frame["lower"]) | (ratio & (frame["lower"] == 0))
     if constant.settings.two_sided and unbounded.any():
         paragraphs.append(f"A set is unbounded: the data allow a curve that is flat in {dose}.")
-    if frame["extrapolated"].any():
+    if frame["extrapolated"].any() and fraction:
+        paragraphs.append(f"A potency is extrapolated if either {dose} lies beyond the data.")
+    elif frame["extrapolated"].any():
         paragraphs.append(
             f"A potency is extrapolated if it exceeds the data's whole range of {dose}, so that "
             "the two groups' fitted responses do not overlap."
@@ -122,10 +180,10 @@ def potency_report(
     units = " (days)" * (model.design.variables[dose].clock is not None)
     facts = phrases.curve_facts(curve, domain)
     return Report(
-        f"Relative potency by {group}",
+        f"Relative potency by {group}" + (f", at the ED{100 * fraction:g}" if fraction else ""),
         [*facts, ("Scale", potency_words(dose, ratio) + units), *phrases.constant_facts(constant)],
         [_dose_table(frame, estimates, Column.of_text("set", sets))],
-        [*paragraphs, *notes, *phrases.constant_notes(constant), *phrases.model_notes(model)],
+        [*paragraphs, *notes, *closing],
     )
 
 

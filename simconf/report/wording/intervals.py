@@ -21,6 +21,7 @@ from simconf.report.wording import phrases
 
 #: A summary lists no more rows than this; `to_frame` has them all.
 MOST_INTERVALS_SHOWN = 200
+_PROFILE = "sim_intervals() gives profile limits, which follow the curve itself."
 
 
 def intervals_title(constant: Constant, nulls: Array | None) -> str:
@@ -95,8 +96,10 @@ def intervals_report(
         f"{phrases.with_confidence(model, constant)}, {which} {things} lies "
         f"{phrases.WHERE[constant.settings.side]} of its row."
     )
-    notes = _function_notes(model, functions) or phrases.price_words(constant, "The intervals are")
-    notes += phrases.interval_notes(model, constant)
+    profiled = model.has_profile and bool(functions)
+    notes = _function_notes(model, {} if profiled else functions)
+    notes = notes or phrases.price_words(constant, "The intervals are")
+    notes += phrases.interval_notes(model, constant, profiled)
     facts = [*phrases.model_facts(model), ("Scale", scale), *phrases.constant_facts(constant)]
     return Report(intervals_title(constant, nulls), facts, tables, [sentence, *notes])
 
@@ -129,5 +132,9 @@ def nonlinear_report(model: Model, values: Values, pvalues: Array) -> Report:
         "Nonlinear least squares",
         [*phrases.model_facts(model), ("Residual standard deviation", scatter)],
         [Table("Parameters, with 95% limits for each by itself", columns)],
-        [*phrases.model_notes(model), *phrases.tangent_notes(model)],
+        [
+            *phrases.model_notes(model),
+            *phrases.tangent_notes(model),
+            *[_PROFILE] * model.has_profile,
+        ],
     )

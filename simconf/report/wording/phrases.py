@@ -44,6 +44,10 @@ _TANGENT = (
 #: standard error of the predictor from which the delta method's curves then cover too seldom.
 _EXPONENTIAL = ("log", "logit", "probit", "cloglog", "loglog")
 _POORLY_KNOWN = 0.5
+_PROFILE = (
+    "These are profile limits: the extremes over every curve that fits nearly as well as the best. "
+    "So they are not symmetric, and are unbounded if the data set no bound."
+)
 #: A relative change below this is not worth a word.
 _VISIBLE_CHANGE = 5e-4
 WHERE = {
@@ -187,9 +191,10 @@ def band_notes(limits: Limits, constant: Constant, of_mean: bool = True) -> list
     return [*notes, *model_notes(limits.target.model, limits)]
 
 
-def interval_notes(model: Model, constant: Constant) -> list[str]:
-    """The same for limits that are always symmetric about their estimates."""
-    return [*constant_notes(constant), *tangent_notes(model), *model_notes(model)]
+def interval_notes(model: Model, constant: Constant, profiled: bool = False) -> list[str]:
+    """The same for limits that are symmetric about their estimates, unless `profiled`."""
+    kind = [_PROFILE] if profiled else tangent_notes(model)
+    return [*constant_notes(constant), *kind, *model_notes(model)]
 
 
 def caption_words(noun: str, count: int, most: int) -> str:
