@@ -19,7 +19,7 @@ from simconf.engine.arrays import Array, norms
 from simconf.engine.rowmaps import ROUNDING
 from simconf.errors import SimconfError
 from simconf.fits.corrections.variability import Correction, OneScale, SideBySide, Variability
-from simconf.fits.numerics import divisors
+from simconf.fits.numerics import divisors, triangular_factor
 from simconf.storage.schema import stored
 
 _EPSILON = float(np.finfo(float).eps)
@@ -185,8 +185,10 @@ def from_fit(
             return Estimates(params, root, df, sigma)
     size = exog.shape[1]
     scale = divisors(norms(exog.T))
-    extended = exog if response is None else np.column_stack([exog, response])
-    triangle = np.asarray(np.linalg.qr(extended, mode="r"))
+    if response is None:
+        triangle = triangular_factor(exog)
+    else:
+        triangle = np.asarray(np.linalg.qr(np.column_stack([exog, response]), mode="r"))
     left, singular, right = np.linalg.svd(triangle[:, :size] / scale)
     rank = int((singular > _SINGULAR * singular[0]).sum())
     unscaled = np.linalg.svd(triangle[:, :size], compute_uv=False)

@@ -75,6 +75,16 @@ def whitening(rows: Array, sizes: Array | None = None) -> Array:
     return vectors / np.sqrt(values) / scale[:, None]
 
 
+def triangular_factor(rows: Array) -> Array:
+    """R with R'R = X'X: by Cholesky's method, which copies no rows, unless that loses digits."""
+    gram = rows.T @ rows
+    scale = divisors(np.sqrt(np.diag(gram)))
+    values = np.linalg.eigvalsh(gram / np.outer(scale, scale))
+    if values[0] > _WELL_CONDITIONED * values[-1]:
+        return np.linalg.cholesky(gram).T
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def matrix_root(matrix: Array) -> Array:
     """A root of a symmetric matrix's positive part, without null columns."""
     values, vectors = np.linalg.eigh(matrix)

@@ -9,7 +9,7 @@ no variable in common: in ``y ~ bs(x) + z * w`` the engine moves x by itself, an
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -158,7 +158,12 @@ class Rows:
         def rows(x: Array) -> Array:
             return in_batches(some_rows, x, _POINTS_AT_ONCE)
 
-        return Block.probed(group.axes, rows, width, group.corners, group.data)
+        block = Block.probed(group.axes, rows, width, group.corners, group.data)
+        if len(group.axes) > 1 or not (axis := group.axes[0]).discrete:
+            return block
+        # The first probes of a factor are its levels, so a search can look their rows up.
+        levels, table = axis.breakpoints, block.probe_rows
+        return replace(block, rows=lambda x: table.take(levels.searchsorted(x[:, 0]), axis=0))
 
     def _ball(self, cell: Domain) -> Ball:
         (part,) = cell.parts

@@ -3,12 +3,15 @@
     python tests/benchmarks/studies.py [--against COMMIT] [words of a call's name]
 
 Each version runs once, in a process of its own. A time includes `attach`, the summary and the drawn
-figure. Memory is how far the call raises the process's peak resident size.
+figure, and a call is stopped after two minutes. Memory is the peak resident size of the whole process,
+with its libraries and the statsmodels fit.
 """
 
 import argparse
 import json
+import os
 import resource
+import signal
 import time
 import warnings
 
@@ -21,28 +24,22 @@ from everyday import ROOT, checkout, measured_in, print_row
 
 import simconf as sc
 
-BASELINE = "5ee7efa"
+BASELINE, MOST_SECONDS = "5ee7efa", 120
 SURVEY = (
     "y ~ cr(yrs_married, df=4, constraints='center') + kids + age + rate_marriage"
     " + C(religious) + educ + C(occupation) + C(occupation_husb)"
 )
 
 
-def survey():
-    """A logistic fit to Fair's survey: 6,366 rows and 8 covariates."""
-    data = sm.datasets.fair.load_pandas().data
-    data = data.assign(y=(data.affairs > 0) * 1, kids=np.where(data.children > 0, "yes", "no"))
-    results = smf.logit(SURVEY, data).fit(disp=0)
-    return lambda: sc.attach(results)
-
-
-def posterior(count):
-    """The same model, known by draws from the normal approximation."""
+def survey(draws=0):
+    """A logistic fit to Fair's survey of 6,366 rows, or draws from its normal approximation."""
     data = sm.datasets.fair.load_pandas().data
     data = data.assign(y=(data.affairs > 0) * 1, kids=np.where(data.children > 0, "yes", "no"))
     results, rng = smf.logit(SURVEY, data).fit(disp=0), np.random.default_rng(0)
-    draws = rng.multivariate_normal(results.params, results.cov_params(), count)
-    return lambda: sc.from_draws(draws, formula=SURVEY, data=data, link="logit")
+    if not draws:
+        return lambda: sc.attach(results)
+    drawn = rng.multivariate_normal(results.params, results.cov_params(), draws)
+    return lambda: sc.from_draws(drawn, formula=SURVEY, data=data, link="logit")
 
 
 def event_study(units):
@@ -88,9 +85,16 @@ CALLS = {
         lambda: event_study(500),
         lambda fit: fit.sim_band({"rel": None}, reference={"rel": -1}),
     ),
-    "population curve, 4,000 draws": (lambda: posterior(4000), population_curve),
-    "population curve, 40,000 draws": (lambda: posterior(40_000), population_curve),
+    "population curve, 4,000 draws": (lambda: survey(4000), population_curve),
+    "population curve, 40,000 draws": (lambda: survey(40_000), population_curve),
+    "all pairs of 100 groups, HC1, no figure": (many_groups, lambda fit: fit.compare_groups("g")),
 }
+
+
+def give_up(*_):
+    unknown = dict.fromkeys(["value", "error", "peak", "before"], np.nan)
+    print(json.dumps({"cpu": MOST_SECONDS, **unknown}), flush=True)
+    os._exit(0)
 
 
 def measure(name):
@@ -100,9 +104,12 @@ def measure(name):
     line = pd.DataFrame({"x": np.arange(9.0), "y": np.sin(np.arange(9))})
     sc.ols("y ~ x + I(x**2)", line).sim_band().plot().figure.canvas.draw()
     peak, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+    signal.signal(signal.SIGPROF, give_up)
+    signal.setitimer(signal.ITIMER_PROF, MOST_SECONDS)
     result = call(attach())
     str(result.summary())
-    np.ravel(result.plot())[0].figure.canvas.draw()
+    if not name.endswith("no figure"):
+        np.ravel(result.plot())[0].figure.canvas.draw()
     return {
         "cpu": time.process_time() - start,
         "value": result.critical_value,
@@ -119,7 +126,7 @@ def main(commit, words):
             old, new = (measured_in(tree, __file__, name) for tree in (folder, ROOT))
             row = {
                 "Call": name,
-                commit: f"{old['cpu']:.2f} s",
+                commit: "over " * (old["cpu"] == MOST_SECONDS) + f"{old['cpu']:.2f} s",
                 "Now": f"{new['cpu']:.2f} s",
                 "Speed-up": f"{old['cpu'] / new['cpu']:.1f}x",
                 "Error then, now": f"{old['error']:.1e}, {new['error']:.1e}",

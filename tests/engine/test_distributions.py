@@ -163,6 +163,19 @@ def test_the_budget_ends_a_default_run_but_not_one_with_rtol(monkeypatch):
     assert "stopped at a relative error" in early.summary().as_text()
 
 
+def test_only_an_approximate_fit_settles_for_a_larger_error(monkeypatch):
+    monkeypatch.setattr(simulate, "_SMALL_BUDGET", 0)
+    data = pd.DataFrame({"g": range(10)})
+    fit = sc.from_estimates(np.zeros(10), np.eye(10), formula="y ~ 0 + C(g)", data=data)
+    truth = stats.studentized_range.isf(0.05, 10, np.inf) / np.sqrt(2)
+    runs = [fit.compare_groups(rng=seed) for seed in range(10)]
+    assert all(abs(r.critical_value - truth) <= r.critical_value_error < 1e-3 * truth for r in runs)
+    assert runs[0].critical_value_error > 3e-4 * truth
+    assert "stopped at" not in str(runs[0].summary())
+    for tight in (fit.compare_groups(rtol=3e-4), balanced_groups(10).compare_groups()):
+        assert tight.critical_value_error <= 3.01e-4 * tight.critical_value
+
+
 def test_an_accuracy_out_of_reach_is_refused():
     with pytest.raises(sc.SimconfError, match="rtol=1e-06 is out of reach"):
         balanced_groups(30).compare_groups(rtol=1e-6)
