@@ -1,15 +1,14 @@
 """Keep the linear algebra on one thread while simconf computes.
 
 Its products are small, so further threads would only spin, and the way that they share out a sum
-could change the last digits. With some libraries the limit holds for the whole process, and only
-the thread that set it can lift it. So a call that finds the limit in force leaves it alone.
+could change the last digits. With some libraries the limit holds for the whole process, so a call
+that finds it in force leaves it to the call that set it.
 """
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import cache, wraps
 from types import FunctionType
 from typing import Any, ParamSpec, TypeVar
@@ -29,21 +28,28 @@ def _libraries() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _set_threads(blas: Any, count: int) -> None:
+    # In newer versions, threadpoolctl's method does nothing while another thread has a limit.
+    getattr(blas, "_real_set_num_threads", blas.set_num_threads)(count)
+
+
 def one_thread(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
     """Run a function on one thread, and then restore the caller's own setting."""
 
     @wraps(function)
     def limited(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Value:
-        limit = ExitStack()
+        with _CHANGING:
+            counts = ((blas, blas.num_threads) for blas in _libraries().lib_controllers)
+            changed = [(blas, count) for blas, count in counts if count != 1]
+            for blas, _ in changed:
+                _set_threads(blas, 1)
         try:
-            with _CHANGING:
-                if any(blas.num_threads != 1 for blas in _libraries().lib_controllers):
-                    # Only leaving it as a context lets another thread set a limit later.
-                    limit.enter_context(_libraries().limit(limits=1))
             return function(*args, **kwargs)
         finally:
             with _CHANGING:
-                limit.close()
+                for blas, count in changed:
+                    if blas.num_threads == 1:  # otherwise the caller has set another meanwhile
+                        _set_threads(blas, count)
 
     return limited
 

@@ -80,3 +80,15 @@ def test_a_call_in_one_thread_leaves_the_setting_open_to_others(results):
     finally:
         with ThreadPoolExecutor(1) as setter:
             setter.submit(threadpool_limits, before).result()
+
+
+def test_a_call_has_one_thread_while_another_holds_a_limit(results):
+    seen = set()
+
+    def shape(points):
+        seen.update(() if seen else threads())
+        return 1 + points["x"]
+
+    with threadpool_limits(3), ThreadPoolExecutor(1) as pool:
+        pool.submit(sc.attach(results).sim_band, {"x": (1, 2), "g": [0]}, shape=shape).result()
+        assert (seen, threads()) == ({1}, {3})
