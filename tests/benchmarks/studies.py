@@ -3,8 +3,8 @@
     python tests/benchmarks/studies.py [--against COMMIT] [words of a call's name]
 
 Each version runs once, in a process of its own. A time includes `attach`, the summary and the drawn
-figure, and a call is stopped after two minutes. Memory is the peak resident size of the whole process,
-with its libraries and the statsmodels fit.
+figure, and a call is stopped after two minutes. Memory is the peak resident size of the whole
+process, with its libraries and the statsmodels fit.
 """
 
 import argparse
