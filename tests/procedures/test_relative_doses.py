@@ -62,7 +62,8 @@ def test_linear_terms_agree_with_dosefinding_and_profile_limits_with_r(adjusted)
     errors = [0.100542646, 0.092769343, 0.060643565, 0.052340810, 0.001768457]
     np.testing.assert_allclose(adjusted.bse, errors, rtol=1e-4)
     table = adjusted.sim_intervals(method="pointwise").to_frame()
-    assert (0.003 * np.array(errors) > abs(table[LIMITS].to_numpy() - CONFINT).T).all()
+    # R interpolates a coarse profile.
+    assert (0.01 * np.array(errors) > abs(table[LIMITS].to_numpy() - CONFINT).T).all()
     target = adjusted.effective_dose(0.4, reference={"dose": 0}, rtol=0.01).to_frame()
     assert target["estimate"].item() == pytest.approx(0.108585171, rel=1e-4)
 

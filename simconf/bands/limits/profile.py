@@ -114,6 +114,9 @@ class _Candidates(NamedTuple):
 class TableSearch(ABC):
     """Searches for some quantities that involve the same levels, each times its `sign`."""
 
+    #: Where remote curves fit, the shares of c whose leaders in the table each start a search.
+    _RESTARTS: tuple[float, ...] = (1, 0.5)
+
     def __init__(self, model: Model, levels: tuple[int, ...], sign: Array) -> None:
         squares, estimates = model.squares, model.estimates
         assert squares is not None
@@ -160,9 +163,9 @@ class TableSearch(ABC):
         return start
 
     def limit(self, c: float, se: Array) -> Array:
-        # If remote curves fit too, one of them may lead the table and yet not be the best once
-        # refined. The leader for a smaller constant, which lies nearer the estimates, starts too.
-        radii = [c, c / 2] if self._least_remote < c**2 else [c]
+        # A remote curve may lead the table and yet not be the best once refined. The leader for a
+        # smaller constant lies nearer the estimates.
+        radii = c * np.array(self._RESTARTS if self._least_remote < c**2 else [1])
         starts = [self._start(self._candidates.fits.limit(radius)) for radius in radii]
         search = Highest(self._whole.squares, self._goal, np.full(len(se), c), self._damping)
         tried = self._exactly(starts[0], *map(search.run, starts))

@@ -35,6 +35,8 @@ _STEP = 1e-5
 class _OfFunctions(TableSearch):
     """Some of the functions; `sign` has a row for each side that is wanted."""
 
+    _RESTARTS = (1, 0.85, 0.6, 0)
+
     def __init__(
         self, model: Model, functions: Functions, some: Array, levels: tuple[int, ...], sign: Array
     ) -> None:

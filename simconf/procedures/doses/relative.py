@@ -37,8 +37,8 @@ _FAR = 10.0 ** (2.0 ** np.arange(8))
 #: A curve has levelled off if its last such step moves it by less than this share of its rise.
 _LEVEL = 1e-3
 #: A root is sought out to this multiple of the data's range, and as near to the start.
-_REACH = 1e7
-#: A limit beyond this multiple has run out to the end.
+_REACH = 1e12
+#: A limit that is this many times the estimate, or this many ranges from it, has run out to the end.
 _RUN_OUT = 1e4
 #: The step for the curve's slope, on the nearly logarithmic scale of that search.
 _STEP = 1e-6
@@ -218,10 +218,7 @@ class Course:
         for own in cells:
             np.put_along_axis(used, slots[own % len(slots)], True, axis=1)
         limits = FunctionProfile(model, functions, value, rows, used).limits(c)
-        doses, span = self.variable.distinct, np.ptp(self.variable.range)
-        reach = span * _RUN_OUT
-        if self.logged:
-            reach = np.log(reach / doses[doses > 0].min())
+        reach = np.log(_RUN_OUT) if self.logged else _RUN_OUT * np.ptp(self.variable.range)
         return np.where(abs(limits - value) > reach, [[-np.inf], [np.inf]], limits)
 
     def gap(self, cell: int, p: float) -> Target:
