@@ -3,7 +3,7 @@
 A fit is refused if no normal limits could be valid: it is separated, fits perfectly, has no usable
 covariance, or is far from its optimum. It gets a caution, which every summary repeats, if it has
 too few rows, events or clusters for its level. Those thresholds come from the coverage studies in
-docs/small-samples.md. Last, a small-sample correction is compared with the fit's own covariance.
+docs/coverage.md. Last, a small-sample correction is compared with the fit's own covariance.
 """
 
 from __future__ import annotations
