@@ -211,7 +211,7 @@ def new_template(
     plain = traits.normal and link.is_identity
     sample = Sample(name, np.empty(0), dispersion=(sigma or 1.0) ** 2, least_squares=plain)
     shape = float(family.alpha) if traits.has_shape else None
-    sample = replace(sample, shape=shape, estimates_dispersion=not traits.counts)
+    sample = replace(sample, shape=shape, use_t=plain, estimates_dispersion=not traits.counts)
     if curve := _curve_in(formula, frame, truth):
         if not plain:
             raise SimconfError("A nonlinear curve is fitted by least squares. Leave family out.")

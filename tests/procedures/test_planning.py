@@ -11,6 +11,7 @@ from scipy import special, stats
 from specimens import HOSTILE, words
 
 import simconf as sc
+from simconf.fits.refitting.resimulation import Resimulator
 
 ARMS = {"g": ["A", "B"]}
 LINES = {"x": [0, 2.5, 5, 10], **ARMS}
@@ -138,6 +139,15 @@ def test_a_glm_has_the_information_of_its_true_means():
     assert ask(0.8).power() == pytest.approx(stats.norm.cdf(0.8 / se - stats.norm.isf(0.025)))
     assert ask(0.8 * ask(0.8).detectable(0.9)).power() == pytest.approx(0.9)
     assert "approximate" in words(ask(0.8))
+
+
+@pytest.mark.parametrize("options", [{"family": "poisson"}, {"family": "gamma", "sigma": 0.3}])
+def test_a_simulated_glm_is_analysed_as_a_real_one(options):
+    plan, rng = sc.plan("y ~ g", ARMS, 12, [1, 0.4], **options), np.random.default_rng
+    simulator = Resimulator(plan._setup.model(row_each=True))
+    data = rows_of(plan).assign(y=simulator._parts[0].draw(rng(0)).response)
+    real, own = sc.glm("y ~ g", data, options["family"]), sc.SimResults(simulator.refit(rng(0)))
+    pd.testing.assert_frame_equal(own.sim_band().to_frame(), real.sim_band().to_frame(), rtol=1e-4)
 
 
 def test_a_nonlinear_plan_has_the_limits_of_a_fit_that_finds_the_truth():

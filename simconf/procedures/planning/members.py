@@ -250,7 +250,14 @@ class Curve(Member):
             self._shifts[value] = np.nan_to_num(self._statistics(value, self._grid[0])).clip(
                 -1e6, 1e6
             )
-        return self._shifts[value]
+        found, gaps = self._shifts[value], self.gaps(value)
+        # A profile statistic can be the same all along a curve, and then does not vary with the
+        # tangent's errors. The smaller of it and the tangent's avoids overstating the power.
+        return (
+            found
+            if self.limits.target.model.is_linear
+            else np.where(abs(gaps) < abs(found), gaps, found)
+        )
 
     def thresholds(self, value: float, side: int) -> Array:
         if not self._by_noncentral_t:
