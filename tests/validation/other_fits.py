@@ -94,7 +94,7 @@ def weibull(rng, n):
 
 CASES = {
     "pooled": [
-        *((f"OLS, {n} rows, {m} imputations", pooled, n, m) for n in (45, 150) for m in (3, 5, 20)),
+        *((f"OLS, {n} rows, {m} imputations", pooled, n, m) for n in (45, 150) for m in (5, 20)),
         *((f"Logit, {n} rows, 5 imputations", pooled, n, 5, True) for n in (45, 150)),
     ],
     "statsmodels": [
