@@ -34,6 +34,16 @@ def test_visits_are_joined_at_their_values_with_a_colour_for_each_arm():
     assert tick_labels(ax.xaxis) == ["a", "b", "c"] and "week = 4" in title(ax)
 
 
+@pytest.mark.parametrize("control", "abc")
+def test_a_difference_from_the_control_has_the_colour_of_its_group(control):
+    result = CELLS.compare_groups("arm", by="week", control=control, **QUICK)
+    means, differences = (
+        [line.get_color() for line in ax.lines if line.get_linewidth() == 1.2]
+        for ax in (result.plot(means=True, along="week"), result.plot())
+    )
+    assert differences == [colour for arm, colour in zip("abc", means) if arm != control]
+
+
 def test_differences_go_along_the_levels_of_by():
     ax = CELLS.compare_groups("arm", by="week", control="a", **QUICK).plot()
     np.testing.assert_allclose(joined(ax)[:, 1], (MEANS - MEANS.loc["a"])[1:])

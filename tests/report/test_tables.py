@@ -175,3 +175,19 @@ def test_warnings_reach_the_note():
 @pytest.mark.parametrize("kind", ["line", "by", "joint", "test", "coverage", "potency"])
 def test_a_notebook_shows_the_summary(kind):
     assert specimen(kind)._repr_html_() == specimen(kind).summary().as_html()
+
+
+def test_columns_of_one_dose_each_share_a_row_for_each_group():
+    fit = sc.ols("sbp ~ age + sex", sc.datasets.load("blood_pressure"))
+    doses = {"low": fit.effective_dose(140), "high": fit.effective_dose(150)}
+    table = sc.table(doses)
+    assert table.to_frame().index.tolist() == ["female", "male"]
+    for name, result in doses.items():
+        assert table.to_frame()[name].tolist() == sc.table({name: result}).to_frame()[name].tolist()
+    assert "the value is 140" in " ".join(str(table).split())
+    assert len(sc.table({**doses, "both": fit.effective_dose([140, 150])}).to_frame()) == 4
+
+
+def test_the_note_says_how_many_rows_were_fitted():
+    fit = sc.ols("sbp ~ sex", sc.datasets.load("blood_pressure"))
+    assert "Fit: OLS, 69 rows." in " ".join(str(sc.table({"a": fit.compare_groups()})).split())

@@ -166,3 +166,21 @@ def test_sentences_follow_the_arguments_that_could_make_them_false():
     assert "with about 95% confidence" in words(robust)
     weighted = sc.wls("y ~ g", data, weights=data["w"])
     assert "at a weight of 1" in words(weighted.equivalence_test("g", margin=1, standardized=True))
+
+
+def test_estimated_degrees_of_freedom_have_one_decimal():
+    people = sc.datasets.load("blood_pressure")
+    result = sc.ols("sbp ~ sex", people, cov_type="HC3").compare_groups("sex")
+    assert result.df != round(result.df, 1)
+    assert f"; {result.df:.1f} df)" in str(result.summary())
+
+
+def test_a_band_that_is_listed_whole_is_not_called_some_points():
+    fit = sc.ols("sbp ~ age + sex", sc.datasets.load("blood_pressure"))
+    assert "some points" not in str(fit.sim_band("sex").summary())
+    assert "some points" in str(fit.sim_band("age").summary())
+
+
+def test_an_equivalence_plot_names_the_interval_as_its_summary_does():
+    fit = sc.ols("sbp ~ age + sex", sc.datasets.load("blood_pressure"))
+    assert "90% confidence interval" in fit.equivalence_test("sex", margin=25).plot().get_title()

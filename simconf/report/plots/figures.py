@@ -38,7 +38,7 @@ from simconf.report.plots.rows import Key, Shown, intervals, labelled, marked_be
 from simconf.report.wording import phrases
 from simconf.report.wording.band import claim_words
 from simconf.report.wording.doses import potency_words
-from simconf.report.wording.groups import Outcome
+from simconf.report.wording.groups import Outcome, interval_words
 from simconf.report.wording.intervals import MOST_INTERVALS_SHOWN, intervals_title
 
 _LEAST_PVALUE = 1e-6
@@ -148,7 +148,8 @@ def comparison_figure(
 def equivalence_figure(
     bands: Sequence[Limits], constant: Constant, index: pd.Index, outcome: Outcome
 ) -> Figure:
-    heading = f"{outcome.verdict.capitalize()}: one-sided {phrases.level_words(constant)} limits"
+    several = len(bands) > 1 or bool(bands[0].domain.axes)
+    heading = f"{outcome.verdict.capitalize()}: {interval_words(constant)}{'s' * several}"
     margins = [margin for margin, share in zip(outcome.margin, bands[0].shares) if share]
     value_axis = replace(_difference_axis(bands[0]), margins=margins)
     return Figure(_differences(bands, index), lambda noun: heading, value_axis)

@@ -52,6 +52,15 @@ def compared_levels(bands: Sequence[Limits], name: str) -> list[float] | None:
     return [max(limits.target.cells, key=lambda cell: cell[1])[0][name] for limits in bands]
 
 
+def _control_place(bands: Sequence[Limits], name: str) -> int | None:
+    """Where the control comes among the groups, if each line along `name` is compared with it."""
+    groups = [other for other in bands[0].target.compared if other != name]
+    if len(groups) != 1 or (control := control_of(bands, groups[0])) is None:
+        return None
+    levels = {cell[groups[0]] for limits in bands for cell, _ in limits.target.cells}
+    return sorted(levels).index(control[groups[0]]) if len(levels) <= len(COLOURS) else None
+
+
 def _series(band: Shown, name: str) -> str:
     """What tells a difference from the others at its level of `name`."""
     if not band.key:
@@ -124,11 +133,14 @@ def level_panels(
     split = several and (any(cell for _, cell in lines) or len(lines) > len(COLOURS))
     panels: dict[str, list[Ribbon]] = {}
     origin = None if reference is None else places[reference]
+    skipped = _control_place(every, name) if several and not (split or apart) else None
     for (series, colour), marks in lines.items():
         whole = ", ".join(filter(None, [series, colour]))
         title, label = (whole, "") if apart else (series, colour) if split else ("", whole)
         ribbon = _ribbon(label, marks, places, first, value_axis)
-        panels.setdefault(title, []).append(replace(ribbon, reference=origin))
+        panels.setdefault(title, []).append(
+            replace(ribbon, reference=origin, skipped_style=skipped)
+        )
     return [Panel(title, name, ribbons, scale) for title, ribbons in panels.items()]
 
 

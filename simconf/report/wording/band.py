@@ -12,6 +12,7 @@ from simconf.bands.claims import Claim, ContentClaim, MeanClaim, PercentileClaim
 from simconf.bands.constant import Constant
 from simconf.bands.limits.band import Limits
 from simconf.bands.widths import against_pointwise_percentiles, half_width_in_se
+from simconf.engine.rowmaps import combinations
 from simconf.estimands.scales import Rescaling, is_ratio, no_effect
 from simconf.formulas.variables import count, show
 from simconf.regions.grids import is_a_box, spread_points
@@ -76,7 +77,9 @@ def _table(limits: Limits) -> Table:
             columns.append(
                 Column.of_numbers(name, values, 1 if whole else min(np.ptp(values) / 100, gap))
             )
-    caption = "The band at some points of the region" if count(points) > 1 else "The limits"
+    axes = limits.domain.axes
+    whole = all(axis.discrete for axis in axes) and count(points) == combinations(axes)
+    caption = "The limits" if whole else "The band at some points of the region"
     return Table(caption, [*columns, *phrases.limits_columns(limits.values(points))])
 
 

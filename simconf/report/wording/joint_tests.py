@@ -23,7 +23,7 @@ def joint_tests_report(
     columns = [
         Column.of_text("term", tested.index),
         Column.of_numbers(statistic, tested["statistic"], 1e-3),
-        *(Column.of_text(h, (f"{round(x, 1):g}" for x in tested[n])) for h, n in dfs.items()),
+        *(Column.of_text(h, map(phrases.degrees, tested[n])) for h, n in dfs.items()),
         Column.of_pvalues("p-value", tested["pvalue"], bool(drawn)),
     ]
     facts = phrases.model_facts(model)

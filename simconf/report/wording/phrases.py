@@ -139,11 +139,16 @@ def level_heading(constant: Constant) -> str:
     )
 
 
+def degrees(df: float) -> str:
+    """Degrees of freedom. Those that are not whole are estimates, so one decimal is enough."""
+    return f"{df:.1f}".removesuffix(".0")
+
+
 def constant_facts(constant: Constant, value: str | None = None) -> list[tuple[str, str]]:
     side = constant.settings.side + " limits" * (not constant.settings.two_sided)
     critical = constant.critical
     value = value or number(critical.value, abs(critical.value) / 1e4)
-    df = "normal" if np.isinf(constant.df) else f"{constant.df:.6g} df"
+    df = "normal" if np.isinf(constant.df) else f"{degrees(constant.df)} df"
     df = "from the draws" if isinstance(critical.distribution, Empirical) else df
     return [
         ("Level", f"{level_words(constant)}, {side}"),
@@ -212,11 +217,11 @@ def _factor_notes(constant: Constant) -> list[str]:
         "this design, and the critical value makes up for that"
     )
     if constant.joint == (factor, constant.df) and constant.dimension > 1:
-        return [f"{cause}: it is {factor:.3f} times the usual one on {constant.df:.6g} df."]
+        return [f"{cause}: it is {factor:.3f} times the usual one on {degrees(constant.df)} df."]
     t = constant.pointwise / factor
     return [
-        f"{cause}: a single estimate gets {factor:.3f} times Student's t on {constant.df:.6g} df "
-        f"({t:.3f}), or {constant.pointwise:.3f}."
+        f"{cause}: a single estimate gets {factor:.3f} times Student's t on "
+        f"{degrees(constant.df)} df ({t:.3f}), or {constant.pointwise:.3f}."
     ]
 
 
@@ -309,7 +314,7 @@ def statistic_words(
     statistic: float, dfs: Sequence[float | None], p: float, simulated: bool
 ) -> str:
     finite = [df for df in dfs if df is not None and np.isfinite(df)]
-    on = f" on {' and '.join(f'{df:.6g}' for df in finite)} df" if finite else ""
+    on = f" on {' and '.join(map(degrees, finite))} df" if finite else ""
     return f"{number(statistic)}{on}, p {pvalue(p, simulated, equals=True)}"
 
 

@@ -30,7 +30,7 @@ from simconf.report.wording import phrases
 #: A column takes no more rows than this from the cells of regions.
 MOST_ROWS = 10_000
 #: The facts of a summary that a reader needs to tell what its numbers estimate.
-_FACTS = ("Model", "Region", "Averaged over", "Scale", "Slope", "Margin")
+_FACTS = ("Model", "Fit", "Region", "Averaged over", "Scale", "Slope", "Margin")
 _REMARKS = {"cut_off": "cut off by the region", "extrapolated": "extrapolated"}
 
 #: What names a row: the values of some variables, and under None its label if it has one.
@@ -184,10 +184,26 @@ def _notes(levels: Mapping[str, str], reports: Mapping[str, Report]) -> list[str
     return notes
 
 
+def _by_group(columns: Mapping[str, Entries]) -> Mapping[str, Entries]:
+    """Columns such as ED50 and ED90 share a row for each group, and the note has their values."""
+    values = [{key.get(None) for key in column.keys} for column in columns.values()]
+    grouped = all(c.label_name == "value" and len(c.keys[0]) > 1 for c in columns.values())
+    if not grouped or max(map(len, values)) > 1 or len(set.union(*values)) == 1:
+        return columns
+    return {
+        heading: column._replace(
+            keys=[{name: x for name, x in key.items() if name is not None} for key in column.keys],
+            level=f"{column.level}; the value is {show(value)}",
+        )
+        for (heading, column), (value,) in zip(columns.items(), values)
+    }
+
+
 def tabulation_report(
     columns: Mapping[str, Entries], reports: Mapping[str, Report]
 ) -> tuple[Report, list[str | None], list[tuple[Any, ...]]]:
     """The table, and the names and the entries of its index. Rows keep their first order."""
+    columns = _by_group(columns)
     names = list(dict.fromkeys(n for column in columns.values() for k in column.keys for n in k))
     cells: dict[str, dict[tuple[Any, ...], str]] = {name: {} for name in columns}
     for heading, column in columns.items():

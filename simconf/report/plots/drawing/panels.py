@@ -48,14 +48,19 @@ class Pen:
     index: int
     among: int
     significant: bool = False
+    skipped: int | None = None
+
+    @property
+    def style(self) -> int:
+        return self.index + (self.skipped is not None and self.index >= self.skipped)
 
     @property
     def colour(self) -> str:
-        return COLOURS[self.index % len(COLOURS)]
+        return COLOURS[self.style % len(COLOURS)]
 
     @property
     def marker(self) -> str:
-        return _MARKERS[(self.index + self.index // len(COLOURS)) % len(_MARKERS)]
+        return _MARKERS[(self.style + self.style // len(COLOURS)) % len(_MARKERS)]
 
     @property
     def key_colour(self) -> str:
@@ -108,7 +113,7 @@ def draw_ribbon(
         handles = _draw_curves(axes, ribbon, pen)
     style: dict[str, Any] = {"ls": "--", "lw": 0.9}
     for limit in ribbon.pointwise:
-        style = {"ls": "", "marker": "x", "ms": 4} if ribbon.at_points_only else style
+        style = {"ls": "", "marker": "x", "ms": 6} if ribbon.at_points_only else style
         shift = _dodged(axes, pen) if ribbon.at_points_only else axes.transData
         axes.plot(ribbon.x, limit, color=pen.colour, transform=shift, **style)
         keys["pointwise"] = Line2D([], [], color=pen.key_colour, **style)
@@ -202,7 +207,7 @@ def _draw_intervals(axes: Any, ribbon: Ribbon, pen: Pen, which: Any = slice(None
 def _draw_joined(axes: Any, ribbon: Ribbon, pen: Pen, null: float | None) -> list[Any]:
     """Intervals with a line through their estimates and the reference, and any letters above."""
     handles, shift = _draw_intervals(axes, ribbon, pen), _dodged(axes, pen)
-    dashes = _DASHES[pen.index % len(_DASHES)]
+    dashes = _DASHES[pen.style % len(_DASHES)]
     x, estimate = ribbon.x, ribbon.estimate
     if ribbon.reference is not None and null is not None and ribbon.reference not in x:
         place = np.searchsorted(x, ribbon.reference)
@@ -240,7 +245,7 @@ def _draw_curves(axes: Any, ribbon: Ribbon, pen: Pen) -> list[Any]:
             axes.plot(x, limit, color=pen.colour, linewidth=1, linestyle=":")
             limit = np.where(ribbon.among_data, limit, np.nan)
         axes.plot(x, limit, color=pen.colour, linewidth=0.9)
-    dashes = _DASHES[pen.index % len(_DASHES)]
+    dashes = _DASHES[pen.style % len(_DASHES)]
     key = Patch(alpha=pen.plain_fill, **shade)
     return [key, *axes.plot(x, ribbon.estimate, color=pen.colour, lw=1.8, linestyle=dashes)]
 
@@ -331,7 +336,8 @@ def plot_panels(panels: Sequence[Panel], value_axis: ValueAxis, heading: str, ax
     # A level keeps its colour in a panel that lacks another.
     labels = list(dict.fromkeys(ribbon.label for ribbon in ribbons))
     significant = any(ribbon.significant for ribbon in ribbons)
-    pens = {label: Pen(i, len(labels), significant) for i, label in enumerate(labels)}
+    skipped = ribbons[0].skipped_style
+    pens = {label: Pen(i, len(labels), significant, skipped) for i, label in enumerate(labels)}
     pad = _PAD + significant * 1.5 * len(pens) * pens[labels[0]].bar_row
     pad += _PAD * any(any(ribbon.letters) for ribbon in ribbons)
     view = ribbon_view(ribbons, value_axis, pad)

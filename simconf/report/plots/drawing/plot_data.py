@@ -145,6 +145,8 @@ class Ribbon:
     at_points_only: bool = False
     reference: float | None = None
     letters: Sequence[str] = ()
+    #: A control's colour goes unused, so that the other groups keep those of the plot of means.
+    skipped_style: int | None = None
 
     @property
     def limits(self) -> list[Array]:
