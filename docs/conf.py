@@ -27,6 +27,7 @@ myst_heading_anchors = 3
 # Labels and formulas must keep their hyphens and straight quotes.
 smartquotes = False
 
+# For docstrings. In the pages, page_links decides which names become links.
 default_role = "py:obj"
 # The annotations are aliases from private modules; the docstrings give the types in words.
 autodoc_typehints = "none"
