@@ -19,8 +19,13 @@ from scipy import optimize, stats
 import simconf as sc
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = sorted((ROOT / "docs" / "tutorials").glob("*.md"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *TUTORIALS]
 BLOCK = re.compile(r"```python\n(.*?)```\n(?:```text\n(.*?)```)?", re.DOTALL)
+DECIMAL = re.compile(r"-?\d+\.\d+")
+#: A constant that allows for a noisy covariance moves within its stated error from one BLAS to
+#: another, which can change the last digit of a limit on these pages.
+CORRECTED = {"event-study.md", "longitudinal-trial.md"}
 
 
 def read(page):
@@ -49,7 +54,23 @@ def run(tmp_path_factory):
 @pytest.mark.parametrize("name", [page.name for page in PAGES if "```python" in read(page)])
 def test_code_blocks_print_what_is_shown(name, run):
     for printed, shown in run(name)[1]:
+        if name in CORRECTED:
+            for ours, theirs in zip(DECIMAL.findall(printed), DECIMAL.findall(shown), strict=True):
+                last_digit = 10.0 ** -len(theirs.partition(".")[2])
+                assert float(ours) == pytest.approx(float(theirs), abs=1.01 * last_digit)
+            printed, shown = DECIMAL.sub("0", printed), DECIMAL.sub("0", shown)
         assert printed.split() == shown.split()
+
+
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
+def test_a_tutorial_quotes_only_numbers_that_it_shows(page):
+    """Each decimal in the prose is in the code or its output, perhaps rounded or in per cent."""
+    text = read(page)
+    blocks = " ".join(code + shown for code, shown in BLOCK.findall(text))
+    shown = np.array(re.findall(r"\d+(?:\.\d+)?", blocks), float)
+    for quoted, decimals, unit in re.findall(r"(\d+\.(\d+))(%| percentage)?", BLOCK.sub("", text)):
+        gaps = np.abs(np.append(shown, 100 * shown if unit else []) - float(quoted))
+        assert gaps.min() <= 0.501 * 10.0 ** -len(decimals), quoted
 
 
 def crossing(fit, limit, alpha, value, span, variable, **held):
@@ -136,6 +157,27 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
+def test_only_unambiguous_names_link_to_the_reference():
+    pytest.importorskip("sphinx")
+    links = runpy.run_path(str(ROOT / "docs" / "_ext" / "page_links.py"))
+    targets = links["targets"]()
+    assert targets["sim_band"] == targets["fit.sim_band"] == "simconf.SimResults.sim_band"
+    assert targets["Equivalence.groups"] == "simconf.Equivalence.groups"
+    assert (targets["sc.plan"], targets["fit.plan"]) == ("simconf.plan", "simconf.SimResults.plan")
+    public = [getattr(sc, name) for name in sc.__all__]
+    public += [item for cls in public if inspect.isclass(cls) for item in members(cls).values()]
+    keywords = {
+        name
+        for function in filter(inspect.isfunction, public)
+        for name in inspect.signature(function).parameters
+    }
+    assert not set(targets) & {"groups", "plan", "predict", *keywords, *dir(smf)}
+
+    lines = ["Give `power` or ``width``, and see `simulate`."]
+    links["unlink_parameters"](None, "method", "", sc.Prospect.sample_size, None, lines)
+    assert lines == ["Give ``power`` or ``width``, and see `simulate`."]
+
+
 def test_the_api_reference_lists_everything_public():
     """Building the manual also checks the members of each class, and those of `datasets`."""
     listed = re.findall(r"(?m)^   ~?([\w.]+)$", read(ROOT / "docs" / "api.rst"))
@@ -180,6 +222,12 @@ def test_every_public_parameter_is_documented(name):
     for function in filter(inspect.isfunction, own):
         expected = set(inspect.signature(function).parameters) - {"self"}
         assert sorted(documented_parameters(function)) == sorted(expected), function.__qualname__
+
+
+def test_the_readme_runs_an_example_that_exists():
+    scripts = re.findall(r"python (examples/\S+)", read(ROOT / "README.md"))
+    assert scripts
+    assert all((ROOT / script).exists() for script in scripts)
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
