@@ -40,6 +40,7 @@ _CONVERGED = 1e-13  # the relative gain that ends a climb, just above rounding
 _HUGE = 1e150  # stands for infinity, and can still be squared
 _FEW_BRACKETS = 16  # with so few brackets, the overhead of a call outweighs its points
 _HALVINGS_AT_ONCE = 4  # each call then makes this many halvings, from 15 points in a bracket
+_FINE = 100  # a caller that asks for fewer even nodes wants fewer digits of a rough peak too
 _OVERSHOOT = 10  # a peak exceeds its best node by less than this many falls to a neighbour
 _ROUGH_SHARE = 2e-6  # the share of a cell to which the crossing of a rough function is found
 _TURNS_AT_ONCE = 1024  # keeps memory flat
@@ -117,7 +118,8 @@ def _along_one_axis(
     peaks = peaks[np.union1d(order, heights.argmax())]
     cell, node = np.divmod(peaks, len(nodes))
     low, high = nodes[np.maximum(node - 1, 0)], nodes[np.minimum(node + 1, len(nodes) - 1)]
-    tops, places = zoom(lambda x: along(cells[cell], x), low, high, rounds=2 if rough else 8)
+    rounds = 8 if not rough else 2 if even >= _FINE else 1
+    tops, places = zoom(lambda x: along(cells[cell], x), low, high, rounds=rounds)
     x = np.vstack([cells[cell], cells[cell]])
     x[:, moving] = np.concatenate([nodes[node], places])
     return np.concatenate([values[cell, node], tops]), x

@@ -38,7 +38,7 @@ _FAR = 10.0 ** (2.0 ** np.arange(8))
 _LEVEL = 1e-3
 #: A root is sought out to this multiple of the data's range, and as near to the start.
 _REACH = 1e12
-#: A limit that is this many times the estimate, or this many ranges from it, has run out to the end.
+#: A limit that is this many times the estimate, or this many ranges from it, is unbounded.
 _RUN_OUT = 1e4
 #: The step for the curve's slope, on the nearly logarithmic scale of that search.
 _STEP = 1e-6

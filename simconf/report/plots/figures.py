@@ -268,7 +268,7 @@ def plot_relative_doses(
     """A forest plot, in which the levels go under each share."""
     names, order = frame.index.names[:-1], frame.index.get_level_values(-1)
     keys = [
-        {"dose": f"ED{100 * share:g}"} | (dict(zip(names, map(show, key))) if names else {})
+        {"share": f"ED{100 * share:g}"} | (dict(zip(names, map(show, key))) if names else {})
         for share, key in zip(order, frame.index)
     ]
     ranks, found = (
@@ -283,7 +283,7 @@ def plot_relative_doses(
     logged = variable_scale(line.limits, line.name, low, high, True).log
     value_axis = ValueAxis(line.name, AxisScale(log=logged and not (frame["lower"] < 0).any()))
     rows = marked_beyond(rows, frame["extrapolated"].to_numpy()[ranks])
-    return plot_forest(rows, "" if label == "dose" else label, value_axis, heading, ax)
+    return plot_forest(rows, "" if label == "share" else label, value_axis, heading, ax)
 
 
 def plot_calibration(
