@@ -221,6 +221,11 @@ def test_a_relative_dose_of_a_linear_model_inverts_its_contrast():
         assert float(test.pvalue) == pytest.approx(0.05)
 
 
+def test_a_straight_line_has_no_relative_dose_to_estimate():
+    with refused("nothing to estimate"):
+        sc.ols("y ~ dose", TRIAL).effective_dose(0.5, {"dose": (0, 1)}, relative=True)
+
+
 def test_a_share_that_is_taken_for_a_response_is_pointed_out(single):
     with pytest.warns(sc.SimconfWarning, match="never reaches 0.5.*relative=True"):
         single.effective_dose(0.5, method="scheffe")

@@ -42,6 +42,8 @@ _REACH = 1e12
 _RUN_OUT = 1e4
 #: The step for the curve's slope, on the nearly logarithmic scale of that search.
 _STEP = 1e-6
+#: A relative standard error below this is rounding.
+_ROUNDING = 1e-9
 
 
 def read_fractions(name: str, given: Any, most: int) -> Array:
@@ -188,6 +190,13 @@ class Course:
             raise SimconfError(
                 f"A relative {self.name} is not estimable: the design is singular, as with an "
                 "empty cell. Leave that level out of the region."
+            )
+        size = 1.0 if self.logged else np.ptp(self.variable.range)
+        if (norms(rows @ curve.model.estimates.root) < _ROUNDING * size).any():
+            raise SimconfError(
+                "The formula itself fixes where the curve has gone a share of its way along "
+                f"{self.name}, as a straight line does, so there is nothing to estimate. Ask for "
+                "the dose that gives a response, or fit a curve that bends."
             )
         return value, rows
 
