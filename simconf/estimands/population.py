@@ -64,6 +64,26 @@ def implied_by(model: Model, names: Collection[str]) -> dict[str, str]:
     }
 
 
+def with_parents(model: Model, values: Mapping[str, float]) -> dict[str, float]:
+    """Some variables' values, and those of the parents that follow from them."""
+    variables, found = model.design.variables, dict(values)
+    for parent, child in implied_by(model, values).items():
+        rows = variables[child].values == values[child]
+        found[parent] = float(variables[parent].values[rows.argmax()])
+    return found
+
+
+def typical_cell(model: Model, names: Collection[str]) -> dict[str, float]:
+    """The commonest cell of nested factors, if their commonest levels never occur together."""
+    variables = model.design.variables
+    pairs = [(n, p) for n in names for p in parents_of(model, n) if p in names]
+    nested = {name: np.array([variables[name].typical]) for pair in pairs for name in pair}
+    if existing(model, nested).all():
+        return {}
+    cells = Population.fitted(model, nested)
+    return {name: float(x[cells.shares.argmax()]) for name, x in cells.points.items()}
+
+
 def existing(model: Model, points: Points) -> Array:
     """Which points put no level of a nested factor under parents that do not have it."""
     variables, size = model.design.variables, count(points)

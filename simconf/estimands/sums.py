@@ -121,7 +121,7 @@ class Reference(Contrast):
 
     def rows(self, model: Model, points: Points, terms: Sequence[Term]) -> Array:
         points = self._snapped(model, points)
-        names = [name for name in self.values if any(name in term.variables for term in terms)]
+        names = self.values.keys() & points.keys()
         apart = reduce(
             np.logical_or, (points[n] != self.values[n] for n in names), np.zeros(1, bool)
         )

@@ -19,8 +19,8 @@ import pandas as pd
 from simconf.engine.arrays import Array, norms, product
 from simconf.engine.rowmaps import probe_points
 from simconf.errors import SimconfError, check_choice, listed
-from simconf.estimands.average import with_average
-from simconf.estimands.population import existing_cells, implied_by, parents_of
+from simconf.estimands.average import Average, with_average
+from simconf.estimands.population import existing_cells, implied_by, parents_of, typical_cell
 from simconf.estimands.target import Target
 from simconf.formulas.variables import Points, as_frame, count, take
 from simconf.regions.axes import landmarks
@@ -229,9 +229,13 @@ def parse_region(
     parts, unused = list(joint), list[Part]()
     covered = {name for part in parts for name in part.names} | set(target.compared)
     implied = implied_by(target.model, [name for name in named if name in target.variables])
+    held = [name for name in target.variables if name not in (*covered, *named, *implied)]
+    cell = typical_cell(target.model, held) if others == "typical" else {}
     for name in (name for name in design.variables if name not in covered):
         rule = "observed" if name in implied else others
         part = named[name] if name in named else default_part(target, name, rule)
+        if name in cell:
+            part = Listed((design.variables[name],), np.array([[cell[name]]]))
         (parts if name in target.variables else unused).append(part)
     free = design.variables if others == "observed" else [*named, *implied]
     parts[len(joint) :] = _without_absent_cells(target, parts[len(joint) :], free)
@@ -329,11 +333,17 @@ def check_estimable(target: Target, domain: Domain) -> None:
 def _estimable_cure(target: Target) -> str:
     """What would help, from whether the target is estimable at the fitted rows."""
     design, groups = target.model.design, target.compared
-    if target.averaged:
+    if average := target.step(Average):
+        for name in average.names if average.fitted else ():
+            if moved := [p for p in parents_of(target.model, name) if p not in average.names]:
+                return (
+                    f"{name!r} is nested in {listed(moved)}, so a fitted row cannot be given "
+                    "another level of that. Use others='average', which averages within it."
+                )
         return (
-            f"The average over {listed(target.averaged)} needs all their levels. Name those "
-            "variables in the region, at levels that have data, or drop the interaction. For a "
-            "nested factor, use others='average'."
+            f"The average over {listed(average.names)} needs all their levels. Name those "
+            "variables in the region, at levels that have data, or drop the interaction. If one "
+            "factor is nested in another, write them as outer / inner."
         )
     size = max(map(len, design.fitted.values()), default=1)
     fitted = take(design.fitted, slice(None, None, size // 2000 + 1))

@@ -217,3 +217,32 @@ def test_the_f_test_of_nested_groups_is_of_their_means():
 def test_a_typical_nested_level_does_not_hide_the_other_parents():
     with refused("not estimable"):
         nested()[1].sim_band("district", others="typical")
+
+
+def test_typical_nested_levels_are_a_cell_that_exists():
+    data = nested()[0].query("unit > 4")
+    data = pd.concat([data, data.query("unit == 5")])
+    fit = sc.ols("y ~ C(district) + C(unit) + z", data)
+    found = fit.sim_band({"z": 2}, others="typical").to_frame()["estimate"]
+    assert_allclose(found, fit.predict(data.query("unit == 5").head(1).assign(z=2)))
+
+
+@pytest.mark.parametrize("scale", ["link", "mean-ratio"])
+@pytest.mark.parametrize(("name", "level"), [("unit", 8), ("district", 1), ("state", 1)])
+def test_a_reference_among_nested_levels(name, level, scale):
+    data = nested()[0].eval("y = y + 10")
+    fit = sc.ols("y ~ C(state) + C(district) + C(unit)", data)
+    means = data.groupby(["state", "district", "unit"])["y"].mean()
+    if name != "unit":
+        means = means.groupby(["state", "district"]).mean()
+    means = means.groupby(name).mean()
+    band = fit.sim_band(name, reference={name: level}, scale=scale, rtol=0.01)
+    expected = means - means[level] if scale == "link" else means / means[level]
+    assert_allclose(band.to_frame()["estimate"], expected, atol=1e-10)
+    pair = fit.compare_groups(name, contrasts=[(level, 0)], scale=scale, others="average")
+    assert band.to_frame()["se"].iloc[0] == pytest.approx(pair.to_frame()["se"].item())
+
+
+def test_a_population_cannot_be_moved_to_another_parent():
+    with refused("'unit' is nested in 'state', 'district'"):
+        nested()[1].sim_band("district", others="population")

@@ -21,6 +21,7 @@ from simconf.bands.settings import Settings
 from simconf.bands.shapes import read_shape
 from simconf.bands.shapes.plain import check_bounded
 from simconf.errors import SimconfError, check_choice, listed, unknown, warn
+from simconf.estimands.population import parents_of, with_parents
 from simconf.estimands.quantity import Mean, Predictor, Quantity, Transformed
 from simconf.estimands.scales import Rescaling, curve_scale, is_ratio, read_effect, slope_of_means
 from simconf.estimands.sums import Difference, Reference, without_added
@@ -102,8 +103,11 @@ def reference_target(
         scale = "link"  # the default must mean a difference that the model determines
     model, link, means = read_effect(model, scale, others)
     values = _read_reference(model.design, reference)
-    relative = Reference.at(means or varying_with(model, values), values)
     place = model.design.describe({name: np.array([x]) for name, x in values.items()}, 0)
+    # An average over nested levels differs between their parents, so their terms do not cancel.
+    nested = [name for name in model.design.variables if values.keys() & parents_of(model, name)]
+    values = with_parents(model, values)
+    relative = Reference.at(means or varying_with(model, [*values, *nested]), values)
     undone = means.link if isinstance(means, Transformed) else None
     label = undone.subject if isinstance(undone, Rescaling) else model.response
     label = f"{label} less its value at {place}"
