@@ -99,10 +99,10 @@ class SmoothFunction:
             ) from error
         value, right, left = self.tangent
         gradient, estimates = (right + left) / 2, self.model.estimates
-        if not np.isfinite(value + gradient.sum()):
+        if not np.isfinite(value + norms(gradient @ self.root) ** 2):
             raise SimconfError(
                 f"The function for {self.label!r} is not finite at the estimates or beside "
-                "them. Ask for one that is defined there."
+                "them, or its variance overflows. Ask for one that is defined there."
             )
         if (kinked := kinks(right[None], left[None], self.root)).any():
             raise SimconfError(

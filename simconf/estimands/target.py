@@ -201,6 +201,13 @@ class Target:
                 return design.undefined(terms, at, int(defined.argmin()))
         place = design.describe(points, int(np.isfinite(rows).all(axis=1).argmin()))
         where = f" at {place}" * bool(place)
+        average = self.step(Average)
+        if average and not average.additive and not self.model.link.onto_its_range:
+            return SimconfError(
+                f"{self.label} is not finite{where}: with those values set, some fitted rows have "
+                f"no valid mean under the {self.model.link.label} link. Use others='average', a "
+                "narrower region, or the log link."
+            )
         if self.step(Transformed):
             return SimconfError(
                 f"{self.label} is not finite{where}: a mean of {self.model.response} may be "

@@ -290,7 +290,7 @@ def cautions_once_corrected(
 def delta_method_cautions(model: Model, averaged: bool = False) -> list[str]:
     """Reasons to doubt limits for a difference of means, or corrected ones that are `averaged`."""
     fewest = FEWEST_EVENTS_FOR_AVERAGES if averaged else FEWEST_EVENTS_FOR_DIFFERENCES
-    events, coefficients = list(map(_events, model.samples)), len(model.estimates.params)
+    events, coefficients = list(map(_events, model.samples)), len(model.coefficient_names)
     total = sum(count or 0 for count in events) / (model.imputations or 1)
     if not events or None in events or total >= fewest * coefficients:
         return []

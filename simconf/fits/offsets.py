@@ -19,6 +19,9 @@ from simconf.formulas.variables import Variable
 
 #: The name of the term, and of the variable that holds the rows' own offsets.
 _NAME = "(offset)"
+#: Under these links, a larger offset must be an exposure that was not logged: e^50 is 5e21.
+_LOGARITHMIC, _LARGEST = ("log", "logit", "cloglog"), 50
+_AS_LOG = "For an exposure, give its logarithm: np.log(1000) gives rates per 1,000."
 AT_ZERO = "Limits are at offset 0; with an exposure, they are rates per unit of it."
 
 
@@ -26,9 +29,10 @@ def at_offset(model: Model, offset: Any, others: str) -> Model:
     observed = isinstance(offset, str) and offset == "observed"
     if not (observed or (is_number(offset) and np.isfinite(offset))):
         raise SimconfError(
-            f"offset must be a finite number or 'observed', not {offset!r}. For an exposure, give "
-            "its logarithm: np.log(1000) gives rates per 1,000."
+            f"offset must be a finite number or 'observed', not {offset!r:.40}. {_AS_LOG}"
         )
+    if not observed and model.link.name in _LOGARITHMIC and abs(offset) > _LARGEST:
+        raise SimconfError(f"offset={offset:g} is too large for the link scale. {_AS_LOG}")
     if offset == 0:
         return model
     model.check_has_level("offset=")

@@ -154,6 +154,7 @@ def _features(target: Target, points: Points, size: int) -> Array:
         if found.predictors:
             link = target.model.link
             linear = np.column_stack(np.broadcast_arrays(*found.predictors))
+            linear = np.where(np.isfinite(linear), linear, np.nan)
             features.append(_BY_LOG_PREDICTOR * np.arcsinh(linear / 2))
             if np.isfinite(link.range).all():
                 features.append(_BY_PROBABILITY * link.mean(linear))

@@ -1,6 +1,7 @@
 """Ratios, slopes and averages of means, effect sizes and offsets, against plain oracles."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -211,6 +212,7 @@ def test_coverage_does_not_depend_on_the_offset():
         ("level ~ g + x", {"offset": 1}, "no offset"),
         ("count ~ g + x", {"offset": "observed"}, "others='population'"),
         ("count ~ g + x", {"offset": np.nan}, "finite number"),
+        ("count ~ g + x", {"offset": 1000}, "its logarithm"),
     ],
 )
 def test_refusals(formula, options, message):
@@ -233,3 +235,24 @@ def test_the_delta_method_warns_where_the_predictor_is_poorly_known():
     for region, warns in [({"x": (0.5, 2)}, False), ({"x": (0.5, 15)}, True)]:
         text = str(given.slope_band("x", region, scale="response").summary())
         assert ("too poorly known" in " ".join(text.split())) == warns
+
+
+def test_a_ratio_pools_groups_by_their_geometric_mean():
+    fit = sc.logit("event ~ g + x", trial(90))
+    result = fit.compare_groups("g", contrasts="grand-mean", scale="risk-ratio", **POPULATION)
+    risks = result.means()["estimate"]
+    assert_allclose(result.to_frame()["estimate"], risks / stats.gmean(risks))
+    assert "their geometric mean" in " ".join(str(result.summary()).split())
+
+
+def test_an_offset_is_not_counted_as_a_coefficient():
+    fit = sc.glm("count ~ g + x", trial(20), "poisson", exposure="t", small_sample=False)
+    text = str(fit.sim_band("g", offset="observed", **POPULATION).summary())
+    assert set(re.findall(r"for\s+(\d+)\s+coefficients", text)) == {"3"}
+
+
+@pytest.mark.filterwarnings("ignore:The InversePower link")
+def test_a_population_past_the_pole_of_a_link_is_refused():
+    fit = sc.glm("level ~ x + z", trial(60), "gamma")
+    with pytest.raises(sc.SimconfError, match="no valid mean under the inverse link"):
+        fit.sim_band({"x": 100}, **POPULATION)

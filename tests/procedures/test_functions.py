@@ -168,3 +168,12 @@ def test_a_function_may_change_its_argument():
     assert_allclose(
         fit.sim_intervals({"f": doubled}).to_frame(), fit.sim_intervals("2 * x").to_frame(), 1e-3
     )
+
+
+def test_a_function_that_turns_back_reaches_its_peaks():
+    fit = sc.ols("sbp ~ age", sc.datasets.load("blood_pressure"))
+    centre, se = fit.params["age"], fit.bse["age"]
+    for phase in np.arange(6) + 0.1:
+        wave = {"f": lambda b, phase=phase: np.sin(7.3 * (b["age"] - centre) / se + phase)}
+        found = fit.sim_intervals(wave).to_frame()[["lower", "upper"]]
+        assert found.to_numpy()[0] == pytest.approx([-1, 1], abs=1e-4)

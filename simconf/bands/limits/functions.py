@@ -29,6 +29,8 @@ _POLE = 1e3
 _MOST_STEPS = 60
 #: Random directions, beside the coefficients' own, from the best of which a search starts.
 _DIRECTIONS = 12
+#: Further starts divide the radius along the gradient so often, for a function that turns back.
+_INSIDE = 6
 #: The draws at either end that are looked at for a pole.
 _EXTREME_DRAWS = 8
 #: A radius beyond which every p-value is negligible.
@@ -54,7 +56,8 @@ class Ellipsoids:
         self.estimate, self.se = float(value), float(norms(gradient))
         random = np.random.default_rng(0).normal(size=(_DIRECTIONS // 2 * (size > 1), size))
         directions = unit(np.vstack([gradient, self._root, random]))
-        self._directions = np.vstack([np.zeros(size), directions, -directions])
+        inside = np.linspace(0, 1, _INSIDE, endpoint=False)[1:, None] * directions[0]
+        self._directions = np.vstack([np.zeros(size), directions, -directions, inside, -inside])
 
     def _at(self, whitened: Array) -> Array:
         coefficients = np.tile(self._function.params, (len(whitened), 1))

@@ -69,7 +69,8 @@ def _read_plan(model: Model, asked: Question, terms: Any) -> Plan:
         return plan
     if any(given is not None for given in (asked.group, asked.control, asked.slope, asked.by)):
         raise SimconfError(
-            "Give either a group to compare or terms to test against zero, not both."
+            "Give either a group to compare or terms to test against zero, not both. "
+            "control=, slope= and by= go with a group."
         )
     if not is_named(asked.contrasts, "pairwise"):
         raise SimconfError("contrasts is for groups, and terms are tested against zero. Drop it.")

@@ -206,6 +206,13 @@ def _by_words(index: pd.Index) -> str:
     return f", within {' and '.join(map(str, by))}" * bool(by)
 
 
+def _contrast_notes(bands: Sequence[Limits], index: pd.Index) -> list[str]:
+    """What the contrasts are, where their labels do not say it all."""
+    pooled = any(abs(weight) != 1 for band in bands for _, weight in band.target.cells)
+    note = "The weights are powers, so a mean of several groups is their geometric mean."
+    return [*_trend_notes(bands, index), *[note] * (pooled and is_ratio(bands[0].link))]
+
+
 def _trend_notes(bands: Sequence[Limits], index: pd.Index) -> list[str]:
     """The weights of polynomial contrasts, which show their units and the order of the levels."""
     written: dict[str, None] = {}
@@ -282,7 +289,7 @@ def comparison_report(
     paragraphs = [
         *_conclusions(frame["reject"], bands, constant),
         *_disagreement(overall, rejects, first, alpha),
-        *_trend_notes(bands, frame.index),
+        *_contrast_notes(bands, frame.index),
         *_cell_notes(bands, indexed=True),
         *notes,
         *phrases.band_notes(first, constant),
@@ -406,7 +413,7 @@ def equivalence_report(
             f"The largest sets that are shown equivalent are {named}; the chance of any false "
             f"claim among them is {phrases.error_rate_words(model, constant)}."
         )
-    paragraphs += [*_trend_notes(bands, frame.index), *_cell_notes(bands), *notes]
+    paragraphs += [*_contrast_notes(bands, frame.index), *_cell_notes(bands), *notes]
     paragraphs += phrases.band_notes(first, constant)
     title = f"{outcome.alternative.capitalize()} test for {phrases.compared_words(first)}"
     return Report(title + _by_words(frame.index), facts, [Table(caption, columns)], paragraphs)
