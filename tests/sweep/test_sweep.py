@@ -36,7 +36,7 @@ def test_a_nonlinear_band():
 
 def test_the_tables_lack_no_class_procedure_or_option():
     methods = inspect.getmembers(sc.SimResults, inspect.isfunction)
-    # A plan's methods take these same options, and test_planning.py goes through them.
+    # A plan's methods take these same options, and are checked in test_planning.py.
     assert {*PROCEDURES, "plan"} == {name for name, _ in methods if not name.startswith("_")}
     assert all(values for procedure in PROCEDURES for values in options_of(procedure).values())
     assert set(READERS) <= {name.split(",")[0] for name in FITS}
