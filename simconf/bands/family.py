@@ -15,6 +15,7 @@ from typing import ClassVar
 import numpy as np
 
 from simconf.bands.constant import Constant, covariance_cautions
+from simconf.bands.curvature import allowing_for_curvature
 from simconf.bands.limits.means import cell_predictor
 from simconf.bands.rowsets import Member, RegionRows, sample_rows, spanning
 from simconf.bands.sampling_laws import law_of
@@ -112,7 +113,7 @@ class Family:
         return replace(self, members=members, basis=basis)
 
     def constant(self) -> Constant:
-        constant = self._constant()
+        constant = allowing_for_curvature(self._constant(), self.members, self.shape)
         return replace(constant, cautions=member_cautions(spanning(self.members, self.basis)))
 
     def _constant(self) -> Constant:

@@ -256,3 +256,10 @@ def test_a_population_past_the_pole_of_a_link_is_refused():
     fit = sc.glm("level ~ x + z", trial(60), "gamma")
     with pytest.raises(sc.SimconfError, match="no valid mean under the inverse link"):
         fit.sim_band({"x": 100}, **POPULATION)
+
+
+def test_a_slope_estimated_as_zero_does_not_get_the_pointwise_constant():
+    """Its gradients then coincide, though the curves within its limits vary in two coefficients."""
+    data = pd.DataFrame({"x": np.repeat([0.0, 1, 2, 4], 10), "y": np.resize([0, 1], 40)})
+    band = sc.logit("y ~ x", data).slope_band("x", scale="response")
+    assert 2.1 < band.critical_value < np.sqrt(stats.chi2.isf(0.05, 2))

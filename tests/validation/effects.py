@@ -1,6 +1,6 @@
 """The coverage of ratios, slopes and averages of means, at 15 rows a coefficient.
 
-    python tests/validation/effects.py [data sets] [part of a design's name]
+    python tests/validation/effects.py [data sets] [part of a design's name] [part of a question]
 
 Each data set is drawn afresh on fixed, lognormal covariates, and fitted as a user would. A curve
 covers if it does so at 15 points over the whole range of x. Widths are medians over the data sets,
@@ -91,7 +91,7 @@ def questions(name, mean, z, x, g, grid):
     }
 
 
-def one_data_set(name, rng):
+def one_data_set(name, only, rng):
     """For each question: whether the limits cover and their width, and so for the delta method."""
     (family, right, beta), n = DESIGNS[name], int(name.split()[-2])
     fixed = np.random.default_rng(n)
@@ -109,6 +109,8 @@ def one_data_set(name, rng):
         fit = sc.glm(f"y ~ {right}", data.assign(y=y), family)
     grid, found = np.geomspace(x.min(), x.max(), 15).clip(x.min(), x.max()), {}
     for question, (ask, true) in questions(name, mean, z, x, g, grid).items():
+        if only not in question:
+            continue
         band = ask(fit)
         table = band.predict({"x": grid}) if "by x" in question else band.to_frame()
         estimate, se, lower, upper = table[["estimate", "se", "lower", "upper"]].to_numpy().T
@@ -123,11 +125,11 @@ def one_data_set(name, rng):
 
 
 def study(case):
-    name, size = case
+    name, only, size = case
     rng, results = np.random.default_rng(24), []
     for _ in range(size):
         try:
-            results.append(one_data_set(name, rng))
+            results.append(one_data_set(name, only, rng))
         except sc.SimconfError:
             continue
     rows = []
@@ -140,6 +142,6 @@ def study(case):
 
 
 if __name__ == "__main__":
-    size, part = int([*sys.argv, 2000][1]), "".join(sys.argv[2:])
+    size, part, only = int([*sys.argv, 2000][1]), *[*sys.argv[2:], "", ""][:2]
     headings = ["Design", "Question", "Data sets", "simconf", "Delta method"]
-    print_table(headings, study, [(name, size) for name in DESIGNS if part in name])
+    print_table(headings, study, [(name, only, size) for name in DESIGNS if part in name])

@@ -254,6 +254,11 @@ class Extremes(Searched):
         self._last[:] = 0
         return super().limit(c) if c else self.estimate
 
+    def places(self, c: float) -> Array:
+        """The direction of the whitened coefficients that give each limit."""
+        self.limit(c)
+        return self._last.copy()
+
     def _start(self, gap: Array) -> Array:
         return np.nan_to_num(abs(gap) / self.se, nan=1.0).clip(1e-3, 3.0)
 
