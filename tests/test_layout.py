@@ -59,7 +59,11 @@ def test_nothing_above_the_fits_asks_what_kind_a_fit_is():
     assert asking == {
         "bands/sampling_laws.py",
         "bands/limits/profile.py",
+        "bands/limits/profile_functions.py",
         "bands/limits/retired.py",
+        "estimands/smooth_functions.py",
+        "procedures/coefficients/intervals.py",
+        "procedures/doses/relative.py",
     }
 
 

@@ -207,6 +207,20 @@ class Model:
         return bool(self.samples) and not self.imputations and self.predicts != SURVIVAL_TIME
 
     @property
+    def has_draws(self) -> bool:
+        return self.estimates.draws is not None
+
+    @property
+    def has_mixed_scales(self) -> bool:
+        """Whether it joins endpoints whose averages and differences mean nothing."""
+        return self.joint and not self.one_scale
+
+    @property
+    def independent_by(self) -> str | None:
+        """The factor whose levels were fitted apart, to different subjects."""
+        return None if self.joint else self.combined_by
+
+    @property
     def has_offset(self) -> bool:
         return any(sample.offset is not None and sample.offset.any() for sample in self.samples)
 
@@ -232,7 +246,7 @@ class Model:
     @property
     def bends_with_link(self) -> bool:
         """Whether limits for averages and differences of means are to follow the link."""
-        drawn = self.estimates.draws is not None and not self.retired_methods
+        drawn = self.has_draws and not self.retired_methods
         return (self.small_sample or drawn) and self.link.onto_its_range
 
     @property

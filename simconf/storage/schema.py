@@ -27,7 +27,10 @@ SCHEMA = {
         "name variables width expression categories table stairs witness estimates parameters "
         "slots by analytic denominators signs added"
     ),
-    "predictors": "name variables width estimates terms owners function options outcome",
+    "predictors": (
+        "name variables width expression categories table stairs witness estimates terms owners "
+        "function options outcome"
+    ),
     "spline-basis": "knots weights degree ends periodic",
     "variable": "name values levels categories ordered clock",
     # The fit.
@@ -64,7 +67,7 @@ SCHEMA = {
     "content-claim": "content central",
     "family": "members basis shape settings all_contrasts groups weights",
     "separate-family": "members basis shape settings all_contrasts groups weights",
-    "trend-family": "members basis shape settings doses candidates",
+    "trend-family": "members basis shape settings all_contrasts groups weights doses candidates",
     "candidate": "label name bounds table",
     "effect-size-family": "members basis shape settings all_contrasts groups weights",
     "scatter": "weights",
@@ -140,7 +143,7 @@ SCHEMA = {
     ),
     "comparison": "groups family constant link keys later_strata at_means",
     "trend-test": "groups family constant",
-    "equivalence-pair": "limits lower upper lower_at upper_at pvalue",
+    "equivalence-pair": "limits lower upper lower_at upper_at pvalue weakest_at",
     "equivalence": "pairs margin alternative constant notes keys by implied",
     "groups": "model variables cells compared not_estimable not_listed within scale others implied",
     "test": "statistic pvalue name null df_num df_denom simulated facts notes alpha",

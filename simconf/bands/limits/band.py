@@ -18,7 +18,6 @@ import pandas as pd
 from simconf.bands.limits.extremes import Extremes, has_extremes
 from simconf.bands.limits.means import Envelope, SeparateBands, has_envelope, on_link_scale
 from simconf.bands.limits.ordinal import OrdinalExtremes, follows_categories
-from simconf.bands.limits.profile import Profile
 from simconf.bands.limits.protocol import (
     DeltaEffectSize,
     EffectSize,
@@ -27,7 +26,7 @@ from simconf.bands.limits.protocol import (
     Standardised,
     Wald,
 )
-from simconf.bands.limits.retired import FineProfile, LocalProfile
+from simconf.bands.limits.retired import LocalProfile, profile_for
 from simconf.bands.scatter import Scatter
 from simconf.bands.shapes.plain import Hyperbolic, Shape, as_table
 from simconf.engine.arrays import Array
@@ -146,9 +145,7 @@ class Limits:
         if self._about_the_fit and has_extremes(target):
             return Extremes
         if self._about_the_fit and target.model.has_profile and not target.averaged:
-            assert target.model.squares is not None
-            current = FineProfile if target.model.squares.fine_searches else Profile
-            return LocalProfile if target.model.retired_methods else current
+            return profile_for(target.model)
         return Envelope if self._about_the_fit and has_envelope(target) else Wald
 
     def at(self, points: Points) -> PointLimits:

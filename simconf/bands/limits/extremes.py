@@ -216,7 +216,7 @@ def ascended(cells: list[Any], c: Array, u: Array) -> tuple[Array, Array, Array]
 
 class Extremes(Searched):
     note = "the limits are the extremes over all coefficients near the estimates, so not symmetric"
-    rough = True
+    rough, even_nodes = True, 30
 
     def __init__(self, target: Target, points: Points) -> None:
         super().__init__(target, points)
@@ -267,11 +267,13 @@ def _extreme(cells: list[_Cell], c: Array, last: Array) -> tuple[Array, Array, A
     sign = np.sign(c)
     centre, gradient = _linearised(cells, 0 * last)
     first, unbounded = direction(sign[:, None] * gradient), np.zeros(len(c), bool)
+    first = np.where(dots(first, last)[:, None] > 0, last, first)
     reach = abs(c) * np.max([norms(cell.shares @ cell.a) for cell in cells], axis=0)
     # Beside a pole or an edge, no move is small.
     if (bent := (reach > _NEARLY_LINEAR) | (not cells[0].link.onto_its_range)).any():
         some, at = [cell.take(bent) for cell in cells], c[bent]
-        starts = [first[bent, :, None], last[bent, :, None], *_starts(some, at)]
+        steepest = direction(sign[bent, None] * gradient[bent])
+        starts = [steepest[..., None], last[bent, :, None], *_starts(some, at)]
         every = _finite(np.concatenate(starts, axis=2))
         values = np.sum([cell.values(abs(at)[:, None, None] * every) for cell in some], axis=0)
         # A ratio of two means that are both zero, or a difference of infinite ones, has no bound.

@@ -108,7 +108,9 @@ class Searched(PointLimits):
             inside = (newton >= low[todo]) & (newton <= top)
             inside &= (abs(newton - now) < 1e-3 * now) | (not creeps)
             c[todo] = np.where(inside, newton, halved)
-            todo = todo[(abs(c[todo] - now) > 1e-7 * (1 + now)) & (c[todo] < _LARGEST_CONSTANT)]
+            # A step of Newton's leaves about its own square.
+            done = np.where(inside, 1e-4, 1e-7) * (1 + now)
+            todo = todo[(abs(c[todo] - now) > done) & (c[todo] < _LARGEST_CONSTANT)]
         # Round off the solver's noise, which would keep a search over the region from converging.
         c = c.round(8)
         return np.where(settled, 0 * gap, sign * np.where(c < _LARGEST_CONSTANT, c, np.inf))

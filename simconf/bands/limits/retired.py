@@ -14,9 +14,11 @@ import numpy as np
 
 from simconf.bands.limits.ascent import Goal, Highest, Nearest
 from simconf.bands.limits.profile import Profile
+from simconf.bands.limits.protocol import PointLimits
 from simconf.engine.arrays import Array, in_batches, norms
 from simconf.engine.rowmaps import ROUNDING
 from simconf.estimands.target import Target
+from simconf.fits.model import Model
 from simconf.fits.squares import Squares
 from simconf.formulas.nonlinear.tangent import COEFFICIENTS
 from simconf.formulas.variables import Points, count, take
@@ -176,3 +178,11 @@ class LocalProfile(FineProfile):
         if len(near := np.flatnonzero(apart & ~far)):
             found[near] = in_batches(some, near, self._at_once)
         return sign * np.where(passed, np.minimum(found, self._c), found)
+
+
+def profile_for(model: Model) -> type[PointLimits]:
+    """Today's profile limits, or those of the release that stored the model."""
+    assert model.squares is not None
+    if model.retired_methods:
+        return LocalProfile
+    return FineProfile if model.squares.fine_searches else Profile

@@ -107,7 +107,7 @@ def sim_intervals(model: Model, contrasts: Any, settings: Settings) -> Intervals
     rows = hypotheses.rows
     whitened, values = rows @ estimates.root, rows @ estimates.params
     values[list(functions)] = [function.tangent[0] for function in functions.values()]
-    if drawn := bool(functions) and estimates.draws is not None:
+    if drawn := bool(functions) and model.has_draws:
         model, whitened = _with_scores(model, whitened, functions)
     constant = constant_for_rows(model, rows, settings, whitened)
     fields = hypotheses.labels, (None,), values, whitened, None, hypotheses.nulls

@@ -161,7 +161,7 @@ def _check_has_terms(model: Model) -> None:
             "none. Test a factor by compare_groups(...).f_test, or some of the parameters by "
             "confidence_ellipsoid(...).test()."
         )
-    if model.joint and not model.one_scale:
+    if model.has_mixed_scales:
         raise SimconfError(
             f"The levels of {model.combined_by!r} are on different scales, so they cannot be "
             "averaged or compared. Call joint_tests on each fit by itself."

@@ -70,7 +70,7 @@ class TrendFamily(Family):
         model, rows = self.model, self.differences[1]
         if (variability := model.estimates.variability) is None:
             return rows @ model.estimates.root
-        if (name := model.combined_by) not in self.basis[0].compared or model.joint:
+        if (name := model.independent_by) not in self.basis[0].compared:
             return rows @ variability.root @ variability.to_model_based
         sizes = np.bincount(model.design.variable(name).values, model.row_counts())
         weights = np.zeros((len(rows), len(sizes)))

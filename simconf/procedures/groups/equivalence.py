@@ -156,6 +156,8 @@ class _Pair:
     lower_at: dict[str, Any]
     upper_at: dict[str, Any]
     pvalue: float
+    #: Where the evidence is weakest; results stored before format 4 search for it again.
+    weakest_at: Points | None = None
 
     @property
     def smallest_margin(self) -> float:
@@ -185,7 +187,7 @@ def _test_pair(limits: Limits, margins: tuple[float, float], constant: Constant)
                 ends[side] = float(there[0]), weakest_at
     (lower, lower_at), (upper, upper_at) = ends
     places = limits.place(lower_at), limits.place(upper_at)
-    return _Pair(limits, lower, upper, *places, constant.pvalue(-weakest))
+    return _Pair(limits, lower, upper, *places, constant.pvalue(-weakest), weakest_at)
 
 
 def _holm(pvalues: Array) -> Array:
@@ -289,8 +291,8 @@ class Equivalence(ResultWithConstant):
     @cached_property
     def _weakest(self) -> list[tuple[float, float]]:
         places = (
-            largest(_shortfall(band, self.margin), band.domain, band.kind)[1]
-            for band in self._bands
+            pair.weakest_at or largest(_shortfall(band, self.margin), band.domain, band.kind)[1]
+            for pair, band in zip(self._pairs, self._bands)
         )
         return [band.estimate_at(place) for band, place in zip(self._bands, places)]
 

@@ -38,7 +38,7 @@ def _function_notes(model: Model, functions: Mapping[str, Sequence[float] | None
     if not functions:
         return []
     how = "its extremes over the confidence set of the coefficients, as Fieller's are for a ratio"
-    if model.estimates.draws is not None:
+    if model.has_draws:
         how = "quantiles of its draws"
     elif not any(functions.values()):
         how = "by the delta method, and may cover less often than stated where it is curved"

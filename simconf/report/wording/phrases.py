@@ -83,7 +83,7 @@ def model_notes(model: Model, limits: Limits | None = None) -> list[str]:
 def _bent_cautions(limits: Limits) -> list[str]:
     """Whatever the sample's size, the delta method fails where a predictor is poorly known."""
     target, model = limits.target, limits.target.model
-    if model.estimates.draws is not None or model.link.name not in _EXPONENTIAL:
+    if model.has_draws or model.link.name not in _EXPONENTIAL:
         return []
     # An average is looked at where its variables are typical, since it is not as its worst row.
     typical = {name: np.array([model.design.variables[name].typical]) for name in target.averaged}
