@@ -1,11 +1,10 @@
-"""Wall time and error on four problems, beside R's multcomp and the book's plain simulation.
+"""CPU time and error on four problems, beside R's multcomp.
 
     python tests/benchmarks/speed.py
 
-It needs Rscript with multcomp (Debian: r-cran-multcomp). Threads are left at their default.
+It needs Rscript with multcomp (Debian: r-cran-multcomp).
 """
 
-import itertools
 import subprocess
 import time
 from pathlib import Path
@@ -18,7 +17,7 @@ from scipy import integrate, optimize, stats
 import simconf as sc
 
 load = sc.datasets.load
-RUNS, PLAIN_DRAWS = 41, 400_000
+RUNS = 41
 QUARTIC = "birthweight + I(birthweight**2) + I(birthweight**3) + I(birthweight**4)"
 PROBLEMS = {
     "straight line": smf.ols("sbp ~ age", load("blood_pressure_men")).fit(),
@@ -36,41 +35,6 @@ def ours(name, **options):
     if name == "six batches":
         return fit.compare_groups("batch", {"years": (0, 2)}, **options).critical_value
     return fit.sim_band(**options).critical_value
-
-
-def grid_rows(name):
-    """Unit whitened rows on a grid just fine enough to bias the constant by under 0.001."""
-    if name == "straight line":
-        rows = np.vander(np.linspace(18, 70, 50), 2, increasing=True)
-    elif name == "infant box":
-        rows = np.array(
-            [[1, *x] for x in itertools.product(np.linspace(92, 149, 36), np.linspace(2, 5, 36))]
-        )
-    elif name == "quartic":
-        rows = np.vander(np.linspace(0.85, 4.25, 120), 5, increasing=True)
-    else:
-        years = np.linspace(0, 2, 36)
-        levels = [
-            np.hstack([np.outer(np.ones(36), e[1:]), np.outer(years, e[1:])]) for e in np.eye(6)
-        ]
-        rows = np.insert(
-            np.vstack([b - a for a, b in itertools.combinations(levels, 2)]), [0, 5], 0, axis=1
-        )
-    rows = rows @ np.linalg.cholesky(PROBLEMS[name].cov_params())
-    return (rows / np.linalg.norm(rows, axis=1, keepdims=True)).astype(np.float32)
-
-
-def plain(name):
-    """The book's method: simulate the whole pivot, take a quantile. Returns its time and s.e."""
-    start, rng = time.perf_counter(), np.random.default_rng(0)
-    rows, df = grid_rows(name), PROBLEMS[name].df_resid
-    blocks = (
-        rng.standard_normal((rows.shape[1], 500), np.float32) for _ in range(PLAIN_DRAWS // 500)
-    )
-    pivots = np.concatenate([abs(rows @ block).max(axis=0) for block in blocks])
-    pivots /= np.sqrt(rng.chisquare(df, PLAIN_DRAWS) / df)
-    low, high = np.quantile(pivots, [0.945, 0.955])
-    return time.perf_counter() - start, np.sqrt(0.95 * 0.05 / PLAIN_DRAWS) * (high - low) / 0.01
 
 
 def true_constant(name):
@@ -108,13 +72,10 @@ def main():
     for name in PROBLEMS:
         truth, times, values = true_constant(name), [], []
         for seed in range(RUNS):
-            start = time.perf_counter()
+            start = time.process_time()
             values.append(ours(name, rng=seed))
-            times.append(time.perf_counter() - start)
-        seconds, (plain_seconds, plain_se) = np.median(times), plain(name)
-        # The line is deterministic; the plain method is then given the error allowed by default.
-        se = np.std(values, ddof=1) or 1e-4 * truth
-        equal = plain_seconds * (plain_se / se) ** 2
+            times.append(time.process_time() - start)
+        seconds = np.median(times)
         table.append(
             {
                 "Problem": name,
@@ -123,8 +84,6 @@ def main():
                 "multcomp": f"{peer[name][0]:.2f} s",
                 "Its error": f"{abs(peer[name][1] - truth):.1e}",
                 "Speed-up": f"{peer[name][0] / seconds:.0f}x",
-                "Plain simulation": f"{equal:.1f} s",
-                "Speed-up over it": f"{equal / seconds:.0f}x",
             }
         )
     frame = pd.DataFrame(table)

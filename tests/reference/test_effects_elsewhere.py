@@ -1,6 +1,6 @@
 """Ratios, slopes, effect sizes and offsets agree with emmeans and marginaleffects.
 
-The scripts beside the two JSON files made their numbers.
+effects_in_emmeans.R and tests/validation/marginaleffects_values.py made the numbers.
 """
 
 import json

@@ -282,7 +282,7 @@ def comparison_report(
     if overall.pvalue is not None:
         facts.append(("Overall p-value", pvalue(overall.pvalue, bool(constant.critical.draws))))
     tested = "the averages" if overall.of_averages else "the coefficients"
-    unclear = overall.of_averages or bool(first.target.averaged)
+    unclear = overall.of_averages or bool(first.target.averaged or first.domain.fixed)
     facts.append((overall.test_name, overall.test + f", of {tested}" * unclear))
     alpha = constant.settings.alpha
     rejects = bool(frame["reject"].any() if overall.pvalue is None else overall.pvalue < alpha)

@@ -1,6 +1,8 @@
-"""Writes effects_in_marginaleffects.json: population effects on trial.csv, by marginaleffects.
+"""Writes the population effects that marginaleffects gives, for the tests in tests/reference.
 
-Run it in this folder, with that package installed: python effects_in_marginaleffects.py
+    python tests/validation/marginaleffects_values.py
+
+It needs that package, and not simconf.
 """
 
 import json
@@ -10,7 +12,8 @@ import marginaleffects as me
 import pandas as pd
 import statsmodels.formula.api as smf
 
-data = pd.read_csv("trial.csv")
+FOLDER = Path(__file__).parent.parent / "reference"
+data = pd.read_csv(FOLDER / "trial.csv")
 data = data.astype({"arm": "category", "site": "category"})
 logistic = smf.logit("cured ~ arm * age + site + dose", data).fit(disp=0)
 counts = smf.poisson("events ~ arm * age + site", data).fit(disp=0)
@@ -34,4 +37,4 @@ found = {
     name: {"estimate": table["estimate"].to_list(), "se": table["std_error"].to_list()}
     for name, table in tables.items()
 }
-Path("effects_in_marginaleffects.json").write_text(json.dumps(found, indent=1) + "\n")
+(FOLDER / "effects_in_marginaleffects.json").write_text(json.dumps(found, indent=1) + "\n")
