@@ -417,6 +417,11 @@ def from_draws(
     return SimResults(drawn_model(draws, formula, data, link, caller_names()))
 
 
+def _attach_part(fit: Any, caller: Mapping[str, Any]) -> SimResults:
+    """One of several fits, read as `attach` would read it."""
+    return attach(fit) if _adapter_for(fit) else _attach(fit, caller, True)
+
+
 def combine(
     fits: Mapping[Any, Fit],
     name: str = "group",
@@ -462,7 +467,7 @@ def combine(
             "string for name."
         )
     caller = caller_names()
-    attached = {level: _attach(fit, caller, True) for level, fit in fits.items()}
+    attached = {level: _attach_part(fit, caller) for level, fit in fits.items()}
     models = {level: fit._model for level, fit in attached.items()}
     single = {k: fit for k, fit in attached.items() if len(fit._model.samples) == 1}
     subjects = {level: _subjects(fit, caller) for level, fit in single.items()}
@@ -511,7 +516,7 @@ def pool(fits: Iterable[Fit] | Mapping[Any, Fit]) -> SimResults:
             "results of statsmodels' MICE or MI, use simconf.attach."
         )
     caller = caller_names()
-    return SimResults(pooled_model([_attach(fit, caller, True)._model for fit in each]))
+    return SimResults(pooled_model([_attach_part(fit, caller)._model for fit in each]))
 
 
 def _subjects(fit: SimResults, caller: Mapping[str, Any]) -> Subjects:

@@ -203,3 +203,16 @@ def test_a_registered_function_can_ask_for_the_usual_reading():
     sc.register(Mine)(lambda fit: sc.attach(fit))
     fit = sc.attach(Mine.from_formula("y ~ x", DATA).fit())
     assert fit.sim_band().critical_value == sc.ols("y ~ x", DATA).sim_band().critical_value
+
+
+def test_combine_and_pool_read_a_registered_class_by_its_function():
+    class Inflated(sm.OLS): ...
+
+    @sc.register(Inflated)
+    def read(fit):
+        return sc.from_estimates(fit.params, 4 * fit.cov_params(), formula="y ~ x", data=DATA)
+
+    fits = {arm: Inflated.from_formula("y ~ x", rows).fit() for arm, rows in DATA.groupby("arm")}
+    attached = {arm: sc.attach(fit) for arm, fit in fits.items()}
+    for join in (sc.combine, sc.pool):
+        pd.testing.assert_frame_equal(join(fits).cov_params(), join(attached).cov_params())
