@@ -156,7 +156,7 @@ def read_effect(model: Model, scale: str, others: str = "observed") -> Effect:
     _check_one_link(model, scale)
     if scale == "standardized":
         check_has_sigma(model, "scale='standardized'")
-        return Effect(_approximate(model), Link())
+        return Effect(as_approximate(model), Link())
     if scale == "link":
         return Effect(model, Link())
     marginal = others == "population" and not model.link.is_identity
@@ -185,14 +185,14 @@ def read_effect(model: Model, scale: str, others: str = "observed") -> Effect:
                 return Effect(model, _ratio(model))
         operations = (*(_FROM_LOGIT if odds else _FROM_LOG), *undoing)
         function = Rescaling.undoing("ratio", operations, subject, within)
-        return Effect(_approximate(model), link, Transformed(means, function))
+        return Effect(as_approximate(model), link, Transformed(means, function))
     if not undoing:
         return Effect(model, Link(), None if means.additive else means)
     function = Rescaling.undoing("original", undoing, subject, within)
-    return Effect(_approximate(model), Link(), Transformed(means, function))
+    return Effect(as_approximate(model), Link(), Transformed(means, function))
 
 
-def _approximate(model: Model) -> Model:
+def as_approximate(model: Model) -> Model:
     """Even in a normal linear model, the constant of a nonlinear quantity rests on estimates."""
     exact = model.accuracy == "exact"
     return replace(model, accuracy="approximate", pooled=True) if exact else model

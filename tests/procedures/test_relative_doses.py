@@ -248,3 +248,24 @@ def test_a_whole_plate_is_fitted_as_its_compounds_are_alone():
     fit = sc.nls("y ~ sigmoid_emax(x)", data, by="g")
     alone = sc.nls("y ~ sigmoid_emax(x)", data.query("g == 95"))
     np.testing.assert_allclose(fit.params.filter(like="[95]"), alone.params, rtol=1e-6)
+
+
+@pytest.mark.parametrize("region", [{"dose": (0, 1)}, None])
+def test_a_standardized_effect_over_placebo_is_in_units_of_sigma(region):
+    fit = sc.ols("y ~ dose + sex + age", TRIAL)
+    asked = {"reference": {"dose": 0}, "scale": "standardized"}
+    doses, band = fit.effective_dose(1, region, **asked), fit.sim_band({"dose": (0, 1)}, **asked)
+    row, slope = doses.to_frame().iloc[0], fit.params["dose"] / fit.scale**0.5
+    assert row["estimate"] == pytest.approx(1 / slope)
+    se = band.predict({"dose": [row["estimate"]]})["se"].item()
+    assert row["se"] == pytest.approx(se / slope)
+    assert doses.sets[0][0] == pytest.approx(band.invert(1)[0], rel=1e-5)
+    assert "in units of sigma" in " ".join(doses.summary().as_text().split())
+    assert "sigma" in doses.plot().get_ylabel()
+
+
+def test_a_ratio_of_relative_doses_is_not_called_exact():
+    fit = sc.ols("y ~ (dose + I(dose**2)) * sex", TRIAL)
+    potency = fit.relative_potency("sex", {"dose": (0, 1)}, fraction=0.5)
+    assert potency.method.startswith("approximate")
+    assert "With about 95% confidence" in potency.summary().as_text()

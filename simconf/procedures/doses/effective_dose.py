@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simconf.bands.family import Family
+from simconf.bands.family import Family, family_for
 from simconf.bands.limits.band import Limits
 from simconf.bands.settings import Settings
 from simconf.bands.shapes.plain import Hyperbolic, check_bounded
@@ -137,18 +137,27 @@ def effective_dose(
         target = with_others_averaged(target, region, others, [*named, dose])
     values = _read_values(values, target, link)
     domain = _domain(target, dose, region, others, named)
-    return _inverted(target, link, dose, domain, values, settings)
+    kind = family_for(scale, settings.method)
+    return _inverted(target, link, dose, domain, values, settings, kind)
 
 
 def _inverted(
-    target: Target, link: Link, dose: str, domain: Domain, values: Array, settings: Settings
+    target: Target,
+    link: Link,
+    dose: str,
+    domain: Domain,
+    values: Array,
+    settings: Settings,
+    kind: type[Family] = Family,
 ) -> EffectiveDose:
     outer, cells = free_cells(domain, dose)
     keys = _keys(target.model, outer, cells, values, MOST_SETS)
     of_band = band_settings(target, dose, cells, settings)
-    constant = Family.of_one(target, domain, Hyperbolic(), of_band).constant()
+    constant = kind.of_one(target, domain, Hyperbolic(), of_band).constant()
     shares = Limits.shares_for(of_band.side)
-    limits = Limits(target, domain, Hyperbolic(), constant.critical.value, shares, link)
+    limits = Limits(
+        target, domain, Hyperbolic(), constant.critical.value, shares, link, asked=kind.asked
+    )
     found, arounds = [], []
     for cell in cells:
         around = Surroundings(Slice.through(limits, dose, cell), constant, True)

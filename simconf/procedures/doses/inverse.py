@@ -184,12 +184,15 @@ def meeting_places(line: Slice, values: Array) -> Array:
 
 def invert(line: Slice, values: Array) -> list[Inverse]:
     """For each value on the band's scale, where the band along a slice includes it."""
-    target, estimates = line.limits.target, meeting_places(line, values)
+    limits, target = line.limits, line.limits.target
+    sigma = target.model.estimates.sigma if limits.in_sigmas else 1.0
+    estimates = meeting_places(line, sigma * values)
     slope, se = replace(target, quantity=Slope(target.quantity, line.name)), estimates.copy()
     if (met := ~np.isnan(estimates)).any():
         at = line.points(estimates[met])
         with np.errstate(all="ignore"):
-            se[met] = target.evaluate(at)[1] / abs(slope.linearised(at).value)
+            error = sigma * limits.at(at).se if limits.in_sigmas else target.evaluate(at)[1]
+            se[met] = error / abs(slope.linearised(at).value)
     return list(map(Inverse, estimates.tolist(), se.tolist(), line.including(values)))
 
 

@@ -29,6 +29,7 @@ from simconf.bands.shapes.plain import Hyperbolic
 from simconf.bands.slices import Slice
 from simconf.engine.arrays import Array, norms
 from simconf.errors import SimconfError
+from simconf.estimands.scales import as_approximate
 from simconf.estimands.sums import Contrast
 from simconf.estimands.target import Target
 from simconf.fits.model import Model
@@ -161,6 +162,7 @@ def relative_potency(
 ) -> RelativePotency:
     if fraction is not None:
         (fraction,) = read_fractions("fraction", check_value("fraction", fraction), 1).tolist()
+        model = as_approximate(model)  # a ratio of relative doses has no exact limits
     region, contrasts, control, others = asked.region, asked.contrasts, asked.control, asked.others
     groups = Groups.read(model, asked).comparable(asked)
     weights = read_contrasts(groups, contrasts, control)
