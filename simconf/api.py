@@ -272,11 +272,8 @@ def logit(
     2.4175
     """
     caller = caller_names()
-    return _attach(
-        fit_formula("logit", formula, data, keywords, caller, check_flag("firth", firth)),
-        caller,
-        small_sample,
-    )
+    fitted = fit_formula("logit", formula, data, keywords, caller, check_flag("firth", firth))
+    return _attach(fitted, caller, small_sample)
 
 
 def glm(
@@ -314,11 +311,8 @@ def glm(
     <SimResults: killed ~ log_concentration; GLM (Poisson, log link)>
     """
     caller, keywords = caller_names(), {"family": family, **keywords}
-    return _attach(
-        fit_formula("glm", formula, data, keywords, caller, check_flag("firth", firth)),
-        caller,
-        small_sample,
-    )
+    fitted = fit_formula("glm", formula, data, keywords, caller, check_flag("firth", firth))
+    return _attach(fitted, caller, small_sample)
 
 
 def from_estimates(

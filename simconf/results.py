@@ -92,7 +92,6 @@ _OF_DIFFERENCES = (
     "equivalence_test",
     "relative_potency",
     "trend_test",
-    "joint_tests",
 )
 
 
@@ -228,6 +227,13 @@ class SimResults(Immutable):
     def __repr__(self) -> str:
         return f"<SimResults: {self._model.formula}; {self._model.kind}>"
 
+    def _read_region(
+        self, region: Any, others: Any, offset: Any, held: str = "average"
+    ) -> tuple[Model, Any, str]:
+        """The model at its offset, the region, and what the variables outside the region do."""
+        region, rest = read_names(region, others, held)
+        return at_offset(self._model, offset, rest), region, rest
+
     def sim_band(
         self,
         region: RegionLike = None,
@@ -307,8 +313,7 @@ class SimResults(Immutable):
         >>> fit.sim_band({"age": (20, 70), "sex": "male"})
         <Band for sbp: 95%, sex = male; age in [20, 70], c = 2.4697>
         """
-        region, rest = read_names(region, others)
-        model = at_offset(self._model, offset, rest)
+        model, region, rest = self._read_region(region, others, offset)
         settings = Settings.read(alpha, side, rtol, rng, progress, method, BAND_METHODS)
         return sim_band(model, region, reference, scale, rest, shape, settings)
 
@@ -350,8 +355,7 @@ class SimResults(Immutable):
         >>> round(fit.term_band(["weight", "maxpulse"]).test().pvalue, 3)
         0.046
         """
-        region, rest = read_names(region, others)
-        model = at_offset(self._model, offset, rest)
+        model, region, rest = self._read_region(region, others, offset)
         settings = Settings.read(alpha, side, rtol, rng, progress, method, BAND_METHODS)
         return confidence_band(term_target(model, terms), region, rest, shape, settings)
 
@@ -398,8 +402,7 @@ class SimResults(Immutable):
         >>> np.round(fit.slope_band("age").significant_region(), 1).tolist()
         [[24.0, 70.0]]
         """
-        region, rest = read_names(region, others)
-        model = at_offset(self._model, offset, rest)
+        model, region, rest = self._read_region(region, others, offset)
         settings = Settings.read(alpha, side, rtol, rng, progress, method, BAND_METHODS)
         return confidence_band(
             slope_target(model, variable, scale, rest), region, rest, shape, settings
@@ -484,8 +487,7 @@ class SimResults(Immutable):
         >>> round(fit.compare_groups("batch", {"years": (0, 2)}).critical_value, 2)
         3.54
         """
-        region, rest = read_names(region, others)
-        model = at_offset(self._model, offset, rest)
+        model, region, rest = self._read_region(region, others, offset)
         settings = Settings.read(alpha, side, rtol, rng, progress, method, tuple(METHODS))
         asked = Question(
             group, region, contrasts, control, scale, rest, slope, by, pair_regions, pair_weights
@@ -550,9 +552,8 @@ class SimResults(Immutable):
         >>> round(fit.equivalence_test("batch", {"years": (0, 2)}, margin=2).smallest_margin, 4)
         2.0238
         """
-        region, rest = read_names(region, others)
+        model, region, rest = self._read_region(region, others, offset)
         asked = Question(group, region, contrasts, control, scale, rest, slope, by, pair_regions)
-        model = at_offset(self._model, offset, rest)
         return equivalence.equivalence_test(
             model, asked, margin, terms, alternative, alpha, standardized
         )
@@ -610,11 +611,10 @@ class SimResults(Immutable):
         >>> fit.effective_dose(150).to_frame()["estimate"].round(1).to_dict()
         {('female', 150.0): 55.7, ('male', 150.0): 41.6}
         """
-        region, rest = read_names(region, others)
-        model = at_offset(self._model, offset, rest)
+        model, region, rest = self._read_region(region, others, offset)
         settings = Settings.read(alpha, side, rtol, rng, progress, method, BAND_METHODS)
-        kind = check_flag("relative", relative), reference
-        return effective_dose(model, values, region, scale, rest, settings, *kind)
+        relative = check_flag("relative", relative)
+        return effective_dose(model, values, region, scale, rest, settings, relative, reference)
 
     def relative_potency(
         self,
@@ -656,8 +656,7 @@ class SimResults(Immutable):
         >>> fit.relative_potency("sex").to_frame()["estimate"].round(2).to_dict()
         {'male / female': 1.46}
         """
-        region, rest = read_names(region, others)
-        model = at_offset(self._model, offset, rest)
+        model, region, rest = self._read_region(region, others, offset)
         settings = Settings.read(alpha, side)
         asked = Question(group, region, contrasts, control, "link", rest)
         return relative_potency(model, asked, settings, fraction)
@@ -872,8 +871,7 @@ class SimResults(Immutable):
         >>> np.round(fit.percentile_band(0.05, {"years": (0, 2)}).invert(98), 2).tolist()
         [[1.33, 1.59]]
         """
-        region, rest = read_names(region, others, "typical")
-        model = at_offset(self._model, offset, rest)
+        model, region, rest = self._read_region(region, others, offset, "typical")
         settings = Settings.read(alpha, side, rtol, rng, progress)
         problem = Problem.read(model, region, rest, weights, settings, scale, "A percentile band")
         return percentile.percentile_band(problem, q, form, symmetric)
@@ -933,8 +931,7 @@ class SimResults(Immutable):
         >>> round(fit.tolerance_band(0.9).critical_value, 2)
         1.07
         """
-        region, rest = read_names(region, others, "typical")
-        model = at_offset(self._model, offset, rest)
+        model, region, rest = self._read_region(region, others, offset, "typical")
         settings = Settings.read(
             alpha, side, rtol, rng, progress, method, tolerance.TOLERANCE_METHODS
         )
@@ -1041,8 +1038,7 @@ class SimResults(Immutable):
         >>> np.round(fit.calibrate(100, "all").sets, 4).tolist()
         [[[-inf, -39.4382], [29.1208, inf]]]
         """
-        region, rest = read_names(region, others, "typical")
-        model = at_offset(self._model, offset, rest)
+        model, region, rest = self._read_region(region, others, offset, "typical")
         settings = Settings.read(
             alpha, side, rtol, rng, progress, method, tolerance.TOLERANCE_METHODS
         )

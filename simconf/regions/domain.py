@@ -74,6 +74,11 @@ class Domain:
         return [axis for part in self.parts for axis in part.axes]
 
     @property
+    def varying(self) -> list[str]:
+        """The variables that take more than one value."""
+        return [name for part in self.parts if part.axes for name in part.names]
+
+    @property
     def bounded(self) -> bool:
         return not any(any(axis.unbounded) for axis in self.axes)
 

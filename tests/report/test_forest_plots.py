@@ -133,3 +133,9 @@ def test_rows_beyond_their_groups_data_are_broken():
 def test_an_extrapolated_potency_is_broken():
     fit = sc.ols("y ~ x + g", DATA.assign(y=DATA["y"] + 50 * (DATA["g"] == "C")))
     assert broken(fit.relative_potency("g", contrasts="control").plot()) == [False, True]
+
+
+def test_a_tiny_held_value_selects_only_its_own_points():
+    fit = sc.ols("y ~ x * g", DATA.assign(x=DATA["x"] * 1e-10))
+    points = pd.DataFrame({"x": [1e-10, 1e-10, 3e-10], "g": ["A", "B", "C"]})
+    assert tick_labels(fit.sim_band(points).plot(at={"x": 1e-10}).yaxis) == ["A", "B"]

@@ -129,6 +129,11 @@ class Limits:
         return shares if link is None or link.increasing else (shares[1], shares[0])
 
     @property
+    def mapped_shares(self) -> tuple[float | None, float | None]:
+        """The `shares` of the lower and the upper limit on the band's own scale."""
+        return self.shares if self.link.increasing else (self.shares[1], self.shares[0])
+
+    @property
     def _about_the_fit(self) -> bool:
         return isinstance(self.shape, Hyperbolic) and not (self.shifts.lower or self.shifts.upper)
 

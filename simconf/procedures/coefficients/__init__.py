@@ -1,4 +1,4 @@
-"""Finitely many functions of the coefficients: intervals, and their joint region.
+"""Finitely many functions of the coefficients: intervals, their joint region, and joint tests.
 
 It may import `hypothesis_tests`.
 """

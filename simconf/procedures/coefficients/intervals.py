@@ -309,7 +309,7 @@ def prediction_intervals(
         raise SimconfError("weights must be one number, or one for each row of newdata.") from error
     rows = np.broadcast_to(target.rows(points), (len(index), len(target.columns)))
     whitened, sd = rows @ target.root, model.estimates.sigma / np.sqrt(check_weights(weights))
-    constant = law_of(model).constant(FutureRows(whitened, sd), settings, model.estimates.df)
+    constant = _constant_for(model, whitened, sd, None, settings, model.estimates.df)
     labels, names, estimates = tuple(index.tolist()), tuple(index.names), rows @ target.params
     places = tuple(
         model.design.describe(points, i) for i in range(min(len(index), MOST_INTERVALS_SHOWN))

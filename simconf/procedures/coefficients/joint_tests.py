@@ -102,15 +102,17 @@ def _hypothesis(
     model: Model,
     at: Mapping[Effect, Array],
     differenced: Sequence[Effect],
-    reach: Sequence[set[str]],
+    term_variables: Sequence[set[str]],
 ) -> Array:
     """The differences of differences among the fitted rows `at`, as rows on the coefficients.
 
-    `reach` has each term's variables with their parents. Terms that lack an effect would cancel.
+    `term_variables` includes their parents. Terms that lack a differenced effect would cancel.
     """
     variables, fitted = model.design.variables, model.design.fitted
     terms = [
-        t for t, own in zip(model.design.terms, reach) if all(e[0] in own for e in differenced)
+        t
+        for t, own in zip(model.design.terms, term_variables)
+        if all(e[0] in own for e in differenced)
     ]
     whole = Target(model, Predictor(tuple(terms)), "A joint test")
     target = with_others_averaged(whole, None, "average", [name for e in at for name in e])
@@ -178,11 +180,11 @@ def joint_tests(model: Model) -> JointTests:
     def with_parents(names: set[str] | frozenset[str]) -> set[str]:
         return set(names).union(*(parents[name] for name in names))
 
-    reach = [with_parents(term.variables) for term in design.terms]
+    term_variables = [with_parents(term.variables) for term in design.terms]
     # A term implies its margins: a:b alone is the same model as a * b.
     wanted = {
         tuple(e for e in effects if e[0] in with_parents({part[0] for part in parts}))
-        for own in reach
+        for own in term_variables
         for size in range(1, len(own) + 1)
         for parts in itertools.combinations([e for e in effects if e[0] in own], size)
     }
@@ -190,7 +192,7 @@ def joint_tests(model: Model) -> JointTests:
     labels, tests, reduced = [], list[HypothesisTest | None](), []
     for term in sorted(wanted, key=lambda term: (len(term), [order.index(e) for e in term])):
         differenced = [e for e in term if not any(e[0] in parents[other[0]] for other in term)]
-        rows = _hypothesis(model, {e: at[e] for e in term}, differenced, reach)
+        rows = _hypothesis(model, {e: at[e] for e in term}, differenced, term_variables)
         # Each stratum has a baseline of its own, so differences between strata mean nothing.
         if len(rows) and not any({e[0] for e in differenced} <= set(s) for s in model.strata):
             rows, lost = _estimable_part(model.estimates, rows)

@@ -76,9 +76,9 @@ class Band(ResultWithConstant):
         They differ only in an asymmetric percentile band, whose `critical_value` is their mean.
         Their ratio is then a choice, and `critical_value_error` is for the ratio chosen.
         """
-        limits = self._limits
-        lower, upper = (np.inf if k is None else k * self.critical_value for k in limits.shares)
-        return (lower, upper) if limits.link.increasing else (upper, lower)
+        shares = self._limits.mapped_shares
+        lower, upper = (np.inf if k is None else k * self.critical_value for k in shares)
+        return lower, upper
 
     @cached_property
     def average_width(self) -> float:

@@ -87,8 +87,8 @@ class Surroundings:
     def _has_room(self, side: int) -> bool:
         room = (self.valid[side] - self.line.ends[side]) * (2 * side - 1)
         name = self.line.name
-        treads = [f.steps[name].days for f in self._factors() if f.steps and name in f.steps]
-        return bool(room > max([1e-9 * np.ptp(self.line.variable.range), *treads]))
+        step_days = [f.steps[name].days for f in self._factors() if f.steps and name in f.steps]
+        return bool(room > max([1e-9 * np.ptp(self.line.variable.range), *step_days]))
 
     def _factors(self) -> list[Factor]:
         target = self.line.limits.target

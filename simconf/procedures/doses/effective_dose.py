@@ -36,18 +36,19 @@ from simconf.procedures.curves.values import read_numbers
 from simconf.procedures.doses.inverse import (
     Inverse,
     InverseResult,
-    any_correlation,
     band_settings,
+    conservative_method,
     find_dose,
     free_cells,
     invert,
+    row_keys,
     whole_extent,
 )
 from simconf.procedures.doses.relative import (
-    Course,
+    DoseResponse,
+    for_side,
     given_ends,
     on_response_scale,
-    one_or_both,
     read_fractions,
 )
 from simconf.regions.domain import Domain
@@ -96,18 +97,12 @@ def _keys(
     model: Model, outer: Sequence[str], cells: Sequence[Points], values: Array, most: int
 ) -> tuple[Any, ...]:
     if (count := len(cells) * len(values)) > most:
+        reason = ": simultaneous sets hold together however many are asked for"
         raise SimconfError(
             f"{len(values):,} values at {len(cells):,} combinations of levels make {count:,} sets, "
-            f"and up to {most:,} are taken. Give the values in parts"
-            + (
-                ": simultaneous sets hold together however many are asked for."
-                if most == MOST_SETS
-                else "."
-            )
+            f"and up to {most:,} are taken. Give the values in parts{reason * (most == MOST_SETS)}."
         )
-    variables = model.design.variables
-    levels = ([variables[name].value(cell[name][0]) for name in outer] for cell in cells)
-    return tuple((*own, value) if outer else value for own in levels for value in values.tolist())
+    return row_keys(model, outer, cells, values.tolist())
 
 
 def effective_dose(
@@ -158,12 +153,12 @@ def _inverted(
     limits = Limits(
         target, domain, Hyperbolic(), constant.critical.value, shares, link, asked=kind.asked
     )
-    found, arounds = [], []
+    found, surroundings = [], []
     for cell in cells:
         around = Surroundings(Slice.through(limits, dose, cell), constant, True)
         found += _invert_and_flag(around, values)
-        arounds.append(around)
-    _warn_if_never_reached(arounds, values, found)
+        surroundings.append(around)
+    _warn_if_never_reached(surroundings, values, found)
     constant = replace(constant, settings=replace(constant.settings, side=settings.side))
     return EffectiveDose(tuple(found), keys, tuple(outer), domain, constant, limits, dose, values)
 
@@ -186,43 +181,43 @@ def _relative_doses(
     domain = _domain(target, dose, region, others)
     (outer, cells), given = free_cells(domain, dose), given_ends(region, domain, dose)
     keys = _keys(model, outer, cells, shares, MOST_RELATIVE)
-    course = Course.of(
+    curves = DoseResponse.of(
         target if link.is_identity else on_response_scale(target), dose, cells, given
     )
     # A probability that runs from 0 to 1 has ends without error, and so its doses are absolute.
     for first, last in (link.range, link.range[::-1]):
-        if (abs(course.fitted_ends[1].T - [first, last]) < 1e-6).all():
+        if (abs(curves.fitted_ends[1].T - [first, last]) < 1e-6).all():
             found = _inverted(target, link, dose, domain, first + shares * (last - first), settings)
-            return replace(found, _keys=keys, _ends=course.ends)
+            return replace(found, _keys=keys, _ends=curves.ends)
     if settings.method == "tube":
         raise SimconfError(
             "method='tube' is for a band, and relative doses need none. Use 'exact'."
         )
     cell, p = np.arange(len(cells)).repeat(len(shares)), np.tile(shares, len(cells))
-    value, rows = course.estimates(cell, p)
+    value, rows = curves.estimates(cell, p)
     if model.is_linear and settings.method == "exact":
-        settings = replace(settings, method=any_correlation(model, len(p), settings))
+        settings = replace(settings, method=conservative_method(model, len(p), settings))
     constant = constant_for_rows(model, rows, settings)
     limits = Limits(target, domain, Hyperbolic(), constant.critical.value, (1.0, 1.0), link)
-    estimates = np.exp(value) if course.logged else value
-    se = norms(rows @ model.estimates.root) * (estimates if course.logged else 1)
-    if course.has_profile or not (model.small_sample or model.is_linear):
+    estimates = np.exp(value) if curves.logged else value
+    se = norms(rows @ model.estimates.root) * (estimates if curves.logged else 1)
+    if curves.has_profile or not (model.small_sample or model.is_linear):
         ends = estimates + limits.c * np.outer([-1, 1], se)
-        if course.has_profile:
-            ends = course.limits(cell[None], p, value, rows, limits.c)
-            ends = np.exp(ends) if course.logged else ends
-        ends = one_or_both(ends, settings.side)
-        ends = ends.clip(*course.ends) if course.has_profile else ends
+        if curves.has_profile:
+            ends = curves.limits(cell[None], p, value, rows, limits.c)
+            ends = np.exp(ends) if curves.logged else ends
+        ends = for_side(ends, settings.side)
+        ends = ends.clip(*curves.ends) if curves.has_profile else ends
         sets = [[(low, high)] for low, high in ends.T.tolist()]
         if given is None and isinstance(part := domain.part_of(dose), Interval):
-            whole = replace(part, low=course.start, high=course.end)
+            whole = replace(part, low=curves.start, high=curves.end)
             domain = replace(domain, parts=tuple(whole if p is part else p for p in domain.parts))
             limits = replace(limits, domain=domain)
     else:
         # The gap rises, so it can reach zero no sooner than its upper limit does.
         below, above = Limits.shares_for(settings.side)
         each = (
-            replace(limits, target=course.gap(k, share), shares=(above, below), link=Link())
+            replace(limits, target=curves.gap(k, share), shares=(above, below), link=Link())
             for k, share in zip(cell.tolist(), p.tolist())
         )
         sets = [
@@ -230,16 +225,16 @@ def _relative_doses(
             for gap, k in zip(each, cell)
         ]
     rows_found = tuple(
-        _within(Inverse(*row), course, domain, given is not None)
+        _within(Inverse(*row), curves, domain, given is not None)
         for row in zip(estimates.tolist(), se.tolist(), sets)
     )
-    fields = keys, tuple(outer), domain, constant, limits, dose, shares, course.ends
+    fields = keys, tuple(outer), domain, constant, limits, dose, shares, curves.ends
     return EffectiveDose(rows_found, *fields)
 
 
-def _within(row: Inverse, course: Course, domain: Domain, named: bool) -> Inverse:
+def _within(row: Inverse, curves: DoseResponse, domain: Domain, named: bool) -> Inverse:
     """The row with its flags, and cut to the region if that names the dose."""
-    part, (first, last) = domain.part_of(course.name), course.variable.range
+    part, (first, last) = domain.part_of(curves.name), curves.variable.range
     row = replace(row, extrapolated=not first <= row.estimate <= last)
     if not isinstance(part, Interval):
         return row
@@ -249,7 +244,7 @@ def _within(row: Inverse, course: Course, domain: Domain, named: bool) -> Invers
         row = replace(row, stretches=[(float(a), float(b)) for a, b in kept if a <= b])
         if not any(low <= row.estimate <= high for low, high in pieces):
             row = replace(row, estimate=np.nan, se=np.nan)
-    edges = {x for x in np.ravel(pieces) if course.start < x < course.end}
+    edges = {x for x in np.ravel(pieces) if curves.start < x < curves.end}
     return replace(row, cut_off=bool(edges.intersection(np.ravel(row.stretches))))
 
 
@@ -271,19 +266,19 @@ def _invert_and_flag(around: Surroundings, values: Array) -> list[Inverse]:
 
 
 def _warn_if_never_reached(
-    arounds: Sequence[Surroundings], values: Array, found: Sequence[Inverse]
+    surroundings: Sequence[Surroundings], values: Array, found: Sequence[Inverse]
 ) -> None:
-    """For a value that no level's fit meets, or for what looks like a share that one does not."""
-    missing = np.isnan([row.estimate for row in found]).reshape(len(arounds), -1)
-    target = arounds[0].line.limits.target
+    """Warn of a value that no level's curve reaches, or that looks meant as a relative dose."""
+    missing = np.isnan([row.estimate for row in found]).reshape(len(surroundings), -1)
+    target = surroundings[0].line.limits.target
     wide = any(np.ptp(sample.response) > 1 for sample in target.model.samples)
     share = (values > 0) & (values < 1) & (wide and target.model.link.range[1] > 1)
     for j in np.flatnonzero(missing.all(axis=0) | (share & missing.any(axis=0)))[:1]:
-        around = arounds[int(missing[:, j].argmax())]
+        around = surroundings[int(missing[:, j].argmax())]
         # A set that the region hides has had its own warning.
         hidden = not found[j].stretches and not share[j] and around.hidden(values[[j]])[0]
         if not hidden and not around.line.meeting(values[[j]])[0]:
-            warn(never_reached_words(values[j], around.line, len(arounds) == 1))
+            warn(never_reached_words(values[j], around.line, len(surroundings) == 1))
 
 
 @stored("effective-dose")

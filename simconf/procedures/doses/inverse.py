@@ -127,8 +127,16 @@ def free_cells(domain: Domain, dose: str) -> tuple[list[str], list[Points]]:
             "Name fewer, or use others='average'."
         )
     points = spread_points(rest, 2, MOST_CELLS)
-    names = [name for part in rest.parts if part.axes for name in part.names]
-    return names, [take(points, slice(i, i + 1)) for i in range(count(points))]
+    return rest.varying, [take(points, slice(i, i + 1)) for i in range(count(points))]
+
+
+def row_keys(
+    model: Model, outer: Sequence[str], cells: Sequence[Points], labels: Sequence[Any]
+) -> tuple[Any, ...]:
+    """A key for each label in each cell, which starts with the levels of the `outer` factors."""
+    variables = model.design.variables
+    levels = ([variables[name].value(cell[name][0]) for name in outer] for cell in cells)
+    return tuple((*own, label) if outer else label for own in levels for label in labels)
 
 
 def band_settings(
@@ -159,7 +167,7 @@ def band_settings(
     )
 
 
-def any_correlation(model: Model, size: int, settings: Settings) -> str:
+def conservative_method(model: Model, size: int, settings: Settings) -> str:
     """The method for a finite family whose correlations depend on where its unknown doses lie."""
     sidak_holds = settings.two_sided and law_of(model).normal_theory
     return "exact" if size == 1 else "sidak" if sidak_holds else "bonferroni"

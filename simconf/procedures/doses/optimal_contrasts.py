@@ -183,7 +183,7 @@ def trend_family(
         raise SimconfError(f"dose must be the name of one factor in the model, not {dose!r}.")
     plan = make_plan(model, Question(dose, region, "control", None, "link", others))
     (groups,), domain = plan.strata, plan.members[0][1]
-    if free := [name for part in domain.parts if part.axes for name in part.names]:
+    if free := domain.varying:
         raise SimconfError(
             f"The effect of {groups.name} varies with {listed(free)}, so there is no one trend. "
             "Give each of those one value in the region, or leave it out and use others='average'."

@@ -42,19 +42,20 @@ from simconf.procedures.doses.inverse import (
     MOST_CELLS,
     Inverse,
     InverseResult,
-    any_correlation,
     band_settings,
+    conservative_method,
     find_dose,
     free_cells,
     invert,
     meeting_places,
+    row_keys,
     whole_extent,
 )
 from simconf.procedures.doses.relative import (
-    Course,
+    DoseResponse,
+    for_side,
     given_ends,
     on_response_scale,
-    one_or_both,
     read_fractions,
 )
 from simconf.procedures.groups.contrasts import read_contrasts
@@ -183,27 +184,27 @@ def relative_potency(
         )
     answer, ends = None, None
     if fraction:
-        course, compared = _course(curve, dose, cells, pairs, given_ends(region, domain, dose))
-        answer, ends = _by_doses(course, compared, fraction, settings), course.ends
+        curves, compared = _compared_curves(
+            curve, dose, cells, pairs, given_ends(region, domain, dose)
+        )
+        answer, ends = _by_doses(curves, compared, fraction, settings), curves.ends
     elif model.has_profile and not curve.averaged:
         answer = _by_halfway_doses(curve, dose, cells, pairs, settings)
     found, constant, ratio = answer or _by_gaps(curve, dose, cells, pairs, settings)
     shown = replace(groups, scale="ratio" if ratio else "link")
     labels = list(read_contrasts(shown, contrasts, control))
-    variables = model.design.variables
-    levels = [[variables[name].value(cell[name][0]) for name in outer] for cell in cells]
-    keys = tuple((*level, label) if outer else label for level in levels for label in labels)
+    keys = row_keys(model, outer, cells, labels)
     shared = (tuple(found), keys, tuple(outer), domain, constant, groups)
     return RelativePotency(*shared, tuple(pairs) * len(cells), curve, dose, ratio, fraction, ends)
 
 
-def _course(
+def _compared_curves(
     curve: Target,
     dose: str,
     cells: Sequence[Points],
     pairs: Sequence[Target],
     given: tuple[float, float] | None = None,
-) -> tuple[Course, Array]:
+) -> tuple[DoseResponse, Array]:
     """The curves that are compared, and which is the baseline and which the level of each pair."""
     places: dict[tuple[tuple[str, float], ...], int] = {}
     compared = []
@@ -212,34 +213,34 @@ def _course(
         sides = (numbers | side for side, _ in sorted(pair.cells, key=lambda cell: cell[1]))
         compared.append([places.setdefault(tuple(side.items()), len(places)) for side in sides])
     held = [{name: np.array([x]) for name, x in place} for place in places]
-    return Course.of(on_response_scale(curve), dose, held, given), np.transpose(compared)
+    return DoseResponse.of(on_response_scale(curve), dose, held, given), np.transpose(compared)
 
 
 def _by_doses(
-    course: Course, compared: Array, fraction: float, settings: Settings, sidak: bool = False
+    curves: DoseResponse, compared: Array, fraction: float, settings: Settings, sidak: bool = False
 ) -> _Answer:
-    """The baseline's relative dose over the level's, or less it."""
-    model, shares = course.curve.model, np.full(compared.shape[1], fraction)
-    doses, gradients = course.estimates(np.arange(course.size), np.full(course.size, fraction))
+    """The ratio of the baseline's relative dose to the level's, or their difference."""
+    model, shares = curves.curve.model, np.full(compared.shape[1], fraction)
+    doses, gradients = curves.estimates(np.arange(curves.size), np.full(curves.size, fraction))
     value, rows = np.subtract(*doses[compared]), np.subtract(*gradients[compared])
     se = norms(rows @ model.estimates.root)
     if (se <= _ROUNDING * norms(gradients @ model.estimates.root).max()).any():
         raise SimconfError(
-            f"The formula gives two groups the same relative {course.name}, so there is nothing to "
+            f"The formula gives two groups the same relative {curves.name}, so there is nothing to "
             "compare. Let their curves differ in position, or leave out fraction=."
         )
     if sidak:
-        settings = replace(settings, method=any_correlation(model, len(value), settings))
+        settings = replace(settings, method=conservative_method(model, len(value), settings))
     constant = constant_for_rows(model, rows, settings)
-    limits = course.limits(compared, shares, value, rows, constant.critical.value)
-    limits, low, high = one_or_both(limits, settings.side), *course.variable.range
-    if course.logged:
+    limits = curves.limits(compared, shares, value, rows, constant.critical.value)
+    limits, low, high = for_side(limits, settings.side), *curves.variable.range
+    if curves.logged:
         doses, value, limits = np.exp(doses), np.exp(value), np.exp(limits)
         se = se * value
     beyond = np.logical_or(*((doses < low) | (doses > high))[compared])
     each = zip(value.tolist(), se.tolist(), limits.T.tolist(), beyond.tolist())
     found = [Inverse(x, error, [(a, b)], False, far) for x, error, (a, b), far in each]
-    return found, constant, course.logged
+    return found, constant, curves.logged
 
 
 def _by_halfway_doses(
@@ -247,18 +248,18 @@ def _by_halfway_doses(
 ) -> _Answer | None:
     """Parallel curves that level off are as far apart as their ED50s, which need no inversion."""
     try:
-        course, compared = _course(curve, dose, cells, pairs)
-        doses = course.estimates(np.arange(course.size), np.full(course.size, 0.5))[0]
+        curves, compared = _compared_curves(curve, dose, cells, pairs)
+        doses = curves.estimates(np.arange(curves.size), np.full(curves.size, 0.5))[0]
     except SimconfError:
         return None
-    apart, x = np.subtract(*doses[compared]), course.variable.distinct[:, None]
+    apart, x = np.subtract(*doses[compared]), curves.variable.distinct[:, None]
     x = x[:: len(x) // _CHECKED + 1] + 0 * apart
-    moved = x * np.exp(apart) if course.logged else x + apart
-    baseline, level = (course.along(*side) for side in zip(compared, (moved, x)))
+    moved = x * np.exp(apart) if curves.logged else x + apart
+    baseline, level = (curves.along(*side) for side in zip(compared, (moved, x)))
     if not (abs(baseline - level) <= _ROUNDING * np.ptp(level, axis=0)).all() or not apart.all():
         return None
-    found, constant, ratio = _by_doses(course, compared, 0.5, settings, sidak=True)
-    beyond = (abs(apart) > _span(course.variable.distinct, ratio)).tolist()
+    found, constant, ratio = _by_doses(curves, compared, 0.5, settings, sidak=True)
+    beyond = (abs(apart) > _span(curves.variable.distinct, ratio)).tolist()
     return [replace(row, extrapolated=far) for row, far in zip(found, beyond)], constant, ratio
 
 
@@ -290,7 +291,7 @@ def _family(lines: Sequence[Slice], start: float, settings: Settings) -> Family:
     """Each gap at the place where it is estimated to close."""
     places = np.nan_to_num([meeting_places(line, np.zeros(1))[0] for line in lines], nan=start)
     closed = tuple(_at(line.limits.target, line.name, x) for line, x in zip(lines, places))
-    method = any_correlation(closed[0].model, len(lines), settings)
+    method = conservative_method(closed[0].model, len(lines), settings)
     members = tuple((target, Domain(())) for target in closed)
     return Family(members, closed, Hyperbolic(), replace(settings, method=method))
 

@@ -39,7 +39,7 @@ _LEVEL = 1e-3
 #: A root is sought out to this multiple of the data's range, and as near to the start.
 _REACH = 1e12
 #: A limit that is this many times the estimate, or this many ranges from it, is unbounded.
-_RUN_OUT = 1e4
+_UNBOUNDED = 1e4
 #: The step for the curve's slope, on the nearly logarithmic scale of that search.
 _STEP = 1e-6
 #: A relative standard error below this is rounding.
@@ -71,7 +71,7 @@ def _along(mean: Callable[[Points], Array], held: Points, name: str, x: Array) -
 
 
 @dataclass(frozen=True)
-class Course:
+class DoseResponse:
     """The `curve` along the dose `name`, from its `start` to its `end`, at each of some `cells`."""
 
     curve: Target
@@ -84,8 +84,8 @@ class Course:
     @classmethod
     def of(
         cls, curve: Target, name: str, cells: Sequence[Points], given: Sequence[float] | None
-    ) -> Course:
-        """Between the curve's own ends, or if it has none, between those that are `given`."""
+    ) -> DoseResponse:
+        """The curve between its asymptotes, or if it has none, between the `given` doses."""
         design = curve.model.design
         if design.variables[name].clock is not None:
             raise SimconfError(f"A relative dose needs numbers, and {name!r} has dates. Use days.")
@@ -95,8 +95,8 @@ class Course:
         tried = [(0.0 if abs(low) < 1e-100 else low, high)]
         tried += [(0.0, high)] * bool(low < 0 <= design.variables[name].range[0])
         for start, end in [*tried, *([given] if given else [])]:
-            if (course := cls(curve, name, stacked, len(cells), start, end))._has_ends():
-                return course
+            if (curves := cls(curve, name, stacked, len(cells), start, end))._has_ends():
+                return curves
         raise SimconfError(
             f"The curve does not level off at two different heights as {name} runs from end to "
             "end, so there is no whole way to take a share of. Fit one that does, such as "
@@ -201,7 +201,7 @@ class Course:
         return value, rows
 
     def limits(self, cells: Array, p: Array, value: Array, rows: Array, c: float) -> Array:
-        """For doses, or with two rows of `cells` for the first's less the second's.
+        """The limits of doses, or of differences of two doses if `cells` has two rows.
 
         They are profile limits where the fit has those, and otherwise by the delta method.
         """
@@ -227,7 +227,7 @@ class Course:
         for own in cells:
             np.put_along_axis(used, slots[own % len(slots)], True, axis=1)
         limits = FunctionProfile(model, functions, value, rows, used).limits(c)
-        reach = np.log(_RUN_OUT) if self.logged else _RUN_OUT * np.ptp(self.variable.range)
+        reach = np.log(_UNBOUNDED) if self.logged else _UNBOUNDED * np.ptp(self.variable.range)
         return np.where(abs(limits - value) > reach, [[-np.inf], [np.inf]], limits)
 
     def gap(self, cell: int, p: float) -> Target:
@@ -255,6 +255,6 @@ def given_ends(region: Any, domain: Domain, dose: str) -> tuple[float, float] | 
     return (float(part.low), float(part.high)) if isinstance(part, Interval) else None
 
 
-def one_or_both(limits: Array, side: str) -> Array:
+def for_side(limits: Array, side: str) -> Array:
     """The limits, with an infinite one in place of any that the side leaves out."""
     return np.where([[side == "upper"], [side == "lower"]], [[-np.inf], [np.inf]], limits)

@@ -32,10 +32,8 @@ from simconf.procedures.protocol import ResultWithConstant
 from simconf.regions.domain import Region
 from simconf.report.plots.trend import plot_trend
 from simconf.report.table import Report, pvalue
-from simconf.report.wording.trend import DoseMeans, trend_report
+from simconf.report.wording.trend import SHAPE_PARAMETERS, DoseMeans, trend_report
 from simconf.storage.schema import stored
-
-_PARAMETERS = ["ed50", "delta", "hill"]
 
 
 def trend_test(
@@ -126,7 +124,7 @@ class TrendTest(ResultWithConstant):
                 "pvalue": self._constant.pvalue(best.statistic),
                 "reject": best.statistic > self.critical_value,
                 "direction": "rise" if best.sign > 0 else "fall",
-                **dict.fromkeys(_PARAMETERS, np.nan),
+                **dict.fromkeys(SHAPE_PARAMETERS, np.nan),
                 **dict(zip(candidate.form.parameters, candidate.parameters(best.x)[0])),
             }
             for candidate, best in self._found.items()

@@ -37,7 +37,7 @@ def _held_values(family: Family) -> Points:
             "The differences have regions of their own, so a group has no one mean. Compare "
             "again at one point, without pair_regions= or 'overlap'."
         )
-    if free := [name for part in domains[0].parts if part.axes for name in part.names]:
+    if free := domains[0].varying:
         raise SimconfError(
             f"The differences vary with {listed(free)}, so a group has no one mean. Compare again "
             "with others='average', and with at most one value for each variable in the region. "

@@ -254,7 +254,7 @@ def _curves(line: Slice, limits: Limits, nodes: Sequence[Array]) -> list[Array |
         found = np.array([np.broadcast_to(curve, len(x)) for curve in (estimate, lower, upper)])
         each.append(np.pad(found, ((0, 0), (0, 1)), constant_values=np.nan))
     # An absent limit is not drawn, even where the response's range ends.
-    present = (1.0, *limits.shares[:: 1 if limits.link.increasing else -1])
+    present = (1.0, *limits.mapped_shares)
     return [curve if there else None for curve, there in zip(np.hstack(each)[:, :-1], present)]
 
 

@@ -262,30 +262,6 @@ def plot_effective_doses(
     return _plot_sets(titled, "value", heading, True, ax)
 
 
-def plot_relative_doses(
-    frame: pd.DataFrame, sets: Sequence[Stretches], line: Slice, constant: Constant, ax: Any
-) -> Any:
-    """A forest plot, in which the levels go under each share."""
-    names, order = frame.index.names[:-1], frame.index.get_level_values(-1)
-    keys = [
-        {"share": f"ED{100 * share:g}"} | (dict(zip(names, map(show, key))) if names else {})
-        for share, key in zip(order, frame.index)
-    ]
-    ranks, found = (
-        np.argsort(pd.factorize(order)[0], kind="stable"),
-        list(zip(frame["estimate"], sets)),
-    )
-    rows, label, same = labelled([keys[i] for i in ranks], [found[i] for i in ranks])
-    noun = "interval" if constant.settings.two_sided else "limit"
-    heading = f"{phrases.level_heading(constant)} {noun}{'s' * (len(rows) > 1)} for relative doses"
-    heading += "".join(f"\n{words}" for words in same.values())
-    low, high = line.variable.range
-    logged = variable_scale(line.limits, line.name, low, high, True).log
-    value_axis = ValueAxis(line.name, AxisScale(log=logged and not (frame["lower"] < 0).any()))
-    rows = marked_beyond(rows, frame["extrapolated"].to_numpy()[ranks])
-    return plot_forest(rows, "" if label == "share" else label, value_axis, heading, ax)
-
-
 def plot_calibration(
     line: Slice,
     constant: Constant,
@@ -315,11 +291,39 @@ def plot_potencies(
 ) -> Any:
     names = [*frame.index.names[:-1], group]
     keys = [dict(zip(names, map(show, key if len(names) > 1 else [key]))) for key in frame.index]
+    value_axis = ValueAxis(potency_words(dose, ratio), AxisScale(log=ratio), float(ratio))
+    return _forest_of_sets(frame, keys, sets, "relative potency", constant, value_axis, ax)
+
+
+def plot_relative_doses(
+    frame: pd.DataFrame, sets: Sequence[Stretches], line: Slice, constant: Constant, ax: Any
+) -> Any:
+    """A forest plot, in which the levels go under each share."""
+    order = np.argsort(pd.factorize(frame.index.get_level_values(-1))[0], kind="stable")
+    frame, sets, names = frame.iloc[order], [sets[i] for i in order], frame.index.names[:-1]
+    keys = [
+        {"share": f"ED{100 * share:g}"} | (dict(zip(names, map(show, key))) if names else {})
+        for share, key in zip(frame.index.get_level_values(-1), frame.index)
+    ]
+    logged = variable_scale(line.limits, line.name, *line.variable.range, True).log
+    value_axis = ValueAxis(line.name, AxisScale(log=logged and not (frame["lower"] < 0).any()))
+    return _forest_of_sets(frame, keys, sets, "relative doses", constant, value_axis, ax, "share")
+
+
+def _forest_of_sets(
+    frame: pd.DataFrame,
+    keys: Sequence[Key],
+    sets: Sequence[Stretches],
+    subject: str,
+    constant: Constant,
+    value_axis: ValueAxis,
+    ax: Any,
+    obvious: str = "",
+) -> Any:
+    """The axis of the rows gets no label if that would be the `obvious` one."""
     rows, label, same = labelled(keys, list(zip(frame["estimate"], sets)))
     noun = "interval" if constant.settings.two_sided else "limit"
-    heading = (
-        f"{phrases.level_heading(constant)} {noun}{'s' * (len(rows) > 1)} for relative potency"
-    )
+    heading = f"{phrases.level_heading(constant)} {noun}{'s' * (len(rows) > 1)} for {subject}"
     heading += "".join(f"\n{words}" for words in same.values())
-    value_axis = ValueAxis(potency_words(dose, ratio), AxisScale(log=ratio), float(ratio))
-    return plot_forest(marked_beyond(rows, frame["extrapolated"]), label, value_axis, heading, ax)
+    rows = marked_beyond(rows, frame["extrapolated"])
+    return plot_forest(rows, "" if label == obvious else label, value_axis, heading, ax)

@@ -43,7 +43,7 @@ def control_of(bands: Sequence[Limits], name: str) -> dict[str, float] | None:
 
 
 def compared_levels(bands: Sequence[Limits], name: str) -> list[float] | None:
-    """The level of `name` to which each difference belongs; None if some belong to no one."""
+    """The level of `name` to which each difference belongs; None if one spans two levels."""
     each = [{cell[name] for cell, _ in limits.target.cells} for limits in bands]
     if all(len(levels) == 1 for levels in each):
         return [min(levels) for levels in each]
@@ -150,7 +150,7 @@ def _ribbon(
     marks = sorted(marks, key=lambda mark: places[mark.level])
     x = np.array([places[mark.level] for mark in marks])
     estimate, lower, upper, *pointwise = np.array([mark.values for mark in marks]).T
-    below, above = (k is not None for k in limits.shares[:: 1 if limits.link.increasing else -1])
+    below, above = (k is not None for k in limits.mapped_shares)
     excludes = np.zeros(len(x), dtype=bool)
     if (null := value_axis.reference) is not None and not value_axis.margins:
         excludes = (below & (lower > null)) | (above & (upper < null))

@@ -102,8 +102,8 @@ def band_rows(bands: Sequence[Shown], conditioning: Sequence[Points]) -> tuple[l
             keys.append({**key, **place} or {"": limits.target.label})
             beyond.append(lies_beyond(limits.target, point))
             letters.append(band.letters_at(point))
-        sides = limits.shares if limits.link.increasing else limits.shares[::-1]
-        side = "upper" if sides[0] is None else "lower" if sides[1] is None else "two-sided"
+        below, above = limits.mapped_shares
+        side = "upper" if below is None else "lower" if above is None else "two-sided"
         found += intervals(limits.values(points), side)
     rows, names, same = labelled(keys, found)
     rows = [row._replace(letters=text) for row, text in zip(rows, letters)]
@@ -122,7 +122,7 @@ def _points(limits: Limits, conditioning: Points) -> Points:
     points = {**points, **{n: x for n, x in conditioning.items() if n not in points}}
     keep = np.ones(count(points), dtype=bool)
     for name, value in conditioning.items():
-        keep &= np.isclose(points[name], value)
+        keep &= np.isclose(points[name], value, atol=0)
     keep &= limits.domain.excess(points) <= 0
     if not keep.any():
         raise SimconfError(

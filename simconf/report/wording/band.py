@@ -103,7 +103,7 @@ def band_report(
             "Before it is mapped," if isinstance(limits.link, Rescaling) else "On the link scale"
         )
         opening = "The band is" if limits.link.is_identity else f"{mapped} the band is"
-        paragraphs += phrases.price_words(constant, opening, half_width_in_se(limits))
+        paragraphs += phrases.width_notes(constant, opening, half_width_in_se(limits))
         if len(claim.family.members) > 1 and together:
             paragraphs.append("That confidence holds jointly with the comparison's other bands.")
         if not limits.target.is_mean and (name := phrases.only_free_variable(limits)):

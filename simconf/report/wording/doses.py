@@ -62,7 +62,7 @@ def never_reached_words(value: float, line: Slice, everywhere: bool) -> str:
     return f"{words} {_RELATIVE}" if limits.target.is_mean and 0 < value < 1 else words
 
 
-def _way_words(dose: str, ends: tuple[float, float]) -> str:
+def _ends_words(dose: str, ends: tuple[float, float]) -> str:
     def at(x: float) -> str:
         far = f"as {dose} {'falls' if x < 0 else 'grows'} without end"
         return f"at {dose} = {x:g}" if np.isfinite(x) else far
@@ -94,7 +94,7 @@ def effective_dose_report(
     if ends:
         paragraphs = [
             f"{_confidence(target, constant, len(frame), False)} the {name} at which the true "
-            f"curve has gone its row's share {_way_words(name, ends)}.",
+            f"curve has gone its row's share {_ends_words(name, ends)}.",
             "The errors of both ends count. The sets hold for the values asked for, and no others.",
         ]
         if not target.model.is_linear:
@@ -145,14 +145,11 @@ def potency_report(
     estimates = Column.of_numbers("estimate", frame["estimate"].head(_MOST_SHOWN), resolution)
     sign, moved = ("/", "times the ratio: above 1") if ratio else ("-", "plus the shift: above 0")
     fieller = "are Fieller's, and " * curve.linear
-    reading = (
-        f"In B {sign} A, B at any value of {dose} does as much as A at that value {moved}, B is "
-        "the more potent."
-    )
     paragraphs = [
         f"{_confidence(curve, constant, len(frame))} the true {'ratio' if ratio else 'shift'}. The "
         f"sets {fieller}take the curves to be parallel, as the formula makes them.",
-        reading,
+        f"In B {sign} A, B at any value of {dose} does as much as A at that value {moved}, B is "
+        "the more potent.",
     ]
     closing = [*phrases.constant_notes(constant), *phrases.model_notes(model)]
     if fraction and ends:
@@ -160,8 +157,8 @@ def potency_report(
             f"{_confidence(curve, constant, len(frame), False)} the true "
             f"{'ratio' if ratio else 'shift'}. The curves need not be parallel.",
             f"Each curve's ED{100 * fraction:g} is the {dose} at which it has gone {fraction:g} "
-            f"{_way_words(dose, ends)}. B {sign} A is that of A {'over' if ratio else 'less'} that "
-            f"of B: above {int(ratio)}, B is the more potent.",
+            f"{_ends_words(dose, ends)}. B {sign} A is that of A "
+            f"{'over' if ratio else 'less'} that of B: above {int(ratio)}, B is the more potent.",
         ]
         profiled = model.has_profile and not curve.averaged
         closing = phrases.interval_notes(model, constant, profiled)

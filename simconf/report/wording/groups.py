@@ -86,7 +86,7 @@ def _point_columns(bands: Sequence[Limits], points: Sequence[Points]) -> list[Co
             return variables[name].words(x)
         return phrases.brief(first, name, x) if variables[name].clock else number(x)
 
-    names = [name for part in first.domain.parts if part.axes for name in part.names]
+    names = first.domain.varying
     estimate, _, lower, upper = np.hstack([band.values(at) for band, at in zip(bands, points)])
     shown = {"estimate": estimate, "lower": lower, "upper": upper}
     resolution = _resolution(lower, upper)
@@ -182,7 +182,7 @@ def _conclusions(rejected: pd.Series, bands: Sequence[Limits], constant: Constan
         )
     if _weight_columns(bands):
         return [*paragraphs, f"Each {noun}'s limits take the critical value times its weight."]
-    return paragraphs + phrases.price_words(constant, "The limits are", half_width_in_se(first))
+    return paragraphs + phrases.width_notes(constant, "The limits are", half_width_in_se(first))
 
 
 def _cell_notes(bands: Sequence[Limits], indexed: bool = False) -> list[str]:
@@ -248,9 +248,8 @@ def _disagreement(overall: Overall, rejects: bool, first: Limits, alpha: float) 
         if rejects
         else "finds a difference, though the limits do not"
     )
-    ignored = ["the region"] * bool(first.domain.stated) + ["the averaging"] * bool(
-        first.target.averaged
-    )
+    ignored = ["the region"] * bool(first.domain.stated)
+    ignored += ["the averaging"] * bool(first.target.averaged)
     tested = "the coefficients in which the groups could differ"
     if overall.of_averages:
         ignored, tested = [], "contrasts of the averages"

@@ -98,7 +98,7 @@ def intervals_report(
     )
     profiled = model.has_profile and bool(functions)
     notes = _function_notes(model, {} if profiled else functions)
-    notes = notes or phrases.price_words(constant, "The intervals are")
+    notes = notes or phrases.width_notes(constant, "The intervals are")
     notes += phrases.interval_notes(model, constant, profiled)
     facts = [*phrases.model_facts(model), ("Scale", scale), *phrases.constant_facts(constant)]
     return Report(intervals_title(constant, nulls), facts, tables, [sentence, *notes])

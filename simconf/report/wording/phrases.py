@@ -76,16 +76,16 @@ def model_notes(model: Model, limits: Limits | None = None) -> list[str]:
     elif limits:
         notes += tangent_notes(model)
         if limits.target.of_means and limits.asked != "separate":
-            cautions = [*(delta_method_cautions(model) or _bent_cautions(limits)), *cautions]
+            cautions = [*(delta_method_cautions(model) or _curvature_cautions(limits)), *cautions]
     return [*notes, *warning_words(cautions)]
 
 
-def _bent_cautions(limits: Limits) -> list[str]:
+def _curvature_cautions(limits: Limits) -> list[str]:
     """Whatever the sample's size, the delta method fails where a predictor is poorly known."""
     target, model = limits.target, limits.target.model
     if model.has_draws or model.link.name not in _EXPONENTIAL:
         return []
-    # An average is looked at where its variables are typical, since it is not as its worst row.
+    # An average is more precise than its worst row, so it is judged at typical values.
     typical = {name: np.array([model.design.variables[name].typical]) for name in target.averaged}
     places = target.quantity.places(spread_points(limits.domain, 5, 50))
     errors = (Target.mean(model).evaluate(at | typical)[1] for at in places)
@@ -157,7 +157,7 @@ def constant_facts(constant: Constant, value: str | None = None) -> list[tuple[s
     ]
 
 
-def price_words(constant: Constant, what: str, half_width: float | None = None) -> list[str]:
+def width_notes(constant: Constant, what: str, half_width: float | None = None) -> list[str]:
     """How the limits compare in width with pointwise ones and with Scheffé's."""
     if not constant.simultaneous:
         apart = "The limits hold one at a time, not together: jointly their confidence is lower."
@@ -197,7 +197,7 @@ def band_notes(limits: Limits, constant: Constant, of_mean: bool = True) -> list
 
 
 def interval_notes(model: Model, constant: Constant, profiled: bool = False) -> list[str]:
-    """The same for limits that are symmetric about their estimates, unless `profiled`."""
+    """The notes that end a summary of intervals, which are Wald's unless `profiled`."""
     kind = [_PROFILE] if profiled else tangent_notes(model)
     return [*constant_notes(constant), *kind, *model_notes(model)]
 
@@ -231,11 +231,8 @@ def own_regions(bands: Sequence[Limits]) -> bool:
 
 
 def region_columns(bands: Sequence[Limits]) -> list[Column]:
-    return (
-        [Column.of_text("region", (str(band.domain) for band in bands))]
-        if own_regions(bands)
-        else []
-    )
+    regions = (str(band.domain) for band in bands)
+    return [Column.of_text("region", regions)] if own_regions(bands) else []
 
 
 def setting_facts(limits: Limits, among: Sequence[Limits] = ()) -> list[tuple[str, str]]:

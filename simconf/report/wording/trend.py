@@ -14,6 +14,7 @@ from simconf.engine.arrays import Array
 from simconf.report.table import Column, Report, Table
 from simconf.report.wording import phrases
 
+SHAPE_PARAMETERS = ("ed50", "delta", "hill")
 _LOOKS_FOR = {"lower": "a rise", "upper": "a fall", "two-sided": "a rise or a fall"}
 
 
@@ -33,9 +34,7 @@ class DoseMeans(NamedTuple):
 
 
 def parameter_words(row: pd.Series) -> str:
-    return ", ".join(
-        f"{n} = {row[n]:.4g}" for n in ("ed50", "delta", "hill") if not np.isnan(row[n])
-    )
+    return ", ".join(f"{n} = {row[n]:.4g}" for n in SHAPE_PARAMETERS if not np.isnan(row[n]))
 
 
 def _tables(constant: Constant, means: DoseMeans, frame: pd.DataFrame) -> list[Table]:
