@@ -47,7 +47,7 @@ from simconf.report.summary import Summary
 from simconf.results import SimResults
 from simconf.storage.tree import restore
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Band",
