@@ -199,7 +199,8 @@ class Average(Step):
         """For a mean or its slope whose terms come apart: their free parts, coefficients, nodes."""
         slope = self.inner if isinstance(self.inner, Slope) else None
         mean, variables = slope.inner if slope else self.inner, model.design.variables
-        if not (isinstance(mean, Mean) and isinstance(mean.inner, Predictor)):
+        # The nodes apply the model's link, which is not that of a `Transformed` mean.
+        if not (type(mean) is Mean and isinstance(mean.inner, Predictor)):
             return None
         if slope and all(variables[name].choices is not None for name in self.variables):
             return None  # there are few points, and each is remembered
@@ -332,4 +333,10 @@ def with_average(
     )
     if isinstance(quantity, Step) and (commutes or (isinstance(quantity, Mean) and not fitted)):
         return replace(quantity, inner=with_average(quantity.inner, used, fitted, within))
+    if within and isinstance(quantity, Slope) and not quantity.additive:
+        raise SimconfError(
+            f"The slope of a mean in {quantity.name!r} cannot be averaged over both its own two "
+            f"values and the levels nested in {listed(within)}. Name {quantity.name!r} in the "
+            "region, or use scale='link'."
+        )
     return Average(quantity, used, fitted, within)

@@ -193,3 +193,14 @@ def test_by_brings_the_parents_of_its_own_levels():
     )
     assert len(one) == 4
     assert one.to_dict() == pytest.approx(both.droplevel("state").to_dict())
+
+
+def test_the_slope_of_a_mean_in_a_dummy_needs_its_values_beside_nested_levels():
+    data = schools().assign(t=np.repeat([0, 1], 12), y=np.random.default_rng(0).poisson(9, 24))
+    results = smf.glm("y ~ t + district + school", data, **POISSON).fit()
+    fit, options = sc.attach(results), {"others": "average", "scale": "response", "rtol": 0.01}
+    with refused("Name 't' in the region"):
+        fit.slope_band("t", {"district": None}, **options)
+    table = fit.slope_band("t", {"district": None, "t": 0}, **options).to_frame()
+    logs = np.log(results.predict(data.assign(t=0))).groupby(data["district"]).mean()
+    assert table["estimate"].to_list() == pytest.approx(list(results.params["t"] * np.exp(logs)))

@@ -196,3 +196,11 @@ def test_transformed_units_are_named_and_warned_of():
 def test_scales_that_do_not_suit(options, message):
     with pytest.raises(sc.SimconfError, match=message):
         sc.ols("np.sqrt(y) ~ x", DATA).sim_band(**options)
+
+
+def test_a_slope_averaged_over_its_own_two_values_is_in_the_original_units():
+    fit = sc.ols("np.log(y) ~ x + event", DATA)
+    table = fit.slope_band("event", POINTS, scale="original", others="average").to_frame()
+    means = [np.exp(fit.predict(POINTS.assign(event=value))) for value in (0, 1)]
+    assert_allclose(table["estimate"], fit.params["event"] * np.mean(means, axis=0), rtol=1e-7)
+    assert table["estimate"].between(table["lower"], table["upper"]).all()
