@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -25,10 +26,20 @@ def batch_size(footprint: int) -> int:
 
 def in_batches(function: Function, rows: Array, size: int) -> Array:
     """Apply a function to `size` rows at a time, so that memory stays flat."""
-    size = max(size, 1)
-    if len(rows) <= size:
+    if len(rows) <= max(size, 1):
         return function(rows)
-    return np.concatenate([function(rows[i : i + size]) for i in range(0, len(rows), size)])
+    return np.concatenate([function(rows[part]) for part in batch_slices(len(rows), size)])
+
+
+def batch_slices(count: int, size: int) -> Iterator[slice]:
+    """Slices that take `size` of `count` items at a time, or one if `size` is less."""
+    size = max(size, 1)
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+def consecutive_slices(lengths: Iterable[int], start: int = 0) -> list[slice]:
+    """Where parts of these lengths lie, when they are laid end to end."""
+    return [slice(*ends) for ends in pairwise(accumulate(lengths, initial=start))]
 
 
 def dots(first: Array, second: Array) -> Array:

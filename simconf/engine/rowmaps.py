@@ -17,7 +17,7 @@ from functools import cached_property
 
 import numpy as np
 
-from simconf.engine.arrays import Array, product
+from simconf.engine.arrays import Array, consecutive_slices, product
 from simconf.engine.brackets import midpoint
 from simconf.storage.schema import stored
 
@@ -196,8 +196,7 @@ class RowMap:
     @cached_property
     def columns(self) -> list[slice]:
         """Where each block's axes stand among the coordinates."""
-        ends = np.cumsum([len(block.axes) for block in self.blocks])
-        return [slice(end - len(block.axes), end) for end, block in zip(ends, self.blocks)]
+        return consecutive_slices(len(block.axes) for block in self.blocks)
 
     def rows(self, coordinates: Array) -> Array:
         total = np.tile(self.offset, (len(coordinates), 1))

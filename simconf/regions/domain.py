@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from simconf.engine.arrays import Array, gauss_rule, product
+from simconf.engine.arrays import Array, consecutive_slices, gauss_rule, product
 from simconf.engine.rowmaps import Axis, combinations, grid
 from simconf.engine.sampler import sobol
 from simconf.formulas.variables import Points, count
@@ -97,8 +97,7 @@ class Domain:
 
     @cached_property
     def _columns(self) -> list[slice]:
-        ends = np.cumsum([0, *(len(part.axes) for part in self.parts)])
-        return [slice(start, end) for start, end in itertools.pairwise(ends)]
+        return consecutive_slices(len(part.axes) for part in self.parts)
 
     def points(self, x: Array) -> Points:
         points: Points = {}

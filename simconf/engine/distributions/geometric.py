@@ -33,7 +33,7 @@ from simconf.engine.distributions.protocol import (
 from simconf.engine.geometries.closed_forms import Caps, Sphere
 from simconf.engine.geometries.protocol import Geometry
 from simconf.engine.geometries.tracing import trace
-from simconf.engine.rowmaps import BEYOND_NOISE, ROUNDING, Ball, Piece, RowMap, grid
+from simconf.engine.rowmaps import BEYOND_NOISE, ROUNDING, Ball, Piece, RowMap, continuous, grid
 from simconf.engine.score import HYPERBOLIC
 from simconf.engine.search.grids import dense_nodes
 from simconf.engine.span import short_length
@@ -159,7 +159,7 @@ def _measure(piece: Piece) -> tuple[float, float, float]:
             return 1, 2 * angle, 0
         return 1, np.pi * np.sin(angle), 2 * np.pi * (1 - np.cos(angle))
     if isinstance(piece, RowMap):
-        moving = sum(not axis.discrete for axis in piece.axes)
+        moving = len(continuous(piece.axes))
         if moving == 0:
             return len(grid(piece.axes, 0)), 0, 0
         if moving == len(piece.axes) <= 2:

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simconf.engine import costs
-from simconf.engine.arrays import BATCH, Array, Function, dots, norms, solve_batched
+from simconf.engine.arrays import BATCH, Array, Function, batch_slices, dots, norms, solve_batched
 from simconf.engine.rowmaps import Axis, Block, RowMap, combinations, continuous, grid
 from simconf.engine.score import Score
 
@@ -343,8 +343,7 @@ class Climb:
         for (block, columns, table), term in zip(blocks, terms):
             rest, nodes = earlier + later.pop(), self._nodes[columns]
             footprint = len(table[0]) if table else max(map(len, nodes)) * u.shape[1] // 4
-            size = max(BATCH // max(footprint, 1), 8)
-            for part in (slice(i, i + size) for i in range(0, len(x), size)):
+            for part in batch_slices(len(x), max(BATCH // max(footprint, 1), 8)):
                 scan = _Scan(x[part, columns], term[part], rest[part], u[part], value[part])
                 if table:
                     scan.move_in_table(self._score, *table)

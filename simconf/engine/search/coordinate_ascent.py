@@ -15,13 +15,20 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from simconf.engine import costs
-from simconf.engine.arrays import LEAST_BATCH, Array, batch_size, in_batches, norms, product
+from simconf.engine.arrays import (
+    LEAST_BATCH,
+    Array,
+    batch_size,
+    consecutive_slices,
+    in_batches,
+    norms,
+    product,
+)
 from simconf.engine.rowmaps import Block, RowMap
 from simconf.engine.score import HYPERBOLIC, Score
 from simconf.engine.search.grids import even_nodes, scatter
@@ -135,8 +142,7 @@ class CoordinateAscent:
         self._tables = [_Table.of(rowmap, block, size) for block in rowmap.blocks]
         self._bases = np.vstack([*(table.basis for table in self._tables), self._centre])
         self._gram = self._bases @ self._bases.T
-        ends = np.cumsum([0, *(len(table.basis) for table in self._tables)]).tolist()
-        self._places = [slice(*pair) for pair in pairwise(ends)]
+        self._places = consecutive_slices(len(table.basis) for table in self._tables)
         self._pools: dict[int, _Pool] = {}
         counts, width = [len(table.x) for table in self._tables], len(rowmap.offset)
         general = score is not HYPERBOLIC

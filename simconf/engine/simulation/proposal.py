@@ -23,14 +23,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from simconf.engine import costs
-from simconf.engine.arrays import Array, batch_size, in_batches, norms, unit
+from simconf.engine.arrays import Array, batch_size, consecutive_slices, in_batches, norms, unit
 from simconf.engine.geometries.protocol import COARSER, SPACING, Outline, thinned
 from simconf.engine.sampler import REPLICATES
 
@@ -288,8 +287,7 @@ class Proposal:
     @property
     def slices(self) -> list[slice]:
         """Where each group's kernels are, among the shares and the densities."""
-        ends = np.cumsum([1, *(group.kernels for group in self.groups)]).tolist()
-        return [slice(start, end) for start, end in pairwise(ends)]
+        return consecutive_slices((group.kernels for group in self.groups), start=1)
 
     @cached_property
     def _inverse(self) -> _Inverse:
