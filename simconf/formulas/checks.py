@@ -15,7 +15,7 @@ import pandas as pd
 
 from simconf.engine.arrays import Array
 from simconf.errors import SimconfError, listed
-from simconf.formulas.design import Design, Term, matrix
+from simconf.formulas.design import Design, Term, factors_in, matrix
 from simconf.formulas.factor import Factor
 from simconf.formulas.variables import Points, take
 
@@ -38,7 +38,7 @@ def check_rebuild(design: Design, exog: Array, frame: pd.DataFrame) -> None:
         spread = np.arange(0, len(exog), 16 * exog.size // _MOST_CHECKED_CELLS)
         which = np.concatenate([spread, np.array(ends, dtype=np.intp)])
     points, expected = take(design.fitted, which), np.asarray(exog[which], dtype=float)
-    for factor in dict.fromkeys(f for term in design.terms for f in term.factors):
+    for factor in factors_in(design.terms):
         if factor.expression is not None:
             _check_alone(factor, points)
     size = np.maximum(np.ptp(expected, axis=0), 0.25 * abs(expected).max(axis=0))

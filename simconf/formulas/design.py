@@ -92,9 +92,17 @@ def columns_of(terms: Iterable[Term]) -> Array:
     return np.concatenate([np.empty(0, np.intp), *(term.columns for term in terms)])
 
 
+def factors_in(terms: Iterable[Term]) -> list[Factor]:
+    """The terms' factors, each once and in order."""
+    return list(dict.fromkeys(factor for term in terms for factor in term.factors))
+
+
 def formula_terms(terms: Iterable[Term]) -> list[Term]:
-    """The terms as they were written: a function of linear predictors gives way to theirs."""
-    return [t for term in terms for t in [t for f in term.factors for t in f.inner_terms] or [term]]
+    """The terms as written: a function of linear predictors is replaced by their terms."""
+    found = []
+    for term in terms:
+        found += [inner for factor in term.factors for inner in factor.inner_terms] or [term]
+    return found
 
 
 def matrix(terms: Sequence[Term], points: Points) -> Array:
@@ -148,7 +156,7 @@ class Design:
     def variable(self, name: Any) -> Variable:
         if isinstance(name, str) and name in self.variables:
             return self.variables[name]
-        for factor in (factor for term in formula_terms(self.terms) for factor in term.factors):
+        for factor in factors_in(formula_terms(self.terms)):
             if factor.name == name and len(factor.variables) == 1:
                 raise SimconfError(
                     f"{name!r} is a term of the formula, not a variable. Use the data's own "
@@ -161,10 +169,8 @@ class Design:
         return {name: variable.at(variable.values) for name, variable in self.variables.items()}
 
     def factors_of(self, name: str, terms: Sequence[Term] | None = None) -> list[Factor]:
-        found = (
-            f for t in formula_terms(terms or self.terms) if name in t.variables for f in t.factors
-        )
-        return [f for f in dict.fromkeys(found) if any(v.name == name for v in f.variables)]
+        found = factors_in(t for t in formula_terms(terms or self.terms) if name in t.variables)
+        return [f for f in found if any(v.name == name for v in f.variables)]
 
     def valid_range(self, name: str, terms: Sequence[Term] | None = None) -> tuple[float, float]:
         """The range of a numeric variable on which the terms are defined."""

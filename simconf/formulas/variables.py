@@ -237,9 +237,7 @@ class Variable:
         for level in found.tolist():
             if level not in position:
                 raise unknown(f"level of {self.name!r}:", level, self.levels)
-        return np.array([*(position[level] for level in found.tolist()), np.nan], dtype=float)[
-            codes
-        ]
+        return np.array([*(position[level] for level in found.tolist()), np.nan])[codes]
 
     def decode(self, values: Array) -> Any:
         """Points as the user's values."""

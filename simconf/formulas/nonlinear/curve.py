@@ -45,7 +45,7 @@ class Curve(Tangent):
     added: tuple[Term, ...] = ()
 
     def plus(self, terms: Sequence[Term], variables: Iterable[Variable]) -> Curve:
-        """With linear terms, whose coefficients all levels share."""
+        """The curve with linear terms added, whose coefficients all levels share."""
         assert self.expression is not None
         each = range(sum(term.width for term in terms))
         code = "".join(f" + {_COEFFICIENT}{j} * {_COLUMN}{j}" for j in each)
@@ -62,12 +62,12 @@ class Curve(Tangent):
 
     @property
     def own_variables(self) -> list[Variable]:
-        """All but those that are only in the added terms."""
+        """The variables of the curve itself, without those that are only in the added terms."""
         return [v for v in self.variables if v.name in self._levels or v.name == self.by]
 
     @staticmethod
     def added_columns(rows: Array, share: Array) -> Points:
-        """What points may bring in place of the added terms' variables: their columns themselves.
+        """Points that give the added terms' columns directly, in place of their variables.
 
         `share` multiplies the curve, so that a zero makes a row of those terms alone.
         """
@@ -188,13 +188,10 @@ class Curve(Tangent):
             slopes = self._moved(columns, 1j * steps).imag / steps
         # Complex arithmetic has no limit at infinity, where the log of a dose of zero lies.
         if (left := np.isfinite(value) & ~np.isfinite(slopes).all(axis=0)).any():
-            remaining, steps = (
-                {name: x[left] for name, x in columns.items()},
-                _REAL_STEP * scales[:, left],
-            )
-            slopes[:, left] = (self._moved(remaining, steps) - self._moved(remaining, -steps)) / (
-                2 * steps
-            )
+            remaining = {name: x[left] for name, x in columns.items()}
+            steps = _REAL_STEP * scales[:, left]
+            rise = self._moved(remaining, steps) - self._moved(remaining, -steps)
+            slopes[:, left] = rise / (2 * steps)
         gradient = np.zeros((len(value), coefficients.shape[1]))
         gradient[np.arange(len(value))[:, None], slots] = slopes.T
         return value, gradient
@@ -206,11 +203,9 @@ class Curve(Tangent):
 
     @np.errstate(all="ignore")
     def values(self, points: Points) -> Array:
-        columns, coefficients = (
-            super().values(points),
-            points.get(COEFFICIENTS, self.estimates[None]),
-        )
+        columns = super().values(points)
         if self.denominators:
+            coefficients = points.get(COEFFICIENTS, self.estimates[None])
             past = (self.denominator_signs(points, coefficients).T * self.signs < 0).any(axis=1)
             columns[past] = np.nan
         return columns

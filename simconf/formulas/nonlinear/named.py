@@ -78,10 +78,8 @@ def starting_values(named: Named, x: Array, y: Array, weights: Array) -> Array:
     """The best of the grid, with the linear parameters fitted at each of its points."""
     step = len(x) // 500 + 1
     x, y, roots = x[::step], y[::step], np.sqrt(weights[::step])
-    tried, expression = (
-        product(named.grid(x)),
-        Expression(named.template.format(x="x"), {"np": np}, {}),
-    )
+    tried = product(named.grid(x))
+    expression = Expression(named.template.format(x="x"), {"np": np}, {})
     linear = len(named.parameters) - tried.shape[1]
     values = [*np.eye(linear)[:, None, None, :], *tried.T[:, :, None, None]]
     columns = expression({"x": x[:, None], **dict(zip(named.parameters, values))}) * roots[:, None]

@@ -68,7 +68,7 @@ class Predictors(Tangent):
         )
 
     def with_offset(self, term: Term) -> Predictors:
-        """With a last term, whose coefficient is 1, in the predictor that takes an offset."""
+        """Add a last term, whose coefficient is 1, to the predictor that takes an offset."""
         return replace(
             self,
             variables=(*self.variables, *(v for f in term.factors for v in f.variables)),

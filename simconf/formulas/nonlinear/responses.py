@@ -113,7 +113,7 @@ def _log_mass(eta: Array, y: Array | int, law: CountLaw) -> Differentiated:
 
 
 def _log_tail(eta: Array, law: CountLaw, cut: int, moment: int = 0) -> Differentiated:
-    """The log of P(y > cut), or with a `moment` of 1, of the mean's part that those counts make."""
+    """The log of P(y > cut), or with a `moment` of 1, of the partial mean E[y; y > cut]."""
     if moment:
         whole = np.exp(eta[:, 0])
         slopes = whole[:, None] * np.eye(1, eta.shape[1])
@@ -166,10 +166,8 @@ def _parts(eta: Array, zeros: CountLaw) -> list[Array]:
 def _hurdle(eta: Array, _: Any, zeros: CountLaw, law: CountLaw) -> Differentiated:
     """The log of the whole mean: one law's chance of a positive count, times another's mean."""
     first, second = _parts(eta, zeros)
-    (chance, by_first), (mean, by_second) = (
-        _log_tail(first, zeros, 0),
-        _truncated(second, _, law, 0),
-    )
+    chance, by_first = _log_tail(first, zeros, 0)
+    mean, by_second = _truncated(second, _, law, 0)
     return chance + mean, np.hstack([by_first, by_second])
 
 

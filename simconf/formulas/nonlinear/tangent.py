@@ -26,7 +26,7 @@ _REST = "(rest of the curve)"
 
 @dataclass(frozen=True, eq=False)
 class Tangent(Factor):
-    """It is taken at the `estimates`, unless the points bring their own coefficients."""
+    """The tangent at the `estimates`, or at coefficients that the points hold."""
 
     estimates: Array = field(default_factory=lambda: np.zeros(0))
 
