@@ -2,30 +2,29 @@
 
 The first gives estimated marginal means (Searle, Speed and Milliken, 1980), and the second
 predictive margins, also called standardisation (Lane and Nelder, 1982). A linear predictor is
-averaged term by term, once for all points. A mean under a link is averaged over the nodes of
-`compression`. Anything else is averaged as defined, over every row at every point.
+averaged term by term, once for all points. A mean under a link is averaged by quadrature, in
+`compressed_mean`. Anything else is averaged as defined, over every row at every point.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from simconf.engine.arrays import Array, in_batches
+from simconf.engine.arrays import Array, batch_slices, in_batches
 from simconf.errors import SimconfError, listed
-from simconf.estimands.compression import Columns, Nodes, compressed, either_side
+from simconf.estimands.compressed_mean import CompressedMean
 from simconf.estimands.population import ENTRIES, Population, split
-from simconf.estimands.predictors import PredictorNodes, on_link_scale
 from simconf.estimands.quantity import Linearised, Mean, Predictor, Quantity, Step, Transformed
 from simconf.estimands.slope import Slope
 from simconf.estimands.sums import Contrast, Difference, Held
 from simconf.fits.model import Model
-from simconf.formulas.design import Term, columns_of, formula_terms, matrix
+from simconf.formulas.design import Term, columns_of, factors_in, matrix
 from simconf.formulas.variables import Points, count, take
 from simconf.storage.schema import stored
 
@@ -36,14 +35,6 @@ _MOST_PAIRS = 50_000_000
 _MOST_REMEMBERED = 256
 #: Rows that stand for a larger population in the curvature of an average over many draws.
 _SAMPLED_ROWS = 512
-#: The least number of points at which the free part of the formula is looked at.
-_PROBES = 512
-#: The change in the predictor over which a link is as smooth as the logit over one.
-_SMOOTH_OVER = {"logit": 1.0, "log": 1.0, "probit": 0.5, "cloglog": 0.4, "loglog": 0.4}
-#: Other links have a pole or an edge at zero: this share of the distance from it will do.
-_OF_DISTANCE = 0.2
-#: The largest move of the predictor in the central difference for a slope, as a share of that.
-_STEP = 1e-4
 #: The fewest and the most rows that stand for a population in the curvature of its average, and
 #: how many are taken for each unit by which the errors of the rows' predictors differ.
 _REPRESENTATIVES = (12, 100)
@@ -102,11 +93,8 @@ class Average(Step):
         if self.additive:
             return Linearised.of_rows(model, terms, self.rows(model, points, terms))
         all_terms = self.terms
-        nodes = self._once(model, all_terms, lambda: self._nodes(model, all_terms))
-        if isinstance(nodes, PredictorNodes):
-            found = nodes.mean(model, points, self.inner.bounds(model))
-        elif nodes:
-            found = _mean_over_nodes(model, points, self.inner.bounds(model), *nodes)
+        if mean := self._once(model, "compressed", lambda: self._compressed(model)):
+            found = mean.linearised(model, points, self.inner.bounds(model))
         else:
             found = self._row_by_row(model, points, all_terms)
         if tuple(terms) == all_terms:
@@ -115,9 +103,9 @@ class Average(Step):
         return found._replace(rows=found.rows @ placed)
 
     def under(self, model: Model, points: Points, params: Array) -> Array:
-        """For many rows, a sample of them gives only what the exact tangent leaves.
+        """Of many rows a sample is averaged, with the exact tangent as a control variate.
 
-        The tangent is thus a control variate, and the sample's error is of the second order.
+        The sample's error is then of the second order in the change of the coefficients.
         """
         if self.additive:
             return super().under(model, points, params)
@@ -136,10 +124,8 @@ class Average(Step):
         found = in_batches(averaged, params, ENTRIES // (size * len(rows.shares)))
         if rows is whole:
             return found
-        exact, rough = (
-            self.linearised(model, points, terms),
-            self._summed(model, points, terms, rows),
-        )
+        exact = self.linearised(model, points, terms)
+        rough = self._summed(model, points, terms, rows)
         moves = (params - model.estimates.params)[:, columns_of(terms)]
         return found + exact.value - rough[:, 0] + moves @ (exact.gradient - rough[:, 2:]).T
 
@@ -165,14 +151,14 @@ class Average(Step):
         return found, found is not self._population(model, self.terms)
 
     def moves_as_one(self, model: Model) -> bool:
-        """Whether the rows' predictors have so nearly one error that they are as one row."""
+        """Whether the rows' predictors err so alike that the average's link is nearly linear."""
         return self._once(model, "sample", lambda: self._sample(model))[1] < _ALIKE_ERRORS
 
     def _term_rows(self, model: Model, points: Points, term: Term) -> Array:
         if not term.variables & set(self.names):
             return self.inner.rows(model, points, [term])
         if model.averages_means and isinstance(self.inner, Predictor):
-            return on_link_scale(model, self._of_means.linearised(model, points, [term]))
+            return _tangent_columns(model, self._of_means.linearised(model, points, [term]))
         found = self._once(model.design, term, lambda: self._term_mean(model, term))
         if found is None:
             return self._row_by_row(model, points, [term]).rows
@@ -181,7 +167,7 @@ class Average(Step):
         return np.where(free == 0, 0, free * found[1])
 
     def _term_mean(self, model: Model, term: Term) -> tuple[Term, Array] | None:
-        """The term's free part and the mean of the rest, if it comes apart so."""
+        """The term's free part and the mean of the rest, if it splits into their product."""
         slope = self.inner if isinstance(self.inner, Slope) else None
         plain = isinstance(slope.inner if slope else self.inner, Predictor)
         parts = (
@@ -195,50 +181,11 @@ class Average(Step):
             [b.shares @ rest.rows(model, b.points, parts[1:]) for b in batches], 0
         )
 
-    def _nodes(self, model: Model, terms: Sequence[Term]) -> tuple[Any, ...] | None:
-        """For a mean or its slope whose terms come apart: their free parts, coefficients, nodes."""
-        slope = self.inner if isinstance(self.inner, Slope) else None
-        mean, variables = slope.inner if slope else self.inner, model.design.variables
-        # The nodes apply the model's link, which is not that of a `Transformed` mean.
-        if not (type(mean) is Mean and isinstance(mean.inner, Predictor)):
-            return None
-        if slope and all(variables[name].choices is not None for name in self.variables):
-            return None  # there are few points, and each is remembered
-        written = formula_terms(terms)
-        parts = [pair for term in written if (pair := split(term, self.names))]
-        if len(parts) < len(written):
-            return None
-        (free, averaged), rows = zip(*parts), self._population(model, terms)
-        params, rng = model.estimates.params[columns_of(terms)], np.random.default_rng(0)
-        size = _PROBES + 4 * len(params)
-        probes = {
-            name: rng.permutation(np.resize(v.distinct if v.choices is None else v.choices, size))
-            for name, v in variables.items()
-            if name in self.variables
-        }
-        effects = matrix(free, probes) * params[: len(columns_of(free))]
-        effects = effects[np.isfinite(effects).all(axis=1)]
-        outermost = [pick(x) for x in rows.points.values() for pick in (np.argmin, np.argmax)]
-        some = np.append(outermost, np.arange(0, len(rows.shares), len(rows.shares) // size + 1))
-        some_rows = take(rows.points, some.astype(np.intp))
-        predictors = effects @ matrix(averaged, some_rows).T
-        if not predictors.size or not np.isfinite(predictors).all():
-            return None
-        nearest = min(float(abs(predictors).min()), 1.0)
-        unit = _SMOOTH_OVER.get(model.link.name, _OF_DISTANCE * nearest)
-        columns: Columns = partial(matrix, averaged)
-        if slope:
-            rates = partial(Slope(Predictor(averaged), slope.name).rows, model, terms=averaged)
-            step = _STEP * unit / abs(effects @ rates(some_rows).T).max()
-            if not 0 < step < np.inf:
-                return None
-            columns, rows = either_side(columns, rates, rows, step)
-        if model.predictors:
-            return PredictorNodes.of(model, free, averaged, columns, rows, effects)
-        return free, params, compressed(averaged, columns, rows, effects, unit)
+    def _compressed(self, model: Model) -> CompressedMean | None:
+        return CompressedMean.of(model, self.inner, self.names, self._population(model, self.terms))
 
     def _row_by_row(self, model: Model, points: Points, terms: Sequence[Term]) -> Linearised:
-        """The average as it is defined, for whatever does not come apart."""
+        """The average over every row at every point, for terms that do not split."""
         size, rows = count(points), self._population(model, terms)
         used = set(rows.points).union(*(term.variables for term in terms))
         names = [name for name in points if name in used and name not in self.names]
@@ -255,8 +202,8 @@ class Average(Step):
 
         def make() -> Array:
             distinct = take({name: points[name] for name in names}, first)
-            step = max(ENTRIES // (len(rows.shares) * len(columns_of(terms))), 1)
-            parts = (take(distinct, slice(at, at + step)) for at in range(0, len(first), step))
+            step = ENTRIES // (len(rows.shares) * len(columns_of(terms)))
+            parts = (take(distinct, part) for part in batch_slices(len(first), step))
             return np.vstack([self._summed(model, part, terms, rows) for part in parts])
 
         key = (tuple(terms), tuple(names), table.tobytes())
@@ -282,7 +229,7 @@ class Average(Step):
         return total
 
     def places(self, points: Points) -> Iterator[Points]:
-        factors = (factor for term in self.terms for factor in term.factors)
+        factors = factors_in(self.terms)
         variables = {v.name: v for f in factors for v in f.variables if v.name in self.names}
         filled = {name: np.zeros(1) for name in self.names}  # the factor that joins combined fits
         for pick in (np.argmin, np.argmax):
@@ -292,31 +239,21 @@ class Average(Step):
                 yield from self.inner.places({**points, **filled})
 
 
-def _mean_over_nodes(
-    model: Model,
-    points: Points,
-    bounds: tuple[float, float],
-    free: Sequence[Term],
-    params: Array,
-    nodes: Nodes,
-) -> Linearised:
-    link, columns = model.link, matrix(free, points)
-    (value, factor, centre), rows = np.empty((3, len(columns))), np.empty_like(columns)
-    step = max(ENTRIES // len(nodes.shares), 1)
-    for part in (slice(at, at + step) for at in range(0, len(columns), step)):
-        linear = (columns[part] * params) @ nodes.columns.T
-        slopes = link.log_slope(linear)
-        value[part], centre[part] = link.mean(linear) @ nodes.shares, linear @ nodes.shares
-        factor[part] = slopes.max(axis=1)
-        rows[part] = columns[part] * (np.exp(slopes - factor[part, None]) @ nodes.weighted)
-    value = value.clip(*bounds)
-    return Linearised(value, rows if link.increasing else -rows, factor, abs(value), (centre,))
+def _tangent_columns(model: Model, mean: Linearised) -> Array:
+    """The columns of the tangent to the link of a mean, as a `Tangent` has them."""
+    link, params = model.link, model.estimates.params[:-1]
+    # A mean that rounds to 0 or 1 cannot be mapped back, so its mean predictor stands in.
+    linear = link.linear(mean.value)
+    if mean.predictors:
+        linear = np.where(np.isinf(linear), mean.predictors[0], linear)
+    gradient = mean.rows[:, :-1] * np.exp(mean.log_factor - link.log_slope(linear))[:, None]
+    return np.column_stack([gradient, linear - gradient @ params])
 
 
 def with_average(
     quantity: Quantity, names: Collection[str], fitted: bool, within: tuple[str, ...] = ()
 ) -> Quantity:
-    """The quantity with an `Average` at its proper depth.
+    """The quantity with an `Average` inserted among its steps.
 
     Contrasts and transforms stay outside. Levels are averaged on the link scale, and fitted rows on
     the quantity's own.

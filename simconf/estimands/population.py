@@ -6,105 +6,21 @@ the column is a(x) * b(row), so the rows can be summed once for every x.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from simconf.engine.arrays import Array
+from simconf.engine.arrays import Array, batch_slices
+from simconf.estimands.nesting import existing, parents_of
 from simconf.fits.model import Model
 from simconf.formulas.design import Product, Term
 from simconf.formulas.factor import Factor
-from simconf.formulas.variables import Points, cell_numbers, count, take
+from simconf.formulas.variables import Points, cell_numbers, take
 
 #: The entries of a matrix that is made at once, which keeps memory flat.
 ENTRIES = 2**19
-
-
-def lies_within(model: Model, inner: str, outer: str) -> bool:
-    """Whether each level of one factor occurs with a single level of a coarser one."""
-    one, other = (model.design.variables[name] for name in (inner, outer))
-    if one.choices is None or other.choices is None or len(one.choices) <= len(other.choices):
-        return False
-    pairs = cell_numbers([one.values, other.values], len(one.values)).max() + 1
-    return bool(pairs == len(np.unique(one.values)) > len(np.unique(other.values)) > 1)
-
-
-def is_nested(model: Model, inner: str, outer: str) -> bool:
-    """Whether each level of one factor belongs to one level of another, as a school to a district.
-
-    As in emmeans, that is read from the data, or from a formula such as ``outer / inner``.
-    """
-    one, other = (model.design.variables[name] for name in (inner, outer))
-    if one.choices is None or other.choices is None or inner == outer:
-        return False
-    kinds = {(inner in term.variables, outer in term.variables) for term in model.design.terms}
-    written = kinds >= {(True, True), (False, True)} and (True, False) not in kinds
-    return lies_within(model, inner, outer) or (written and not lies_within(model, outer, inner))
-
-
-def parents_of(model: Model, name: str) -> list[str]:
-    """The factors in which one is nested, at any remove, where that makes the design singular."""
-    variables = model.design.variables
-    found = [name] if model.estimates.null is not None and not model.retired_methods else []
-    for inner in found:
-        found += [n for n in variables if n not in found and is_nested(model, inner, n)]
-    return [other for other in variables if other in found[1:]]
-
-
-def implied_by(model: Model, names: Collection[str]) -> dict[str, str]:
-    """The other factors whose level follows from that of one of these, each with that one."""
-    return {
-        parent: name
-        for name in names
-        if name in model.design.variables
-        for parent in parents_of(model, name)
-        if parent not in names and lies_within(model, name, parent)
-    }
-
-
-def with_parents(model: Model, values: Mapping[str, float]) -> dict[str, float]:
-    """Some variables' values, and those of the parents that follow from them."""
-    variables, found = model.design.variables, dict(values)
-    for parent, child in implied_by(model, values).items():
-        rows = variables[child].values == values[child]
-        found[parent] = float(variables[parent].values[rows.argmax()])
-    return found
-
-
-def typical_cell(model: Model, names: Collection[str]) -> dict[str, float]:
-    """The commonest cell of nested factors, if their commonest levels never occur together."""
-    variables = model.design.variables
-    pairs = [(n, p) for n in names for p in parents_of(model, n) if p in names]
-    nested = {name: np.array([variables[name].typical]) for pair in pairs for name in pair}
-    if existing(model, nested).all():
-        return {}
-    cells = Population.fitted(model, nested)
-    return {name: float(x[cells.shares.argmax()]) for name, x in cells.points.items()}
-
-
-def existing(model: Model, points: Points) -> Array:
-    """Which points put no level of a nested factor under parents that do not have it."""
-    variables, size = model.design.variables, count(points)
-    found = np.ones(size, bool)
-    for name in points:
-        if above := [parent for parent in parents_of(model, name) if parent in points]:
-            both = [np.append(points[n], variables[n].values) for n in (name, *above)]
-            cell = cell_numbers(both, len(both[0]))
-            found &= np.isin(cell[:size], cell[size:])
-    return found
-
-
-def existing_cells(model: Model, levels: Mapping[str, Array]) -> Points:
-    """The combinations of some variables' values that nesting allows; the last changes fastest."""
-    cells = Points()
-    for name, values in levels.items():
-        row, level = np.indices((count(cells), len(values))).reshape(2, -1)
-        cells = {**{n: x[row] for n, x in cells.items()}, name: values[level]}
-        kept = existing(model, cells)
-        cells = {n: x[kept] for n, x in cells.items()}
-    return cells
 
 
 class Population(NamedTuple):
@@ -143,10 +59,8 @@ class Population(NamedTuple):
 
     @classmethod
     def fitted(cls, model: Model, names: Collection[str]) -> Population:
-        variables, counts = (
-            [model.design.variables[name] for name in names],
-            model.population_weights(),
-        )
+        variables = [model.design.variables[name] for name in names]
+        counts = model.population_weights()
         kind = cell_numbers((variable.values for variable in variables), len(counts))
         shares = np.bincount(kind, counts) / counts.sum()
         example = np.empty(len(shares), dtype=np.intp)
@@ -164,8 +78,7 @@ class Population(NamedTuple):
         return Population(take(self.points, order[picks]), np.full(size, 1 / size))
 
     def batches(self, width: int) -> Iterator[Population]:
-        size = max(ENTRIES // width, 1)
-        return (self.take(slice(at, at + size)) for at in range(0, len(self.shares), size))
+        return map(self.take, batch_slices(len(self.shares), ENTRIES // width))
 
     def crossed(self, points: Points, size: int) -> Points:
         """Each of `size` points with each row; the rows change fastest."""
@@ -173,9 +86,20 @@ class Population(NamedTuple):
         return {**take(points, np.arange(size).repeat(len(self.shares))), **take(self.points, row)}
 
 
+def typical_cell(model: Model, names: Collection[str]) -> dict[str, float]:
+    """The commonest cell of nested factors, if their commonest levels never occur together."""
+    variables = model.design.variables
+    pairs = [(n, p) for n in names for p in parents_of(model, n) if p in names]
+    nested = {name: np.array([variables[name].typical]) for pair in pairs for name in pair}
+    if existing(model, nested).all():
+        return {}
+    cells = Population.fitted(model, nested)
+    return {name: float(x[cells.shares.argmax()]) for name, x in cells.points.items()}
+
+
 @dataclass(frozen=True, eq=False)
 class _Ones(Factor):
-    """It keeps the place of a factor that belongs to the other part."""
+    """Columns of ones, in place of a factor that belongs to the other part of a split term."""
 
     def values(self, points: Points) -> Array:
         return np.ones((1, self.width))

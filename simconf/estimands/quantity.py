@@ -110,7 +110,7 @@ class Quantity(ABC):
         yield points
 
     def stencil(self, model: Model, points: Points) -> Stencil:
-        """Weights and points at which a weighted sum of the predictor all but gives it."""
+        """Weights and points such that a weighted sum of the predictor approximates it."""
         return [(1.0, points)]
 
     def steps(self) -> Iterator[Quantity]:
@@ -120,7 +120,7 @@ class Quantity(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Step(Quantity):
-    """A quantity made from another. It is as that one is, unless it says otherwise."""
+    """A quantity made from another. By default it has the properties of that one."""
 
     inner: Quantity
 
@@ -182,8 +182,7 @@ class Predictor(Quantity):
         return rows
 
     def linearised(self, model: Model, points: Points, terms: Sequence[Term]) -> Linearised:
-        rows = self.rows(model, points, terms)
-        return Linearised(rows @ model.estimates.params[columns_of(terms)], rows)
+        return Linearised.of_rows(model, terms, self.rows(model, points, terms))
 
 
 @stored("mean")

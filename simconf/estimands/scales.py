@@ -31,7 +31,7 @@ from simconf.storage.schema import stored
 
 RATIOS_OF_MEANS = ("risk-ratio", "mean-ratio", "odds-ratio")
 DIFFERENCE_SCALES = ("response", "link", "ratio", *RATIOS_OF_MEANS, "original", "standardized")
-#: It opens the name of a ratio that was asked for in a population, and is not of its averages.
+#: The prefix for a ratio that is conditional on the covariates, though a population was asked for.
 CONDITIONAL = "conditional "
 #: The operations that take a logarithm and a logit back to the mean.
 _FROM_LOG = (("exp", 0.0),)
@@ -90,6 +90,11 @@ class Rescaling(Link):
         return (low, high) if self.increasing == self.first.increasing else (high, low)
 
 
+def _exponential(subject: str, *after_log: Operation) -> Rescaling:
+    """The map from a difference of logarithms, or of their multiples, to a ratio."""
+    return Rescaling.undoing("ratio", (("log", 0.0), *after_log), subject, Link())
+
+
 def is_ratio(link: Link) -> bool:
     return isinstance(link, Rescaling) and link.name == "ratio"
 
@@ -112,7 +117,7 @@ def _check_one_link(model: Model, scale: str) -> None:
 
 
 def curve_scale(model: Model, scale: str, valid: tuple[str, ...] = ("response", "link")) -> Link:
-    """The map for limits on the curve itself; "original" is valid besides."""
+    """The map for limits on the curve itself; "original" is valid as well as `valid`."""
     if isinstance(scale, str) and scale in ("ratio", *RATIOS_OF_MEANS, "standardized"):
         raise SimconfError(
             f"scale={scale!r} needs something to compare with. Use sim_band with reference=, "
@@ -168,8 +173,8 @@ def read_effect(model: Model, scale: str, others: str = "observed") -> Effect:
     if not model.link.is_identity or scale in RATIOS_OF_MEANS:
         model.check_has_level(f"scale={scale!r}")
         means = means if model.link.is_identity else Mean(means)
-    original = curve_scale(model, "original") if scale in RATIOS_OF_MEANS else model.link
-    if scale == "original" and is_transformed(model):
+    original = model.link
+    if scale in RATIOS_OF_MEANS or (scale == "original" and is_transformed(model)):
         original = curve_scale(model, "original")
     undoing = original.operations if isinstance(original, Rescaling) else ()
     subject = original.subject if isinstance(original, Rescaling) else model.response
@@ -177,7 +182,7 @@ def read_effect(model: Model, scale: str, others: str = "observed") -> Effect:
     if scale in RATIOS_OF_MEANS:
         odds = scale == "odds-ratio"
         subject = _ratio_words(model, odds, bool(undoing) and subject)
-        link = Rescaling.undoing("ratio", (("log", 0.0),), "marginal " * marginal + subject, Link())
+        link = _exponential("marginal " * marginal + subject)
         if not (undoing or marginal) and model.link.name == ("logit" if odds else "log"):
             return Effect(model, link)
         if model.link.is_identity and undoing[:1] == (("log", 0.0),) and not odds:
@@ -250,7 +255,7 @@ def slope_of_means(model: Model, means: Quantity, name: str, others: str) -> Slo
 
 def _ratio(model: Model) -> Rescaling:
     if model.predicts in _ODDS_RATIOS:
-        return Rescaling.undoing("ratio", (("log", 0.0),), _ODDS_RATIOS[model.predicts], Link())
+        return _exponential(_ODDS_RATIOS[model.predicts])
     if model.predicts == LATENT:
         raise SimconfError(
             "scale='ratio' is the cumulative odds ratio, which only distr='logit' has. Use "
@@ -262,8 +267,7 @@ def _ratio(model: Model) -> Rescaling:
         kind = "hazard" if model.predicts == "relative hazard" else kind
         kind = "time" if model.predicts == SURVIVAL_TIME else kind
         kind = "odds" if model.link.name == "logit" else kind
-        subject = f"{kind} ratio" if kind else "ratio of means"
-        return Rescaling.undoing("ratio", (("log", 0.0),), subject, Link())
+        return _exponential(f"{kind} ratio" if kind else "ratio of means")
     transform = read_transform(model) if model.link.is_identity else None
     kinds = [kind for kind, _ in transform.operations] if transform else []
     if transform and kinds.count("log") == 1 and set(kinds) <= {"log", "add", "times"}:
@@ -278,7 +282,7 @@ def _ratio(model: Model) -> Rescaling:
             centres = "geometric means" if q is None else f"{q:g} quantiles"
             centres = "M-quantiles" if model.predicts == "M-quantile" else centres
             subject = f"ratio of {centres} of {transform.name}{shift}"
-            return Rescaling.undoing("ratio", (("log", 0.0), ("times", factor)), subject, Link())
+            return _exponential(subject, ("times", factor))
     has = f"the {model.link.label} link" if not model.link.is_identity else "neither"
     raise SimconfError(
         "scale='ratio' needs a log or logit link, or a logged response such as np.log(y), and "

@@ -135,7 +135,7 @@ class Reference(Contrast):
 @stored("difference")
 @dataclass(frozen=True, eq=False)
 class Difference(Step):
-    """One quantity less another of its kind, which has some of its terms."""
+    """One quantity less the same quantity of a subset of its terms."""
 
     less: Quantity
 
@@ -171,6 +171,6 @@ class Held(Step):
 
 
 def without_added(model: Model, quantity: Quantity, names: Collection[str]) -> Quantity:
-    """For a change in some variables, with those held whose linear terms in a curve then cancel."""
+    """Hold the variables whose linear terms beside a curve cancel from a change in `names`."""
     held = {n: model.design.variables[n].typical for n in model.added_variables(names)}
     return Held(quantity, held) if held else quantity

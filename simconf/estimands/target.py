@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from simconf.engine.arrays import BATCH, Array, norms
+from simconf.engine.arrays import BATCH, Array, batch_slices, norms
 from simconf.errors import SimconfError
 from simconf.estimands.average import Average
 from simconf.estimands.quantity import Cell, Linearised, Mean, Predictor, Quantity, Transformed
@@ -185,7 +185,7 @@ class Target:
         return rows
 
     def directions(self, points: Points, terms: Sequence[Term] | None = None) -> Array:
-        """The rows up to a positive factor each, so that they last where means saturate."""
+        """The rows up to a positive factor each, which stay nonzero where means saturate."""
         if self.additive:
             return self.rows(points, terms)
         rows = self.linearised(points).rows
@@ -223,8 +223,7 @@ class Target:
         """The estimate and its standard error; NaN where undefined or not estimable."""
         result = np.empty((2, count(points)))
         size = max(4 * BATCH // len(self.columns), 256)
-        for start in range(0, result.shape[1], size):
-            part = slice(start, start + size)
+        for part in batch_slices(count(points), size):
             found = self.linearised(take(points, part))
             with np.errstate(all="ignore"):
                 rows = found.gradient

@@ -20,7 +20,8 @@ from simconf.engine.arrays import Array, norms, product
 from simconf.engine.rowmaps import probe_points
 from simconf.errors import SimconfError, check_choice, listed
 from simconf.estimands.average import Average, with_average
-from simconf.estimands.population import existing_cells, implied_by, parents_of, typical_cell
+from simconf.estimands.nesting import existing_cells, implied_by, parents_of
+from simconf.estimands.population import typical_cell
 from simconf.estimands.target import Target
 from simconf.formulas.variables import Points, as_frame, count, take
 from simconf.regions.axes import landmarks

@@ -25,7 +25,7 @@ from simconf.bands.sampling_laws import law_of
 from simconf.engine.arrays import Array, unit
 from simconf.engine.span import RANK_NOISE, frame
 from simconf.errors import SimconfError
-from simconf.estimands.population import existing_cells, is_nested, parents_of
+from simconf.estimands.nesting import existing_cells, is_nested, parents_of
 from simconf.estimands.quantity import Predictor
 from simconf.estimands.target import Target
 from simconf.fits.estimates import Estimates

@@ -21,7 +21,7 @@ from simconf.bands.settings import Settings
 from simconf.bands.shapes import read_shape
 from simconf.bands.shapes.plain import check_bounded
 from simconf.errors import SimconfError, check_choice, listed, unknown, warn
-from simconf.estimands.population import parents_of, with_parents
+from simconf.estimands.nesting import parents_of, with_parents
 from simconf.estimands.quantity import Mean, Predictor, Quantity, Transformed
 from simconf.estimands.scales import Rescaling, curve_scale, is_ratio, read_effect, slope_of_means
 from simconf.estimands.sums import Difference, Reference, without_added

@@ -20,7 +20,7 @@ import pandas as pd
 from simconf.engine.arrays import Array
 from simconf.errors import SimconfError, listed, unknown
 from simconf.estimands.average import with_average
-from simconf.estimands.population import existing, implied_by, lies_within, parents_of
+from simconf.estimands.nesting import existing, implied_by, lies_within, parents_of
 from simconf.estimands.quantity import Predictor, Quantity, Step
 from simconf.estimands.scales import read_effect, slope_of_means
 from simconf.estimands.sums import Contrast

@@ -18,7 +18,7 @@ import pandas as pd
 
 from simconf.bands.rowsets import Member
 from simconf.errors import SimconfError, is_number, listed, unknown
-from simconf.estimands.population import parents_of
+from simconf.estimands.nesting import parents_of
 from simconf.estimands.target import Target
 from simconf.fits.model import Model
 from simconf.procedures.groups.contrasts import read_contrasts, spanning_targets

@@ -27,7 +27,7 @@ from simconf.engine.arrays import Array, norms, unit
 from simconf.engine.span import frame
 from simconf.errors import SimconfError
 from simconf.estimands.average import Average, with_average
-from simconf.estimands.population import parents_of
+from simconf.estimands.nesting import parents_of
 from simconf.estimands.quantity import Predictor
 from simconf.estimands.slope import Slope
 from simconf.estimands.sums import Contrast, Held

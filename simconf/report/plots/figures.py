@@ -20,7 +20,7 @@ from simconf.bands.slices import Slice
 from simconf.engine.arrays import Array
 from simconf.engine.search.extremes import Stretches
 from simconf.errors import SimconfError
-from simconf.estimands.population import implied_by
+from simconf.estimands.nesting import implied_by
 from simconf.estimands.scales import Rescaling, is_ratio, no_effect
 from simconf.estimands.slope import Slope
 from simconf.estimands.target import Target
