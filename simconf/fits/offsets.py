@@ -57,7 +57,9 @@ def at_offset(model: Model, offset: Any, others: str) -> Model:
     term = Term(_NAME, (product,), len(model.coefficient_names))
     design = Design(variables, (*design.terms, term), (*design.column_names, _NAME))
     if model.predictors:
+        # The function's own variables have the rows of only the first of pooled imputations.
         design = model.predictors.with_offset(term).design((*model.coefficient_names, _NAME))
+        design = replace(design, variables=variables)
     return replace(
         model,
         design=design,

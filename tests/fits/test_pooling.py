@@ -180,3 +180,21 @@ def test_mi_gives_its_own_estimates_with_or_without_its_fits(keep):
     assert fit.sim_intervals(["x"]).critical_value == pytest.approx(stats.t.isf(0.025, df))
     with refused("as numbers" if keep else "results_cb"):
         sc.attach(centred)
+
+
+@pytest.mark.parametrize("offset", [0.5, "observed"])
+def test_an_offset_keeps_the_rows_of_every_imputation(offset):
+    rng = np.random.default_rng(0)
+    own = rng.normal(0, 0.3, 90)
+    counts = rng.poisson(np.exp(0.2 * COPIES[0]["x"] + own)) * (rng.random(90) < 0.7)
+    copies = [data.assign(count=counts) for data in COPIES[:2]]
+    models = (sm.ZeroInflatedPoisson.from_formula("count ~ g + x", d, offset=own) for d in copies)
+    fits = [model.fit(disp=0, maxiter=200) for model in models]
+    band = sc.pool(fits).sim_band({"g": "a"}, others="population", offset=offset)
+    zero, level, *_, slope = np.mean([fit.params for fit in fits], axis=0)
+    linear = np.array([level + slope * data["x"] for data in copies])
+    means = np.exp(linear + (own if offset == "observed" else offset)) / (1 + np.exp(zero))
+    # At one offset for all, each row stands for its own exposure.
+    weights = np.ones(90) if offset == "observed" else np.exp(own)
+    expected = np.average(means.mean(axis=0), weights=weights)
+    assert band.to_frame()["estimate"].item() == pytest.approx(expected, rel=1e-6)
