@@ -150,9 +150,8 @@ class Family:
         law, least = law_of(self.model), min(self.weights)
         if not law.has_one_tail:
             return self._bound_by_weight()
-        plain = replace(
-            self, weights=(), settings=replace(self.settings, rtol=_ROUGH_RTOL, rough=True)
-        ).constant()
+        rough = replace(self.settings, rtol=_ROUGH_RTOL, rough=True)
+        plain = replace(self, weights=(), settings=rough)._constant()
         # With a least weight of 1, the constant lies between the pointwise one and Scheffé's.
         rowset = replace(self.rowset(self.members), weights=[w / least for w in self.weights])
         found = law.constant(rowset, self.settings, plain.df)
@@ -169,7 +168,7 @@ class Family:
         for following in [*steps[1:], np.inf]:
             members = tuple(m for m, w in zip(self.members, self.weights) if w < following)
             basis = tuple(target for target, _ in members)
-            each.append(replace(self, members=members, basis=basis, weights=()).constant())
+            each.append(replace(self, members=members, basis=basis, weights=())._constant())
         bound = NestedBound(tuple(plain.critical.distribution for plain in each), tuple(steps))
         value = bound.isf(self.settings.alpha, each[0].critical.value / steps[0])
         error = max(plain.critical.error / abs(plain.critical.value) for plain in each) * abs(value)

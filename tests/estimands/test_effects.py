@@ -263,3 +263,28 @@ def test_a_slope_estimated_as_zero_does_not_get_the_pointwise_constant():
     data = pd.DataFrame({"x": np.repeat([0.0, 1, 2, 4], 10), "y": np.resize([0, 1], 40)})
     band = sc.logit("y ~ x", data).slope_band("x", scale="response")
     assert 2.1 < band.critical_value < np.sqrt(stats.chi2.isf(0.05, 2))
+
+
+@pytest.mark.parametrize("right", ["0 + x", "0 + x:g"])
+def test_an_effect_that_rests_on_one_coefficient_may_peak_inside_its_interval(right):
+    fit = sm.Logit.from_formula(f"event ~ {right}", trial(120)).fit(disp=0)
+    b, se, level = fit.params.iloc[0], fit.bse.iloc[0], {"g": "a"} if "g" in right else {}
+    # The slope b * p * (1 - p) is greatest in b where b * x = 1.54.
+    x = np.array([0.5, 1.2, 1.54, 1.7, 5]) / b
+    band = sc.attach(fit).slope_band("x", {"x": list(x), **level}, scale="response", rtol=0.01)
+    each = b + band.critical_value * se * np.linspace(-1, 1, 100_001)[:, None]
+    slopes, found = each * stats.logistic.pdf(each * x), band.to_frame()
+    assert_allclose(found["lower"], slopes.min(axis=0), rtol=1e-5)
+    assert_allclose(found["upper"], slopes.max(axis=0), rtol=1e-5)
+
+
+def test_weights_of_one_leave_a_curved_effect_its_constant():
+    data = trial(120).assign(g=np.resize(list("abc"), 120), x=lambda d: d["z"].rank() / 30 - 2)
+    data["event"] = np.random.default_rng(3).binomial(1, 0.2, 120)
+    fit = sc.logit("event ~ g * x", data, cov_type="HC0")
+    options = {"contrasts": "control", "slope": "x", "scale": "response", "rtol": 0.05}
+    plain, weighted = (
+        fit.compare_groups("g", "x", pair_weights=weights, **options).critical_value
+        for weights in (None, {"b - a": 1.0, "c - a": 1 + 1e-9})
+    )
+    assert weighted == pytest.approx(plain, rel=0.01)

@@ -13,6 +13,7 @@ With whitened coefficients z, every quantity here is a weighted sum over cells o
 where m is the inverse link, i runs over the rows of an average, s is the predictor's slope, and T
 may be a logarithm or a back-transform. The search is a projected gradient ascent on the sphere
 |z| = c, with the step lengths of Barzilai and Borwein (1988), from the best of several starts.
+A quantity that rests on one coefficient may peak inside the sphere, and is searched along a line.
 """
 
 from __future__ import annotations
@@ -25,6 +26,7 @@ import numpy as np
 
 from simconf.bands.limits.protocol import Searched
 from simconf.engine.arrays import Array, dots, norms, unit
+from simconf.engine.brackets import zoom
 from simconf.estimands.average import Average
 from simconf.estimands.population import ENTRIES, Population
 from simconf.estimands.quantity import Mean, Transformed
@@ -281,4 +283,19 @@ def _extreme(cells: list[_Cell], c: Array, last: Array) -> tuple[Array, Array, A
         best = np.where(np.isnan(values), -np.inf, sign[bent, None] * values).argmax(axis=1)
         first[bent] = every[np.arange(len(at)), :, best]
     found, slope, place = ascended(cells, c, first)
+    # The value falls outward, or no place on the sphere was as good as a start inside it.
+    if (inside := (slope < 0) | (norms(place) < 1 - _ALIGNED)).any():
+        peak = _on_diameter([cell.take(inside) for cell in cells], c[inside], place[inside])
+        found[inside], slope[inside] = np.fmax(found[inside], peak), 0
     return sign * np.where(unbounded, np.inf, found), slope, place
+
+
+def _on_diameter(cells: list[_Cell], c: Array, place: Array) -> Array:
+    """The highest value of sign(c) times the sum, on the diameter through each place."""
+    end = (abs(c)[:, None] * unit(place))[..., None]
+
+    def heights(shares: Array) -> Array:
+        values = np.sign(c)[:, None] * sum(cell.values(end * shares[:, None]) for cell in cells)
+        return np.where(np.isnan(values), -np.inf, values)
+
+    return zoom(heights, -np.ones(len(c)), np.ones(len(c)), rounds=3)[0]
