@@ -131,10 +131,8 @@ class ContentClaim(Claim):
         band = _on_refit(limits, refit)
 
         def left_out(points: Points) -> Array:
-            mean, sd = (
-                limits.target.evaluate(points)[0],
-                limits.shifts.scatter.sd(limits.target, points),
-            )
+            mean = limits.target.evaluate(points)[0]
+            sd = limits.shifts.scatter.sd(limits.target, points)
             _, _, lower, upper = band.linear(points)
             below, above = special.ndtr((lower - mean) / sd), special.ndtr((mean - upper) / sd)
             return 2 * np.maximum(below, above) if self.central else below + above

@@ -26,7 +26,7 @@ from simconf.regions.grids import spread_points
 #: The radius and the tail at which the directions are compared. They are fixed, so that p-values do
 #: not depend on alpha.
 _RADIUS, _TAIL = 2.5, 0.1
-_MOST_MEMBERS, _NODES_AN_AXIS, _MOST_NODES = 6, 15, 60
+_MOST_MEMBERS, _NODES_PER_AXIS, _MOST_NODES = 6, 15, 60
 _BATCHES, _DRAWS = 8, 1000
 #: A smaller ratio changes no coverage that a study could measure.
 _NEGLIGIBLE = 1.01
@@ -42,7 +42,7 @@ def allowing_for_curvature(constant: Constant, members: Sequence[Member], shape:
         return constant
     touching, gradients = [], []
     for target, domain in members[:: -(-len(members) // _MOST_MEMBERS)]:
-        points = spread_points(domain, _NODES_AN_AXIS, _MOST_NODES)
+        points = spread_points(domain, _NODES_PER_AXIS, _MOST_NODES)
         extremes, rows = limits.kind(target, points), target.directions(points) @ target.root
         touching += [extremes.places(_RADIUS), extremes.places(-_RADIUS)]
         gradients += [direction(rows), -direction(rows)]

@@ -204,10 +204,8 @@ class SeparateFamily(Family):
             for cell, weight in target.cells:
                 # One limit of a difference needs opposite limits of its two sides.
                 sign = 1.0 if self.settings.two_sided or (weight > 0) == rising else -1.0
-                curves[(*cell.values(), sign, domain)] = (
-                    cell_predictor(target, (cell, sign)),
-                    domain,
-                )
+                key = (*cell.values(), sign, domain)
+                curves[key] = cell_predictor(target, (cell, sign)), domain
         members = tuple(curves.values())
         basis = tuple(target for target, _ in members)
         return Family(members, basis, self.shape, self.settings).constant()

@@ -1,7 +1,7 @@
 """How a fit's estimates vary from sample to sample, and the constant that follows from that.
 
-Every limit is built from standardised errors, (estimate - truth) / se. A fit gives
-one of three laws for those errors, and `law_of` is the only place that asks which:
+Every limit is built from standardised errors, (estimate - truth) / se. A fit gives one of three
+laws for those errors, and `law_of` is the only place that asks which:
 
 - `Normal`: the estimates are normal, with a covariance that is known or is s**2 times a known one.
 - `NoisyCovariance`: the covariance is itself estimated from few rows or clusters, as a sandwich is.

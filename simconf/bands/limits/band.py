@@ -17,7 +17,7 @@ import pandas as pd
 
 from simconf.bands.limits.extremes import Extremes, has_extremes
 from simconf.bands.limits.means import Envelope, SeparateBands, has_envelope, on_link_scale
-from simconf.bands.limits.ordinal import OrdinalExtremes, follows_categories
+from simconf.bands.limits.ordinal import OrdinalExtremes, is_ordinal_effect
 from simconf.bands.limits.protocol import (
     DeltaEffectSize,
     EffectSize,
@@ -145,7 +145,7 @@ class Limits:
             return EffectSize if target.model.small_sample else DeltaEffectSize
         if self.asked:
             return {"separate": SeparateBands, "standardised": Standardised}[self.asked]
-        if self._about_the_fit and follows_categories(target):
+        if self._about_the_fit and is_ordinal_effect(target):
             return OrdinalExtremes
         if self._about_the_fit and has_extremes(target):
             return Extremes

@@ -99,7 +99,7 @@ class _Cell(NamedTuple):
         return self.weight * self.outer.mean(value), factor[:, None] * gradient
 
     def matched(self, value: Array, gradient: Array) -> _Cell:
-        """With the rows' predictors, or else their slopes, all moved alike to give these at 0."""
+        """Shift the rows' predictors, or their slopes, to give this value and gradient at z = 0."""
         cell, (level, rows) = self, ("eta", "a") if self.s is None else ("s", "b")
         for _ in range(_MATCHING_STEPS if self.s is None else 1):
             rates = self.link.slope(cell.eta)
@@ -116,13 +116,19 @@ def _finite(values: Array) -> Array:
 
 
 def direction(gradient: Array) -> Array:
-    """At length one, even if its squares underflow."""
+    """Each gradient scaled to length one, even if its squares underflow."""
     return _finite(unit(gradient / abs(gradient).max(axis=1, keepdims=True)))
 
 
-def _rows(target: Target) -> tuple[Population, bool]:
+def first_direction(gradient: Array, c: Array, last: Array) -> Array:
+    """Where the `last` search ended, if that is on the side of sign(c); else along the gradient."""
+    steepest = direction(np.sign(c)[:, None] * gradient)
+    return np.where(dots(steepest, last)[:, None] > 0, last, steepest)
+
+
+def summed_rows(target: Target, even_if_additive: bool = False) -> tuple[Population, bool]:
     """The rows that are summed at each point, and whether they are only a sample."""
-    if (average := target.step(Average)) and not average.additive:
+    if (average := target.step(Average)) and (even_if_additive or not average.additive):
         return average.representative(target.model)
     return Population({}, np.ones(1)), False
 
@@ -138,7 +144,7 @@ def _cells(target: Target, points: Points) -> Iterator[_Cell]:
     mean = next(step for step in whole.steps() if isinstance(step, Mean))
     slope = target.step(Slope)
     linear = [mean.inner, *([Slope(mean.inner, slope.name)] if slope else [])]
-    rows, sampled = _rows(target)
+    rows, sampled = summed_rows(target)
     shape = (size, len(rows.shares))
     for weight, at in zip(weights, places):
         arrays = []
@@ -189,7 +195,7 @@ def _starts(cells: list[_Cell], c: Array) -> list[Array]:
 
 
 def ascended(cells: list[Any], c: Array, u: Array) -> tuple[Array, Array, Array]:
-    """From the directions u: sign(c) times the highest value, its slope in |c|, and its place."""
+    """The limit for each c, its slope in c, and its direction, by an ascent from those in u."""
     size, sign = len(c), np.sign(c)
     best, slope, step = np.full(size, -np.inf), np.zeros(size), np.ones(size)
     place, pull, todo = u.copy(), np.zeros_like(u), np.arange(size)
@@ -213,17 +219,19 @@ def ascended(cells: list[Any], c: Array, u: Array) -> tuple[Array, Array, Array]
         if not going.all():
             todo, cells = todo[going], [cell.take(going) for cell in cells]
         u = unit(place[todo] + step[todo, None] * pull[todo])
-    return best, slope, place
+    return sign * best, slope, place
 
 
 class Extremes(Searched):
+    """The module's limits. For other terms, a subclass replaces `_cells_at` and `_search`."""
+
     note = "the limits are the extremes over all coefficients near the estimates, so not symmetric"
     rough, even_nodes = True, 30
 
     def __init__(self, target: Target, points: Points) -> None:
         super().__init__(target, points)
         self._target, self._points = target, points
-        rows = max(len(_rows(target)[0].shares), len(_ANGLES))
+        rows = max(len(summed_rows(target)[0].shares), len(_ANGLES))
         self._batch = max(ENTRIES // (rows * len(target.columns) * (len(target.cells) or 1)), 1)
         #: Where each point's last search ended, which is a good start for a nearby constant.
         self._last = np.zeros((len(self.se), target.root.shape[1]))
@@ -268,10 +276,9 @@ class Extremes(Searched):
 def _extreme(cells: list[_Cell], c: Array, last: Array) -> tuple[Array, Array, Array]:
     sign = np.sign(c)
     centre, gradient = _linearised(cells, 0 * last)
-    first, unbounded = direction(sign[:, None] * gradient), np.zeros(len(c), bool)
-    first = np.where(dots(first, last)[:, None] > 0, last, first)
+    first, unbounded = first_direction(gradient, c, last), np.zeros(len(c), bool)
     reach = abs(c) * np.max([norms(cell.shares @ cell.a) for cell in cells], axis=0)
-    # Beside a pole or an edge, no move is small.
+    # A link with a pole or an edge may bend sharply over however short a move.
     if (bent := (reach > _NEARLY_LINEAR) | (not cells[0].link.onto_its_range)).any():
         some, at = [cell.take(bent) for cell in cells], c[bent]
         steepest = direction(sign[bent, None] * gradient[bent])
@@ -286,8 +293,8 @@ def _extreme(cells: list[_Cell], c: Array, last: Array) -> tuple[Array, Array, A
     # The value falls outward, or no place on the sphere was as good as a start inside it.
     if (inside := (slope < 0) | (norms(place) < 1 - _ALIGNED)).any():
         peak = _on_diameter([cell.take(inside) for cell in cells], c[inside], place[inside])
-        found[inside], slope[inside] = np.fmax(found[inside], peak), 0
-    return sign * np.where(unbounded, np.inf, found), slope, place
+        found[inside], slope[inside] = sign[inside] * np.fmax((sign * found)[inside], peak), 0
+    return np.where(unbounded, sign * np.inf, found), slope, place
 
 
 def _on_diameter(cells: list[_Cell], c: Array, place: Array) -> Array:

@@ -6,11 +6,11 @@ method, the limits do not depend on the scale on which the function is written. 
 the function has a pole in the ellipsoid, or ceases to be defined there.
 
 In whitened coordinates the ellipsoid is a ball, in which projected gradient ascent finds a limit.
+A user's function may peak or have a pole anywhere in it, so the search of `extremes` will not do.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,14 +22,14 @@ from simconf.fits.mean_function import one_sided_slopes
 
 #: The step of a difference, in standard errors.
 _STEP = 1e-5
-#: A search ends once its tangent promises less than this share of the distance that it has come.
+#: A search ends once its tangent predicts a further gain below this share of the gain so far.
 _CONVERGED = 1e-7
-#: A tangent that promises this many times that distance is at a pole.
+#: A predicted gain of this many times the gain so far shows a pole.
 _POLE = 1e3
 _MOST_STEPS = 60
 #: Random directions, beside the coefficients' own, from the best of which a search starts.
 _DIRECTIONS = 12
-#: Further starts divide the radius along the gradient so often, for a function that turns back.
+#: Further starts cut the radius along the gradient into this many parts, to find an inner peak.
 _INSIDE = 6
 #: The draws at either end that are looked at for a pole.
 _EXTREME_DRAWS = 8
@@ -45,7 +45,7 @@ class Found(NamedTuple):
     statistic: float
 
 
-class Ellipsoids:
+class _Ellipsoids:
     """The highest value of `sign` times a function, over confidence ellipsoids of any radius."""
 
     def __init__(self, function: SmoothFunction) -> None:
@@ -74,12 +74,12 @@ class Ellipsoids:
             if value >= enough:
                 return value
             _, right, left = one_sided_slopes(self._at, at, np.full(len(at), _STEP))
-            gradient, come = sign * (right + left) / 2, value - sign * self.estimate + self.se
+            gradient, so_far = sign * (right + left) / 2, value - sign * self.estimate + self.se
             # The most that the tangent gains in the ball, which is zero at a maximum.
-            promised = radius * norms(gradient) - gradient @ at
-            if not promised < _POLE * come:
+            predicted = radius * norms(gradient) - gradient @ at
+            if not predicted < _POLE * so_far:
                 return np.inf
-            while promised > _CONVERGED * come and length > _CONVERGED * radius:
+            while predicted > _CONVERGED * so_far and length > _CONVERGED * radius:
                 moved = at + length * unit(gradient)
                 moved *= min(1, radius / norms(moved))
                 gain = sign * self._at(moved[None])[0] - value
@@ -90,11 +90,13 @@ class Ellipsoids:
             else:
                 break
         # A search that ends early, as on a kink, thus errs on the wide side.
-        return value + promised
+        return value + predicted
 
 
-def extremes(highest: Callable[..., float], estimate: float, se: float, c: float) -> Found:
+def over_confidence_set(function: SmoothFunction, c: float) -> Found:
     """The limits, and the least radius at which they would take in zero."""
+    sets = _Ellipsoids(function)
+    highest, estimate, se = sets.highest, sets.estimate, sets.se
     sign, radius = -np.copysign(1, estimate), abs(c)
     near, far = highest(sign, radius), highest(-sign, radius)
     # Past a pole the function comes back from the other side, so neither limit holds.
@@ -115,11 +117,6 @@ def extremes(highest: Callable[..., float], estimate: float, se: float, c: float
         touching = optimize.brentq(beyond_zero, *bracket, xtol=1e-2 if unbounded else 1e-4)
     ends = (-np.inf, np.inf) if unbounded else sorted([sign * near, -sign * far], reverse=c < 0)
     return Found(ends[0], ends[1], -sign * touching)
-
-
-def over_confidence_set(function: SmoothFunction, c: float) -> Found:
-    sets = Ellipsoids(function)
-    return extremes(sets.highest, sets.estimate, sets.se, c)
 
 
 def normal_scores(values: Array) -> Array:

@@ -95,8 +95,7 @@ class Envelope(Searched):
             mean = weighted_sum(
                 [sign * weights[j] / total for j in which], [parts[j] for j in which]
             )
-            # A mean that rounds to 0 or 1 cannot be mapped back, so use its predictor if it has
-            # one.
+            # A mean that rounds to 0 or 1 cannot be mapped back, so prefer its own predictor.
             first = mean.predictors[0] if mean.predictors else np.full(1, np.nan)
             centre = np.where(link.mean(first) == mean.value, first, link.linear(mean.value))
             self._centres[side] = centre.clip(-_SATURATED, _SATURATED)

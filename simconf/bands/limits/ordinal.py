@@ -12,10 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simconf.bands.limits.extremes import Extremes, ascended, direction
+from simconf.bands.limits.extremes import Extremes, ascended, first_direction, summed_rows
 from simconf.engine.arrays import Array, dots
 from simconf.estimands.average import Average
-from simconf.estimands.population import Population
 from simconf.estimands.quantity import Transformed
 from simconf.estimands.slope import Slope
 from simconf.estimands.sums import Contrast, Held
@@ -27,7 +26,8 @@ from simconf.formulas.variables import Points, count
 _STEP = 1e-5
 
 
-def follows_categories(target: Target) -> bool:
+def is_ordinal_effect(target: Target) -> bool:
+    """Whether the target is such a difference or slope, and its limits are to be corrected."""
     model = target.model
     return model.small_sample and model.is_ordinal and bool(target.cells or target.step(Slope))
 
@@ -55,8 +55,8 @@ def _places(target: Target, points: Points) -> list[tuple[Array | float, Points]
 class _Sum(NamedTuple):
     """The target as a function of the whitened coefficients z, with one z for each point.
 
-    The arrays are indexed by point, by place in the sum, and by row of the average. `level` and
-    `tilt` make up for those rows being a sample, so that the value and gradient at 0 are exact.
+    The arrays are indexed by point, by place in the sum, and by row of the average. Those rows may
+    be a sample, so `value_error` and `gradient_error` are added to make the tangent at 0 exact.
     """
 
     target: Target
@@ -64,12 +64,13 @@ class _Sum(NamedTuple):
     columns: Array
     categories: Array
     gradient: Array
-    level: Array
-    tilt: Array
+    value_error: Array
+    gradient_error: Array
 
     @classmethod
     def at(cls, target: Target, points: Points) -> _Sum:
-        function, size, rows = target.model.predictors, count(points), _rows(target)
+        function, size = target.model.predictors, count(points)
+        rows = summed_rows(target, even_if_additive=True)[0]
         assert function is not None and function.outcome is not None
         shape, each = (size, len(rows.shares)), []
         for weight, at in _places(target, rows.crossed(points, size)):
@@ -83,24 +84,21 @@ class _Sum(NamedTuple):
             target, weights[..., 0], columns, categories[..., 0], whitened, zeros[:, 0], zeros
         )
         value, gradient = rough.linearised(zeros)
-        return rough._replace(level=exact.value - value, tilt=whitened - gradient)
+        return rough._replace(value_error=exact.value - value, gradient_error=whitened - gradient)
 
     def take(self, which: Array) -> _Sum:
         return _Sum(self.target, *(part[which] for part in self[1:]))
 
     def linearised(self, z: Array) -> tuple[Array, Array]:
         target, link, shape = self.target, self.target.model.link, self.weights.shape
-        function, root, shares = target.model.predictors, target.root[:-1], _rows(target).shares
+        function, root = target.model.predictors, target.root[:-1]
+        shares = summed_rows(target, even_if_additive=True)[0].shares
         assert function is not None
         owned = (target.params[:-1] + z @ root.T)[:, None, :, None] * function.membership
         predictors = (self.columns @ owned).reshape(-1, owned.shape[-1])
         logits, slopes = function.linked_mean(predictors, self.categories.ravel())
-        values, average, outer = (
-            logits.reshape(shape),
-            target.step(Average),
-            target.step(Transformed),
-        )
-        rates, weights = np.ones(shape), self.weights * shares
+        values, rates, weights = logits.reshape(shape), np.ones(shape), self.weights * shares
+        average, outer = target.step(Average), target.step(Transformed)
         averages_means = average is not None and not isinstance(average.inner, Slope | Held)
         if target.of_means or averages_means:
             values, rates = link.mean(values), link.slope(values)
@@ -112,12 +110,9 @@ class _Sum(NamedTuple):
         slopes = (slopes * (weights * rates).reshape(-1, 1))[:, function.owners]
         gradient = (slopes.reshape(self.columns.shape) * self.columns).sum(axis=(1, 2)) @ root
         value = (weights * values).sum(axis=(1, 2))
-        return value + self.level + dots(self.tilt, z), gradient + self.tilt
-
-
-def _rows(target: Target) -> Population:
-    average = target.step(Average)
-    return average.representative(target.model)[0] if average else Population({}, np.ones(1))
+        return value + self.value_error + dots(
+            self.gradient_error, z
+        ), gradient + self.gradient_error
 
 
 class OrdinalExtremes(Extremes):
@@ -125,7 +120,4 @@ class OrdinalExtremes(Extremes):
         return [_Sum.at(self._target, points)]
 
     def _search(self, cells: list[_Sum], c: Array, last: Array) -> tuple[Array, Array, Array]:
-        first = direction(np.sign(c)[:, None] * cells[0].gradient)
-        same_side = dots(first, last)[:, None] > 0
-        found, slope, place = ascended(cells, c, np.where(same_side, last, first))
-        return np.sign(c) * found, slope, place
+        return ascended(cells, c, first_direction(cells[0].gradient, c, last))

@@ -13,8 +13,8 @@ starts a search in `ascent`, and the better of the start and the end gives the l
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from functools import cached_property, reduce
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -193,6 +193,10 @@ class TableSearch(ABC):
         return found.min(axis=1)
 
 
+#: From signs, a row for each side, and a mask of quantities: their positions and search, by batch.
+Batches = Callable[[Array, Array], Iterator[tuple[Array, TableSearch]]]
+
+
 class _AtPoints(TableSearch):
     """A target at some points; `sign` has a row for each side that is wanted."""
 
@@ -309,18 +313,22 @@ class Profile(PointLimits):
             recent[key] = found
         return found[int(c > 0)].copy()
 
-    @np.errstate(all="ignore")
     def touching(self, value: Array | float) -> Array:
-        sign, found, apart = gaps(value, self.estimate, self.se)
-        for which, batch in _batches(self._target, self._points, sign[None], apart):
-            found[which] = batch.touching(
-                *(x[which] for x in (sign * value, sign * self.estimate, self.se))
-            )
-        return sign * found
+        batches = partial(_batches, self._target, self._points)
+        return profile_statistics(batches, value, self.estimate, self.se)
+
+
+@np.errstate(all="ignore")
+def profile_statistics(batches: Batches, value: Array | float, estimate: Array, se: Array) -> Array:
+    """The c at which a limit is the value: positive for one above the estimate."""
+    sign, found, apart = gaps(value, estimate, se)
+    for which, batch in batches(sign[None], apart):
+        found[which] = batch.touching(*(x[which] for x in (sign * value, sign * estimate, se)))
+    return sign * found
 
 
 def gaps(value: Array | float, estimate: Array, se: Array) -> tuple[Array, Array, Array]:
-    """The side on which each value lies, the statistic if that is plain, and where it is not."""
+    """The side on which each value lies, the statistic if no search is needed, and where one is."""
     gap = value - estimate
     apart = np.isfinite(gap) & (abs(gap) > ROUNDING * (se + abs(estimate)) + 1e-300)
     return np.where(gap < 0, -1.0, 1.0), np.where(np.isinf(gap), np.inf, 0 * gap), apart

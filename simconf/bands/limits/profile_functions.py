@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simconf.bands.limits.functions import Found, over_confidence_set
-from simconf.bands.limits.profile import Conditional, TableSearch, gaps
+from simconf.bands.limits.profile import Conditional, TableSearch, profile_statistics
 from simconf.engine.arrays import Array, dots, norms
 from simconf.estimands.linear_functions import Hypotheses
 from simconf.estimands.smooth_functions import SmoothFunction
@@ -118,15 +118,8 @@ class FunctionProfile:
         far = abs(found - self.estimate) > _UNBOUNDED * (se + abs(self.estimate))
         return np.where(far, sign * np.inf, found)
 
-    @np.errstate(all="ignore")
     def touching(self, value: Array) -> Array:
-        """The c at which a limit is the value: positive for one above the estimate."""
-        sign, found, apart = gaps(value, self.estimate, se := self.se)
-        for which, batch in self._batches(sign[None], apart):
-            found[which] = batch.touching(
-                *(x[which] for x in (sign * value, sign * self.estimate, se))
-            )
-        return sign * found
+        return profile_statistics(self._batches, value, self.estimate, self.se)
 
 
 def profile_intervals(

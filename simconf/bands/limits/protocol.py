@@ -90,7 +90,7 @@ class Searched(PointLimits):
         return self._reaching(value, gap, ~(abs(gap) > _NEGLIGIBLE * self.se), np.isinf(gap))
 
     def _reaching(self, value: Array | float, gap: Array, settled: Array, never: Array) -> Array:
-        """`touching` by Newton's method, kept within a bracket; but for gaps that are `settled`."""
+        """`touching` by a bracketed Newton's method: 0 where `settled`, infinite where `never`."""
         never = never | np.isinf(gap)
         sign, c = np.where(gap < 0, -1.0, 1.0), np.where(never, _LARGEST_CONSTANT, self._start(gap))
         low, high, value = np.zeros(len(gap)), np.full(len(gap), np.inf), value + np.zeros(len(gap))
@@ -108,7 +108,7 @@ class Searched(PointLimits):
             inside = (newton >= low[todo]) & (newton <= top)
             inside &= (abs(newton - now) < 1e-3 * now) | (not creeps)
             c[todo] = np.where(inside, newton, halved)
-            # A step of Newton's leaves about its own square.
+            # After a Newton step, the error is about the square of that step.
             done = np.where(inside, 1e-4, 1e-7) * (1 + now)
             todo = todo[(abs(c[todo] - now) > done) & (c[todo] < _LARGEST_CONSTANT)]
         # Round off the solver's noise, which would keep a search over the region from converging.

@@ -13,10 +13,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from simconf.bands.limits.ascent import Goal, Highest, Nearest
-from simconf.bands.limits.profile import Profile
+from simconf.bands.limits.profile import Profile, gaps
 from simconf.bands.limits.protocol import PointLimits
 from simconf.engine.arrays import Array, in_batches, norms
-from simconf.engine.rowmaps import ROUNDING
 from simconf.estimands.target import Target
 from simconf.fits.model import Model
 from simconf.fits.squares import Squares
@@ -159,8 +158,7 @@ class LocalProfile(FineProfile):
     @np.errstate(invalid="ignore")
     def touching(self, value: Array | float) -> Array:
         estimate, se = self.estimate, self.se
-        gap = value - estimate
-        sign, found = np.where(gap < 0, -1.0, 1.0), np.where(np.isinf(gap), np.inf, 0 * gap)
+        gap, (sign, found, apart) = value - estimate, gaps(value, estimate, se)
         wanted, (starts, heights) = sign * value, self._best_starts(sign)
         # A start that passes the value shows that the band's own constant is enough.
         passed = heights > wanted
@@ -171,7 +169,6 @@ class LocalProfile(FineProfile):
                 starts[which]
             )
 
-        apart = np.isfinite(gap) & (abs(gap) > ROUNDING * (se + abs(estimate)) + 1e-300)
         guess = self._c * abs(gap) / (heights - sign * estimate).clip(1e-150)
         far = apart & (guess > max(_FAR, 3 * self._c)) & (abs(gap) > _FAR * se)
         found[far] = np.minimum(guess, abs(gap) / se.clip(1e-150))[far]
