@@ -8,7 +8,7 @@ docs/coverage.md. Last, a small-sample correction is compared with the fit's own
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -220,13 +220,12 @@ def _most_pushed_out(rows: Array) -> int:
         active = np.vstack([active, rows[worst[moves[worst] < 0]]])
 
 
-def constant_within(design: Design, groupings: Sequence[Array]) -> tuple[str, ...]:
-    """The variables that change only between the groups of some grouping, given by numbers."""
-    firsts = (np.unique(g, return_index=True)[1][g] for g in groupings if g.any())
-    found = {
-        n for i in firsts for n, v in design.variables.items() if (v.values == v.values[i]).all()
-    }
-    return tuple(name for name in design.variables if name in found)
+def constant_within(design: Design, groups: Array) -> tuple[str, ...]:
+    """The variables that change only between the groups, if there are several."""
+    if not groups.any():
+        return ()
+    first = np.unique(groups, return_index=True)[1][groups]
+    return tuple(n for n, v in design.variables.items() if (v.values == v.values[first]).all())
 
 
 def _events(sample: Sample) -> float | None:

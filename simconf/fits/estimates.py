@@ -19,12 +19,10 @@ from simconf.engine.arrays import Array, norms
 from simconf.engine.rowmaps import ROUNDING
 from simconf.errors import SimconfError
 from simconf.fits.corrections.variability import Correction, OneScale, SideBySide, Variability
-from simconf.fits.numerics import divisors, triangular_factor
+from simconf.fits.numerics import SINGULAR, divisors, triangular_factor
 from simconf.storage.schema import stored
 
 _EPSILON = float(np.finfo(float).eps)
-#: Scaled singular values of the design below this are zero.
-_SINGULAR = 1e-12
 _CENTRE = (
     "Centre and scale the variables, for example with center(x) or standardize(x) inside each "
     "power, and refit."
@@ -72,14 +70,13 @@ class Estimates:
             return None if rows is None else np.pad(rows, ((0, 1), (0, 0)))
 
         varying: Any = self.variability
+        scale = self.column_scale
         return replace(
             self,
             params=np.append(self.params, 1.0),
             root=padded(self.root),
             null=padded(self.null),
-            column_scale=None
-            if self.column_scale is None
-            else np.append(self.column_scale, np.inf),
+            column_scale=None if scale is None else np.append(scale, np.inf),
             variability=varying and replace(varying, root=padded(varying.root)),
             unseen=padded(self.unseen),
         )
@@ -118,7 +115,7 @@ class Directions(NamedTuple):
     def of(cls, rows: Array, scale: Array) -> Directions:
         scale = divisors(scale)
         _, singular, right = np.linalg.svd(np.linalg.qr(rows / scale, mode="r"))
-        rank = int((singular > _SINGULAR * max(singular[0], 1)).sum())
+        rank = int((singular > SINGULAR * max(singular[0], 1)).sum())
         basis, null = right[:rank].T / singular[:rank], right[rank:].T
         noise = _noise(singular[0] / singular[rank - 1]) if rank else ROUNDING
         return cls(basis / scale[:, None], null / scale[:, None], scale, noise)
@@ -190,7 +187,7 @@ def from_fit(
     else:
         triangle = np.asarray(np.linalg.qr(np.column_stack([exog, response]), mode="r"))
     left, singular, right = np.linalg.svd(triangle[:, :size] / scale)
-    rank = int((singular > _SINGULAR * singular[0]).sum())
+    rank = int((singular > SINGULAR * singular[0]).sum())
     unscaled = np.linalg.svd(triangle[:, :size], compute_uv=False)
     if unscaled[rank - 1] <= max(1e-15, size * _EPSILON) * unscaled[0]:
         raise SimconfError(

@@ -111,7 +111,7 @@ class Model:
     imputations: int = 0
     #: For each absorbed effect, the variables that change only between its levels.
     absorbed: tuple[tuple[str, ...], ...] = ()
-    #: The same for formats 1 to 3, and the limits of population averages and of slopes of means.
+    #: Whether averages and slopes of means keep the limits that they had in formats 1 to 3.
     retired_effects: bool = False
     #: The offset at which it predicts, if that is not 0: a number or "observed". See `offsets`.
     offset: float | str | None = None
@@ -148,10 +148,10 @@ class Model:
         return self.predictors is not None and self.predictors.function == "ordinal"
 
     def for_differences(self, named: Collection[Any]) -> Model:
-        """The model in which to take a difference or a slope, when the variables `named` are.
+        """The model in which to take a difference or a slope, given the variables that are `named`.
 
-        If those leave out an ordinal response, it is the latent one: a linear predictor, whose
-        level the thresholds absorb.
+        If those leave out an ordinal response, it is the model of the latent response: a linear
+        predictor, whose level the thresholds absorb.
         """
         function = self.predictors
         if function is None or not self.is_ordinal or function.outcome in named:

@@ -16,7 +16,7 @@ from simconf.engine.arrays import Array
 #: Below this ratio of its eigenvalues, X'X has lost too many digits, and X itself is decomposed.
 _WELL_CONDITIONED = 1e-6
 #: A singular value or an eigenvalue below this share of the largest is rounding.
-_SINGULAR = 1e-12
+SINGULAR = 1e-12
 #: A step that has been halved this often is a billionth of itself, and changes nothing.
 _MOST_HALVINGS = 30
 
@@ -58,6 +58,12 @@ def divisors(sizes: Array) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
+def rows_by_group(groups: Array) -> list[Array]:
+    """The positions of each group's rows, in the order of the groups' numbers."""
+    order = np.argsort(groups, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
+
+
 def whitening(rows: Array, sizes: Array | None = None) -> Array:
     """The matrix B that makes the columns of ``rows @ B`` orthonormal, and drops redundant ones.
 
@@ -70,7 +76,7 @@ def whitening(rows: Array, sizes: Array | None = None) -> Array:
         _, singular, right = np.linalg.svd(
             np.linalg.qr(rows / scale, mode="r"), full_matrices=False
         )
-        kept = singular > _SINGULAR * singular[0]
+        kept = singular > SINGULAR * singular[0]
         values, vectors = singular[kept] ** 2, right[kept].T
     return vectors / np.sqrt(values) / scale[:, None]
 
@@ -88,5 +94,5 @@ def triangular_factor(rows: Array) -> Array:
 def matrix_root(matrix: Array) -> Array:
     """A root of a symmetric matrix's positive part, without null columns."""
     values, vectors = np.linalg.eigh(matrix)
-    kept = values > _SINGULAR * abs(values).max(initial=0)
+    kept = values > SINGULAR * abs(values).max(initial=0)
     return vectors[:, kept] * np.sqrt(values[kept])

@@ -20,11 +20,8 @@ import numpy as np
 
 from simconf.engine.arrays import Array, norms, unit
 from simconf.fits.corrections.variability import Variability, scale_draws
-from simconf.fits.numerics import divisors, matrix_root
+from simconf.fits.numerics import SINGULAR, divisors, matrix_root
 from simconf.storage.schema import stored
-
-#: A singular value below this share of the largest is rounding.
-_SINGULAR = 1e-12
 
 
 @stored("imputations")
@@ -49,11 +46,9 @@ class Imputations(Variability):
         both = np.hstack([*(root / np.sqrt(len(within)) for root in within), between])
         scale = divisors(norms(both))[:, None]
         left, singular, _ = np.linalg.svd(both / scale, full_matrices=False)
-        kept = singular > _SINGULAR * singular[0]
-        root, inverse = (
-            scale * (left * singular)[:, kept],
-            (left[:, kept] / singular[kept] / scale).T,
-        )
+        kept = singular > SINGULAR * singular[0]
+        root = scale * (left * singular)[:, kept]
+        inverse = (left[:, kept] / singular[kept] / scale).T
         # The nearest rotation, since only the relative noise of the one fit is wanted.
         left, _, right = np.linalg.svd(inverse @ complete.root, full_matrices=False)
         return cls(root, inverse @ between, count, complete, left @ right)

@@ -37,7 +37,7 @@ from simconf.fits.corrections.variability import (
     Variability,
     scale_draws,
 )
-from simconf.fits.numerics import matrix_root, whitening
+from simconf.fits.numerics import matrix_root, rows_by_group, whitening
 from simconf.storage.schema import stored
 
 #: A cluster of less leverage than this is pooled, and the pool then has at least 200 df.
@@ -64,9 +64,8 @@ _ELEMENTS_AT_ONCE = 2**21
 
 def _rotated(basis: Array, columns: Array, cluster: Array) -> tuple[Array, Array, Array]:
     """Each cluster's orthogonal rows, the residuals and variances of those, and their starts."""
-    order = np.argsort(cluster, kind="stable")
     found, sizes = [], []
-    for members in np.split(order, np.flatnonzero(np.diff(cluster[order])) + 1):
+    for members in rows_by_group(cluster):
         rows, (residuals, variances) = basis[members], columns[members].T
         if len(rows) < rows.shape[1]:
             leverage, left = np.linalg.eigh(rows @ rows.T)

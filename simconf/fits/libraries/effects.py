@@ -233,7 +233,7 @@ class EffectsReader(LibraryReader):
         model = super().as_model(self.used_design, small_sample)
         plain = self.sample.least_squares and self.cov_type == "nonrobust"
         exact = plain and (small_sample or self.correction(model.estimates) is None)
-        absorbed = tuple(constant_within(model.design, [effect]) for effect in self._effects)
+        absorbed = tuple(constant_within(model.design, effect) for effect in self._effects)
         return replace(model, accuracy="exact" if exact else "asymptotic", absorbed=absorbed)
 
     @property
@@ -255,8 +255,8 @@ class EffectsReader(LibraryReader):
         if self._instruments is not None:
             if cluster is None and self.cov_type != "nonrobust":
                 cluster = np.arange(len(self.exog))
-            columns = map(self.weighted, (self.exog[:, self.kept], self._instruments))
-            found += weak_instruments(next(columns), next(columns), cluster)
+            exog = self.weighted(self.exog[:, self.kept])
+            found += weak_instruments(exog, self.weighted(self._instruments), cluster)
         return found
 
 

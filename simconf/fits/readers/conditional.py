@@ -16,6 +16,7 @@ from simconf.engine.arrays import Array, norms
 from simconf.errors import SimconfError
 from simconf.fits.checks import NEGLIGIBLE, constant_within
 from simconf.fits.estimates import Directions, Estimates
+from simconf.fits.numerics import rows_by_group
 from simconf.fits.readers.protocol import NEAR_ENOUGH, Reader, numbered
 from simconf.formulas.design import Design
 from simconf.formulas.variables import floats
@@ -39,9 +40,8 @@ class ConditionalLogitReader(Reader):
     @cached_property
     def _informative(self) -> list[Array]:
         """The rows of the groups that statsmodels uses: those in which the response varies."""
-        order, response = np.argsort(self._groups, kind="stable"), self.sample.response
-        groups = np.split(order, np.flatnonzero(np.diff(self._groups[order])) + 1)
-        found = [rows for rows in groups if np.ptp(response[rows])]
+        response = self.sample.response
+        found = [rows for rows in rows_by_group(self._groups) if np.ptp(response[rows])]
         used = [floats(own) for own in self.model._endog_grp]
         if not np.array_equal(np.concatenate([[], *used]), response[np.concatenate(found)]):
             raise SimconfError(
@@ -93,7 +93,7 @@ class ConditionalLogitReader(Reader):
         return np.inf
 
     def baseline(self, design: Design) -> tuple[str, ...]:
-        return constant_within(design, [self._groups])
+        return constant_within(design, self._groups)
 
     @property
     def kind(self) -> str:

@@ -24,7 +24,7 @@ from simconf.fits.checks import constant_within, few_events_cautions
 from simconf.fits.corrections.jackknife import jackknife
 from simconf.fits.corrections.variability import Correction
 from simconf.fits.estimates import Directions, Estimates, covariance_root
-from simconf.fits.numerics import iterate
+from simconf.fits.numerics import iterate, rows_by_group
 from simconf.fits.readers.protocol import NEAR_ENOUGH, Reader
 from simconf.fits.sample import Refitter, Sample, Truth
 from simconf.formulas.design import Design
@@ -64,8 +64,7 @@ class Survival(Refitter):
 
     @cached_property
     def strata(self) -> list[Array]:
-        order = np.argsort(self.stratum, kind="stable")
-        return np.split(order, np.flatnonzero(np.diff(self.stratum[order])) + 1)
+        return rows_by_group(self.stratum)
 
     def refit(self, truth: Truth, rng: np.random.Generator) -> Estimates:
         """Refit to times drawn from Breslow's cumulative hazard, interpolated to avoid ties."""
@@ -358,7 +357,7 @@ class CoxReader(Reader):
         return self._partial.distance(self.params, self._maximum)
 
     def baseline(self, design: Design) -> tuple[str, ...]:
-        return constant_within(design, [self._survival.stratum])
+        return constant_within(design, self._survival.stratum)
 
     @property
     def kind(self) -> str:

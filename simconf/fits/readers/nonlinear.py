@@ -46,6 +46,7 @@ _FAR_BETTER = 4.0
 _DOSE_GROUPS = 12
 
 
+_DATES = "{!r} holds dates or durations. Give nls a column of days instead."
 _LOCAL_MINIMUM = (
     "This fit is only a local minimum. Other curves fit clearly better, but run toward a pole, a "
     "jump or infinity. Look at the plot, and give bounds= or use another curve."
@@ -193,9 +194,7 @@ def _linear_design(
     design = design_of(formula, frame, caller)
     for name, variable in design.variables.items():
         if variable.clock is not None:
-            raise SimconfError(
-                f"{name!r} holds dates or durations. Give nls a column of days instead."
-            )
+            raise SimconfError(_DATES.format(name))
         if name == by and variable.levels is None:
             raise SimconfError(
                 f"{by!r} is by= and in a linear term too. Make it a categorical column."
@@ -262,7 +261,7 @@ def _evaluated(expression: Expression, frame: pd.DataFrame) -> Array:
 
 def _variable(name: str, column: pd.Series, is_group: bool) -> Variable:
     if column.dtype.kind in "mM" and not is_group:
-        raise SimconfError(f"{name!r} holds dates or durations. Give nls a column of days instead.")
+        raise SimconfError(_DATES.format(name))
     if is_group or not is_numeric(column):
         return Variable.factor(name, column)
     if not np.isfinite(values := floats(column)).all():

@@ -172,7 +172,7 @@ class PredictorsReader(Reader):
         if repair is not None and not self.covariance_is_estimated:
             return Estimates(self.params, self._root * self._cov_options.get("scale", 1) ** 0.5, df)
         covariance = self._covariance
-        if repair is not None:  # a sandwich keeps its filling
+        if repair is not None:  # only the sandwich's two inverse Hessians change
             covariance = repair @ covariance @ repair.T
         if not np.isfinite(covariance).all():
             raise self._no_covariance()
