@@ -727,11 +727,11 @@ class SimResults(Immutable):
         ----------
         contrasts : matrix, str, list of str or dict, optional
             Rows of weights on the coefficients; strings such as ``"a - b"`` or ``"a = 1"``; or
-            either by label. By default, all coefficients. Each must be estimable. A label may also
-            have any smooth function of ``params``, which it gets as a Series. Its limits are its
-            extremes over the confidence set, as Fieller's are for a ratio, and may be infinite.
-            They are quantiles for a fit from draws, and by the delta method under
-            ``small_sample=False``.
+            either by label. By default, all coefficients, or the estimable ones if the fit dropped
+            columns. Each must be estimable. A label may also have any smooth function of
+            ``params``, which it gets as a Series. Its limits are its extremes over the confidence
+            set, as Fieller's are for a ratio, and may be infinite. They are quantiles for a fit
+            from draws, and by the delta method under ``small_sample=False``.
         method : {"exact", "scheffe", "bonferroni", "sidak", "tukey", "pointwise"}
             "tukey" is for all pairwise differences of some groups.
         alpha, side, rtol, rng, progress

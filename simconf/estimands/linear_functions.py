@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 from simconf.engine.arrays import Array
 from simconf.errors import SimconfError, listed, unknown
 from simconf.fits.model import Model
+from simconf.formulas.design import matrix
 from simconf.formulas.evaluate import linear_constraint
 from simconf.formulas.variables import distinct_labels, floats
 from simconf.storage.schema import stored
@@ -29,13 +31,28 @@ class Hypotheses:
     nulls: Array
 
 
+def default_coefficients(model: Model) -> tuple[str, ...]:
+    """All of them; but if the fit itself dropped columns, only those that it still determines."""
+    names, estimates = model.coefficient_names, model.estimates
+    estimable = estimates.estimable(np.eye(len(names)), np.arange(len(names)))
+    held = (estimates.params == 0) | ~estimates.root.any(axis=1)
+    dropped = ~estimable & held[: len(names)]
+    if not (dropped.any() and estimable.any()):
+        return names
+    # An empty cell's coefficient is held at zero too, but it had no column to drop.
+    filled = matrix(model.design.terms, model.design.fitted)[:, : len(names)].any(axis=0)
+    return tuple(compress(names, estimable)) if (dropped & filled).any() else names
+
+
 def read_hypotheses(model: Model, contrasts: Any) -> Hypotheses:
     """The functions, each checked to be estimable."""
     names = model.coefficient_names
     if isinstance(contrasts, Mapping | list | tuple) or len(getattr(contrasts, "shape", ())):
         _check_count(len(contrasts))  # before any is parsed or labelled
     if contrasts is None:
-        found = Hypotheses(names, np.eye(len(names)), np.zeros(len(names)))
+        labels = default_coefficients(model)
+        rows = np.eye(len(names))[np.isin(names, labels)]
+        found = Hypotheses(labels, rows, np.zeros(len(rows)))
     elif isinstance(contrasts, Mapping):
         parts = [_read(names, _one_row(value)) for value in contrasts.values()]
         if any(len(part.rows) != 1 for part in parts):

@@ -13,6 +13,8 @@ import pandas as pd
 from simconf.bands.constant import Constant
 from simconf.bands.limits.band import Values
 from simconf.engine.arrays import Array
+from simconf.errors import listed
+from simconf.estimands.linear_functions import default_coefficients
 from simconf.estimands.scales import Rescaling
 from simconf.fits.links import Link
 from simconf.fits.model import Model
@@ -100,6 +102,9 @@ def intervals_report(
     notes = _function_notes(model, {} if profiled else functions)
     notes = notes or phrases.width_notes(constant, "The intervals are")
     notes += phrases.interval_notes(model, constant, profiled)
+    if tuple(labels) == default_coefficients(model):
+        left_out = [name for name in model.coefficient_names if name not in labels]
+        notes += [f"Left out, as not estimable: {listed(left_out)}."] if left_out else []
     facts = [*phrases.model_facts(model), ("Scale", scale), *phrases.constant_facts(constant)]
     return Report(intervals_title(constant, nulls), facts, tables, [sentence, *notes])
 
