@@ -335,3 +335,21 @@ def test_refusals_name_their_cause(cause):
         fit = REFUSED[cause]()
     with refused(cause):
         sc.attach(fit, data=DATA.assign(never=(1 - DATA["died"]) * DATA["big"]))
+
+
+@pytest.mark.parametrize("terms", ["g", "C(year) + g:x", "bs(x, df=4) + g"])
+def test_pyfixest_takes_factors_and_splines_beside_instruments(terms):
+    results = pf.feols(f"y ~ {terms} | firm | dose ~ z", DATA)
+    fit = sc.attach(results, data=DATA, small_sample=False)
+    found = fit.sim_intervals(method="pointwise").to_frame().loc[results.coef().index]
+    np.testing.assert_allclose(found[["lower", "upper"]], results.confint(), 1e-5)
+
+
+def test_the_default_intervals_leave_out_what_a_fit_does_not_determine():
+    results = pf.feols("y ~ x * big + z + I(2 * z) | firm + year", DATA)
+    fit = sc.attach(results, data=DATA)
+    intervals, twin = fit.sim_intervals(), sc.ols("y ~ x + x:big + z + C(firm) + C(year)", DATA)
+    wanted = twin.sim_intervals(["x", "x:big"]).to_frame()
+    pd.testing.assert_frame_equal(intervals.to_frame(), wanted, rtol=1e-4, atol=1e-6)
+    assert "Left out, as not estimable: 'big', 'z', 'I(2 * z)'." in words(intervals)
+    assert list(fit.confidence_ellipsoid().to_frame().index) == ["x", "x:big"]

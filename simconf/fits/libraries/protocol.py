@@ -52,7 +52,7 @@ def class_name(thing: Any, library: str) -> str:
 def wrong_data(cause: str) -> SimconfError:
     return SimconfError(
         f"data is not the table that was fitted: {cause}. Give the DataFrame that the fit was "
-        "given, with the same rows, values and index, or refit."
+        "given, with the same values, index and order of rows, or refit."
     )
 
 

@@ -80,7 +80,12 @@ def read(fit: Any, frame: pd.DataFrame | None, caller: Mapping[str, Any], _: boo
 
 
 def _design(fit: Any, stage: str, rows: pd.DataFrame) -> Design:
-    spec = fit._model_spec[stage].rhs
+    # formulaic notes a factor's levels and a spline's knots once, with the second stage.
+    spec, second = (fit._model_spec[name].rhs for name in (stage, "second_stage"))
+    spec = spec.update(
+        encoder_state=second.encoder_state | spec.encoder_state,
+        transform_state=second.transform_state | spec.transform_state,
+    )
     for name in spec.variables_by_source.get("data", ()):
         if (name := name if name in rows else name.partition(".")[0]) not in rows:
             raise wrong_data(f"it has no column {name!r}")
