@@ -163,7 +163,9 @@ class Source:
         with contextlib.suppress(SimconfError):
             now = right_hand_side(f"0 + {left}", self.frame, names)
             found = now.reindex(np.flatnonzero(self.fitted)).to_numpy()
-            fitted = floats(model.data.orig_endog).reshape(len(found), -1)
+            given = model.data.orig_endog  # a truncated model drops rows from this afterwards
+            fitted = floats(given if len(given) == len(found) else model.endog)
+            fitted = fitted.reshape(len(found), -1)
             if found.shape == fitted.shape:
                 return np.allclose(found, fitted, 1e-6, 0)
         return True

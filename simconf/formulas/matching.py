@@ -2,13 +2,14 @@
 
 A band must move a variable in both parts of a model at once. So each column is tied to what gives
 its values in every fitted row: the formula that made the matrix, a column of the first matrix, a
-column of the data, or the levels of a factor. A column that none of those gives is a variable of
-its own, unless it plainly follows another variable in a way that cannot be recovered.
+column of the data, the levels of a factor, or a product of two columns. A column that none of those
+gives is a variable of its own, unless it plainly follows another in a way that cannot be recovered.
 """
 
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -43,23 +44,25 @@ def matched_design(
     if frame is not None and (design := _by_formula(given, columns, first, frame, caller)):
         return design
     variables, terms = dict(first.variables), list[Term]()
-    known, products = matrix(first.terms, first.fitted), _single_columns(first)
+    products = _single_columns(first)
+    known = np.broadcast_to(matrix(first.terms, first.fitted), (len(columns), len(products)))
     for j, column in enumerate(columns.T):
         label = str(given.columns[j]) if isinstance(given, pd.DataFrame) else None
         if not np.ptp(column):
             product = Product((), (), float(column[0]))
         elif equal := [p for p, x in zip(products, known.T) if _same(column, x)]:
             product = equal[0]
-        else:
-            factor = _tied(column, label, variables, frame)
-            if factor is None:
-                free = label and label not in variables and (frame is None or label not in frame)
-                name = str(label) if free else f"{prefix}{label or f'column_{j}'}"
-                if frame is not None:
-                    _check_apart(column, label or f"number {j}", variables, first)
-                factor = Factor(name, (Variable(name, column),))
-            variables |= {variable.name: variable for variable in factor.variables}
+        elif factor := _tied(column, label, variables, frame):
             product = Product((factor,), (None,))
+        elif pair := _interaction(column, list(zip(products, known.T)), variables, frame):
+            product = pair
+        else:
+            free = label and label not in variables and (frame is None or label not in frame)
+            name = str(label) if free else f"{prefix}{label or f'column_{j}'}"
+            if frame is not None:
+                _check_apart(column, label or f"number {j}", variables, first)
+            product = _plain(Variable(name, column))
+        variables |= {v.name: v for f in product.factors for v in f.variables}
         terms.append(Term(label or f"{prefix}{j}", (product,), j))
     return Design(variables, tuple(terms), tuple(term.name for term in terms))
 
@@ -122,6 +125,30 @@ def _tied(
             table[variable.values] = column
             if _same(column, table[variable.values]):
                 return Factor(label or variable.name, (variable,), table=table[:, None])
+    return None
+
+
+def _plain(variable: Variable) -> Product:
+    return Product((Factor(variable.name, (variable,)),), (None,))
+
+
+def _interaction(
+    column: Array,
+    known: list[tuple[Product, Array]],
+    variables: Mapping[str, Variable],
+    frame: pd.DataFrame | None,
+) -> Product | None:
+    """The column as one of the model's columns or numbers, times another or one of the data's."""
+    own = known + [(_plain(v), v.values) for v in variables.values() if v.is_number]
+    data = {} if frame is None else frame.select_dtypes("number").dropna(axis=1)
+    new = (Variable(n, floats(data[n])) for n in data if isinstance(n, str) and n not in variables)
+    largest = abs(column).argmax()
+    for (one, x), (other, y) in itertools.product(own, own + [(_plain(v), v.values) for v in new]):
+        if abs(x[largest] * y[largest] / column[largest] - 1) < 1e-6 and _same(column, x * y):
+            names = [{v.name for f in p.factors for v in f.variables} for p in (one, other)]
+            if all(names) and not names[0] & names[1]:
+                parts = one.factors + other.factors, one.codings + other.codings
+                return Product(*parts, one.scale * other.scale)
     return None
 
 

@@ -410,3 +410,28 @@ def test_what_needs_one_linear_predictor_is_refused():
         fit("logit").sim_band({"dose": 1}, others="average", **POINTWISE).coverage(10)
     with refused("needs a baseline"):
         fit("logit").compare_groups("sex").means()
+
+
+@pytest.mark.parametrize("partner", [DATA["hours"], 1.0 * (DATA["sex"] == "m")])
+def test_a_product_in_the_inflation_moves_with_its_variables(partner):
+    second = pd.DataFrame({"const": 1.0, "product": DATA["dose"] * partner})
+    results = fitted(ZIP.from_formula("visits ~ dose + sex", DATA, exog_infl=second))
+    effect = sc.attach(results).slope_band("dose", scale="response", others="population")
+    moved = results.predict(
+        DATA.assign(dose=DATA["dose"] + 1e-6),
+        exog_infl=second.assign(product=(DATA["dose"] + 1e-6) * partner),
+    )
+    assert_allclose(effect.to_frame()["estimate"], np.mean(moved - results.predict()) / 1e-6, 1e-4)
+
+
+def test_a_truncated_fit_that_dropped_rows_refuses_a_lack_of_fit_test_in_words():
+    results = fitted(TruncatedLFPoisson.from_formula("visits ~ dose", DATA))
+    with refused("lack-of-fit test compares likelihoods"):
+        sc.attach(results).lack_of_fit_test(against="visits ~ dose + z")
+
+
+def test_estimates_that_diverged_are_called_so():
+    results = ZIP(DATA["visits"], X).fit(disp=0, maxiter=200)
+    results._results.params[:] = np.nan
+    with refused("not finite: its optimiser diverged"):
+        sc.attach(results)

@@ -165,7 +165,10 @@ class PredictorsReader(Reader):
 
     def estimates(self) -> Estimates:
         if not np.isfinite(self.params).all():
-            raise self._no_covariance()
+            raise SimconfError(
+                "The fit's estimates are not finite: its optimiser diverged, as it may on "
+                f"covariates in large units or on redundant terms. {self.cure}"
+            )
         self._check_separation()
         self._check_rebuild()
         df, repair = self.df if self.sample.use_t else np.inf, self._repair
