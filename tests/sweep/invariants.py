@@ -289,7 +289,9 @@ def _is_cut_off(case, result, default):
 #: When an option rightly changes nothing, given the case, its result, and that without the option.
 IDLE = {
     "group": lambda case, *_: not re.search(r"\b[hk]\b", case.setting.right),
-    "contrasts": lambda case, result, _: "control" in case.options or len(result.to_frame()) == 1,
+    "contrasts": lambda case, result, _: (
+        "control" in case.options or result.to_frame().index.get_level_values(-1).nunique() == 1
+    ),
     "scale": _scales_coincide,
     "method": _methods_coincide,
     "shape": _is_one_function,

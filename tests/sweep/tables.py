@@ -128,6 +128,11 @@ def _gls(formula, data):
     return smf.gls(formula, data, sigma=np.eye(len(data)) + 0.3 * same).fit()
 
 
+def _autoregressive(formula, data):
+    """The order of the rows is part of this model, so the index stands for time."""
+    return smf.glsar(formula, complete(data).sort_index(), rho=np.array([0.2])).fit()
+
+
 def _gee(family):
     return lambda formula, data: smf.gee(
         formula, "unit", complete(data), family=family, cov_struct=sm.cov_struct.Exchangeable()
@@ -223,7 +228,7 @@ FITS = {
     "OLS, uncorrected": Fit("y", lambda f, d: sc.ols(f, d, small_sample=False, **CLUSTERED), True),
     "WLS": Fit("y", lambda f, d: sc.wls(f, d, "w"), True),
     "GLS": Fit("y", _gls, True),
-    "GLSAR": Fit("y", lambda f, d: smf.glsar(f, complete(d), rho=np.array([0.2])).fit(), True),
+    "GLSAR": Fit("y", _autoregressive, True),
     "IV2SLS": Fit("y", _instrumental, True),
     "ConditionalPoisson": Fit("visits", _conditional(ConditionalPoisson)),
     "ConditionalLogit": Fit("event", _conditional(ConditionalLogit)),
