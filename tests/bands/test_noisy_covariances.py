@@ -179,6 +179,13 @@ def test_absorbing_many_cluster_effects_keeps_the_jackknife(monkeypatch, terms, 
     assert absorbed_level["se"].mean() == pytest.approx(level["se"].mean(), rel=0.1)
 
 
+def test_pooled_clusters_without_leverage_leave_degrees_of_freedom():
+    rng, cluster = np.random.default_rng(0), np.arange(70).repeat([4] * 69 + [1])
+    rows = np.column_stack([np.eye(70)[cluster], rng.normal(size=(len(cluster), 8))])
+    found = jackknife.jackknife(rows, rng.normal(size=len(rows)), cluster).variability
+    assert found.parts[0].remainder_df == len(rows) - rows.shape[1]
+
+
 def test_the_moments_of_many_unclustered_rows_are_those_of_each_alone():
     rng = np.random.default_rng(0)
     rows = rng.lognormal(size=(30, 8))

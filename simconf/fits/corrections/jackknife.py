@@ -146,9 +146,9 @@ def jackknife(
         labels = None if cluster is None else cluster[rest]
         scores = _pooled_scores(basis[rest], residuals[rest], labels, leverage[rest])
         pooled = matrix_root(scores.T @ scores)
-        remainder_df = min(
-            size * leverage[rest].sum() / max(leverage[rest] @ total[rest], 1e-300), remainder_df
-        )
+        # A cluster that its absorbed effects fit exactly, as one of a single row, has no leverage.
+        if squares := leverage[rest] @ total[rest]:
+            remainder_df = min(size * leverage[rest].sum() / squares, remainder_df)
     rotated, errors, starts = np.zeros((0, size)), np.zeros((0, 2)), np.zeros(0, np.intp)
     own_sd = np.zeros(0)
     if kept.any():
