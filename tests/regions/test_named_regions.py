@@ -77,6 +77,14 @@ def test_a_bare_difference_of_risks_is_advised_too():
     assert not any(isinstance(extent, tuple) for extent in eval(f"fit.{call}").region.values())
 
 
+def test_a_bare_comparison_in_a_factorial_model_is_advised():
+    fit = sc.ols("y ~ arm * site * C(hit)", DATA)
+    free, call = advised(fit.compare_groups("arm", method="scheffe"))
+    assert free == {"site", "hit"}
+    assert advised(eval(f"fit.{call}")) is None
+    assert advised(fit.compare_groups("arm", by="site", method="scheffe")) is None
+
+
 def test_what_was_plainly_meant_gets_no_advice():
     lines = sc.ols("y ~ arm * age", DATA)
     for result in (

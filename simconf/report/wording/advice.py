@@ -31,7 +31,9 @@ def adjusted_call(model: Model, call: str, given: Mapping[str, Any], region: Reg
         if isinstance(extent, tuple | list) and name not in (*asked, model.outcome)
     ]
     compares = call in ("compare_groups", "equivalence_test")
-    if len(free) < (1 if named else _TOO_MANY):
+    # A difference in each cell of the other factors is seldom meant by a bare comparison.
+    in_cells = compares and any(isinstance(region[name], list) for name in free)
+    if len(free) < (1 if named else _TOO_MANY - in_cells):
         return ""
     given = dict(given)
     if not (named or compares or asked):
