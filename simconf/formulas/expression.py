@@ -91,6 +91,14 @@ class Expression:
         state = {rewritten(key): value for key, value in self.state.items()}
         return replace(self, code=rewritten(self.code), names=names, state=state)
 
+    def knots_in(self, name: str) -> Array:
+        """The distinct knots, if the code is one of patsy's splines in a bare variable."""
+        for key, (_, attributes) in () if self.formulaic else self.state.items():
+            call = rf"{key}\.transform\({re.escape(name)}(,[^()]*(\([^()]*\)[^()]*)*)?\)"
+            if re.fullmatch(call, self.code.strip()):
+                return np.unique(attributes.get("_all_knots", []))
+        return np.empty(0)
+
     @cached_property
     def _frozen_names(self) -> dict[str, Any]:
         """The names as they stood at the first evaluation. A pickle names the originals."""

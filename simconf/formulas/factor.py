@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import PPoly
 
 from simconf.engine.arrays import Array
 from simconf.engine.brackets import bisect
@@ -29,6 +30,8 @@ _REFERENCE_ROWS = 64  # for each variable; few, since they are evaluated again a
 _CACHED_BATCHES = 8  # the groups of a comparison ask for the same few batches in turn
 _MOST_CACHED = 20_000  # elements in a cached batch, which bounds the memory
 _HEAD = 512  # the first values of a batch, which are enough to tell whether it repeats itself
+_PIECE_POINTS = 9  # between two knots: four give the cubic, and the rest check it
+_ROUNDING = 1e-14  # the misfit allowed in that check, relative to the largest value
 
 
 def edge_of(defined: Callable[[float], bool], inside: float, step: float) -> float:
@@ -164,6 +167,8 @@ class Factor:
 
     def _as_written(self, inputs: Sequence[Array]) -> Array:
         """The values without interpolation, and NaN at points that the expression refuses."""
+        if (cubics := self._cubics) is not None and not np.isnan(found := cubics(inputs[0])).any():
+            return found
         dated = [(x, v.clock.bounds) for x, v in zip(inputs, self.variables) if v.clock]
         if dated and not (held := np.all([(x >= a) & (x <= b) for x, (a, b) in dated], 0)).all():
             values = np.full((len(held), self.width), np.nan)
@@ -180,6 +185,33 @@ class Factor:
             if inside.any():
                 result[inside] = self._in_parts([x[inside] for x in inputs], bool(dated))
         return result
+
+    @cached_property
+    def _cubics(self) -> PPoly | None:
+        """A spline as one cubic between each pair of knots, and NaN beyond the last ones.
+
+        A search evaluates a basis hundreds of times, and this is many times as fast as patsy's.
+        """
+        variable, *others = self.variables
+        if self.expression is None or self.reference is not None or others or variable.clock:
+            return None
+        knots = self.expression.knots_in(variable.name)
+        if not variable.is_number or len(knots) < 2:
+            return None
+        gaps = np.diff(knots)
+        values = self._attempt([np.linspace(knots[:-1], knots[1:], _PIECE_POINTS).ravel()])
+        if values is None:
+            return None
+        values, shares = values.reshape(_PIECE_POINTS, -1), np.linspace(0, 1, _PIECE_POINTS)
+        powers, rises = np.vander(shares, 4)[:, :3], values - values[0]
+        fitted = np.linalg.pinv(powers) @ rises
+        if not abs(powers @ fitted - rises).max() <= _ROUNDING * abs(values).max():
+            return None  # as for a higher degree
+        # A last piece holds only the last knot, so that the values at all the knots are exact.
+        table = np.zeros((4, len(knots), self.width))
+        table[:3, :-1] = fitted.reshape(3, len(gaps), -1) / (gaps ** np.c_[[3, 2, 1]])[:, :, None]
+        table[3] = np.append(values[0], values[-1, -self.width :]).reshape(len(knots), -1)
+        return PPoly(table, np.append(knots, knots[-1]), extrapolate=False)
 
     def _cached(self, inputs: Sequence[Array]) -> Array | None:
         """`_attempt`, but evaluated once for values that repeat within or between batches."""

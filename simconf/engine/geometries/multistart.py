@@ -164,6 +164,8 @@ class Multistart(Geometry):
 
     def support(self, directions: Array, two_sided: bool, effort: int = 1) -> Array:
         size = min(int(_BATCH_WORK / (self.cost * (effort or 1 / 4))) + 1, _MOST_AT_ONCE)
+        # Every batch pays for its slowest climb, so a small last one is shared among the others.
+        size = math.ceil(len(directions) / max(round(len(directions) / size), 1))
         return in_batches(lambda u: self._support(u, two_sided, effort), directions, size)
 
     def _support(self, directions: Array, two_sided: bool, effort: int) -> Array:
