@@ -19,7 +19,7 @@ from functools import cached_property
 import numpy as np
 
 from simconf.engine import costs
-from simconf.engine.arrays import Array, dots, farthest_points, in_batches, norms, unit
+from simconf.engine.arrays import BATCH, Array, dots, farthest_points, in_batches, norms, unit
 from simconf.engine.geometries.closed_forms import PointSet
 from simconf.engine.geometries.protocol import QUICK, SCATTERED, Geometry, Outline, margin
 from simconf.engine.rowmaps import RowMap
@@ -112,8 +112,13 @@ class BestStart(Geometry):
             rows, weights = scaled, np.ones(len(rows))
 
         def winners(directions: Array, among: Array) -> Array:
-            scores = score.numerator_at(directions @ rows[among].T)
-            return (scores if score.numerator is None else scores * weights[among]).argmax(axis=1)
+            columns, factors = np.ascontiguousarray(rows[among].T), weights[among]
+
+            def best(some: Array) -> Array:
+                scores = score.numerator_at(some @ columns)
+                return (scores if score.numerator is None else scores * factors).argmax(axis=1)
+
+            return in_batches(best, directions, BATCH // len(among))
 
         kept = farthest_points(scaled, self._count)
         for _ in range(_ROUNDS):
