@@ -250,7 +250,8 @@ def skewed(seed, size):
 
 def test_a_hull_over_decades_reaches_its_dense_subset():
     band = sc.ols("y ~ np.log(v) + np.log(w)", skewed(0, 200)).sim_band(sc.Hull())
-    assert band.critical_value == pytest.approx(2.79404, abs=band.critical_value_error + 1e-4)
+    # By quadrature over 60,000 directions, with 400 rows along each edge of the hull.
+    assert band.critical_value == pytest.approx(2.794435, abs=band.critical_value_error)
     data = skewed(1, 1000)
     a, b = np.log(data["v"]) / 3, np.log(data["w"]) / 3
     bump = 3 - 0.1 * (a + 1.5) ** 2 - 0.1 * (b + 1.5) ** 2
