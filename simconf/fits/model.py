@@ -111,7 +111,7 @@ class Model:
     imputations: int = 0
     #: For each absorbed effect, the variables that change only between its levels.
     absorbed: tuple[tuple[str, ...], ...] = ()
-    #: Whether averages and slopes of means keep the limits that they had in formats 1 to 3.
+    #: The same for formats 1 to 3, and the limits and tests that were corrected after those.
     retired_effects: bool = False
     #: The offset at which it predicts, if that is not 0: a number or "observed". See `offsets`.
     offset: float | str | None = None

@@ -246,3 +246,13 @@ def test_a_reference_among_nested_levels(name, level, scale):
 def test_a_population_cannot_be_moved_to_another_parent():
     with refused("'unit' is nested in 'state', 'district'"):
         nested()[1].sim_band("district", others="population")
+
+
+def test_trends_read_numbers_that_are_written_as_text():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"dose": np.repeat([5, 10, 20], 6), "y": rng.normal(size=18)})
+    found, expected = (
+        sc.ols("y ~ C(dose)", rows).compare_groups(contrasts="polynomial").to_frame()["estimate"]
+        for rows in (data.astype({"dose": str}), data)
+    )
+    np.testing.assert_allclose(found, expected)

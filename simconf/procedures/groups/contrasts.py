@@ -200,6 +200,11 @@ def _scores(groups: Groups) -> Array:
         return np.array([(level - min(levels)) / (max(levels) - min(levels)) for level in levels])
     if all(is_number(level) and np.isfinite(level) for level in levels):
         return np.array(levels, dtype=float)
+    if all(isinstance(level, str) for level in levels):
+        # Text such as "5", "10" and "20" would otherwise be in the order of the alphabet.
+        read = pd.to_numeric(pd.Series(levels), errors="coerce").to_numpy(float)
+        if np.isfinite(read).all() and len(set(read)) == len(read):
+            return read
     # A level that one stratum lacks keeps its place.
     every = sorted(groups.cells + groups.not_estimable)
     return np.array([every.index(cell) for cell in groups.cells], dtype=float)

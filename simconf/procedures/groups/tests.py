@@ -118,8 +118,9 @@ def _test_of(groups: Groups, members: Sequence[Member], df: float) -> Hypothesis
     null += f" in their slope in {slope.name}" if (slope := first.step(Slope)) else ""
 
     def whitened_by(root: Array) -> Array:
-        root, domain = root[first.columns], members[0][1]
-        return np.vstack([Rows([target], root).spanning_rows(domain) for target, _ in members])
+        # Earlier releases took the first member's region for all of them.
+        each = [(t, members[0][1]) for t, _ in members] if groups.model.retired_effects else members
+        return np.vstack([Rows([t], root[first.columns]).spanning_rows(at) for t, at in each])
 
     law = law_of(groups.model).over_span(whitened_by, df)
     whitened = rows[:, :-1] @ groups.model.rotation(first.terms)
