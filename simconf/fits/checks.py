@@ -181,17 +181,19 @@ def check_separation(
     columns = exog[:: len(exog) // 999 + 1].T
     usual = np.array([np.median(abs(x[x != 0])) if x.any() else 1.0 for x in columns])
     lengths = norms(exog / usual).clip(1e-300)
-    exog = exog / lengths[:, None]
-    whitened = exog @ Directions.of(exog, norms(exog.T)).basis
+    whitened = exog / lengths[:, None]
+    whitened = whitened @ Directions.of(whitened, norms(whitened.T)).basis
     outward, residual = np.where(high, 1, -1), np.nan_to_num(response - mean)
     # An optimiser may stop early on a small level, so see where one more Newton step would go.
-    rows = whitened * lengths[:, None]
-    curvature = (rows.T * abs(residual)) @ rows
-    step = rows @ np.linalg.lstsq(curvature, rows.T @ residual, rcond=None)[0]
+    curvature = (whitened.T * (abs(residual) * lengths**2)) @ whitened
+    score = (residual * lengths) @ whitened
+    step = lengths * (whitened @ np.linalg.lstsq(curvature, score, rcond=None)[0])
     saturated = extreme & ((abs(residual) < _SATURATED) | (outward * step > 0.5))
-    values, vectors = np.linalg.eigh(whitened[~saturated].T @ whitened[~saturated])
+    if not saturated.any():
+        return
+    values, vectors = np.linalg.eigh((whitened.T * ~saturated) @ whitened)
     unconstrained = vectors[:, values < 1e-13]
-    if not (unconstrained.size and saturated.any()):
+    if not unconstrained.size:
         return
     pushed = (whitened[saturated] @ unconstrained) * outward[saturated, None]
     if perfect := _most_pushed_out(unit(pushed, 1e-9)):

@@ -23,6 +23,7 @@ from simconf.fits.numerics import SINGULAR, divisors, triangular_factor
 from simconf.storage.schema import stored
 
 _EPSILON = float(np.finfo(float).eps)
+_ROWS_AT_ONCE = 2**15
 _CENTRE = (
     "Centre and scale the variables, for example with center(x) or standardize(x) inside each "
     "power, and refit."
@@ -100,6 +101,15 @@ def _noise(condition: float) -> float:
     return max(ROUNDING, 30 * _EPSILON * condition)
 
 
+def _triangle(rows: Array, scale: Array) -> Array:
+    """R of the scaled rows' QR decomposition, taken in blocks so as not to copy many rows."""
+    found = rows[:0]
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        block = np.vstack([found, rows[start : start + _ROWS_AT_ONCE] / scale])
+        found = np.asarray(np.linalg.qr(block, mode="r"))
+    return found
+
+
 class Directions(NamedTuple):
     """The directions of the coefficients that some rows determine, and those that they do not.
 
@@ -114,7 +124,7 @@ class Directions(NamedTuple):
     @classmethod
     def of(cls, rows: Array, scale: Array) -> Directions:
         scale = divisors(scale)
-        _, singular, right = np.linalg.svd(np.linalg.qr(rows / scale, mode="r"))
+        _, singular, right = np.linalg.svd(_triangle(rows, scale))
         rank = int((singular > SINGULAR * max(singular[0], 1)).sum())
         basis, null = right[:rank].T / singular[:rank], right[rank:].T
         noise = _noise(singular[0] / singular[rank - 1]) if rank else ROUNDING

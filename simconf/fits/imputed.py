@@ -43,7 +43,7 @@ def imputed_model(results: Any, caller: Mapping[str, Any], small_sample: bool) -
             )
         model = pooled_model([_read(fit, caller, small_sample) for fit in fits])
     elif hasattr(results, "mi") and results.mi.nrep > 1:
-        model = _without_fits(results, caller)
+        model = replace(_without_fits(results, caller), small_sample=small_sample)
     else:
         raise SimconfError("Rubin's rules need two or more imputations. Make 20 or more.")
     return replace(model, notes=(*model.notes, _LAST_ROWS))

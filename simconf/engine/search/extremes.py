@@ -37,6 +37,7 @@ _DATA_STARTS = 6  # the best fitted rows are starts too, so that none can beat t
 _SCATTER_NODES = 48  # even nodes on an axis, between which the random points are spread
 _FINE_STENCIL = STENCIL / 30  # a finite difference small enough for a narrow ridge
 _CONVERGED = 1e-13  # the relative gain that ends a climb, just above rounding
+_ROUGHLY_CONVERGED = 1e-6  # the same for a rough function, which has no more digits
 _HUGE = 1e150  # stands for infinity, and can still be squared
 _FEW_BRACKETS = 16  # with so few brackets, the overhead of a call outweighs its points
 _HALVINGS_AT_ONCE = 4  # each call then makes this many halvings, from 15 points in a bracket
@@ -68,19 +69,22 @@ def maximize(
     elif len(moving) == 1 and combinations(axes) <= _MOST_GRIDS:
         values, x = _along_one_axis(finite, axes, moving[0], rough, even)
     else:
-        values, x = _multistart(finite, axes, corners, data)
+        values, x = _multistart(finite, axes, corners, data, rough and even < _FINE)
     best = values.argmax()
     return float(values[best] if abs(values[best]) < _HUGE else values[best] * np.inf), x[best]
 
 
 def _multistart(
-    function: Function, axes: Sequence[Axis], corners: Array | None, data: Array | None
+    function: Function, axes: Sequence[Axis], corners: Array | None, data: Array | None, rough: bool
 ) -> tuple[Array, Array]:
-    size = max(_GROUP_SIZE, 0 if corners is None else 2 * len(corners) // _STARTS + 1)
+    # Each value of a rough function is a search, and a plane needs fewer starts than a larger box.
+    starts = _STARTS // 4 if rough and len(axes) <= 2 else _STARTS
+    converged = _ROUGHLY_CONVERGED if rough else _CONVERGED
+    size = max(_GROUP_SIZE, 0 if corners is None else 2 * len(corners) // starts + 1)
     nodes = [axis.nodes(_SCATTER_NODES) for axis in axes]
-    pool = scatter(nodes, axes, _STARTS * size, corners, data)
+    pool = scatter(nodes, axes, starts * size, corners, data)
     values = function(pool)
-    winners = values.reshape(_STARTS, size).argmax(axis=1) + size * np.arange(_STARTS)
+    winners = values.reshape(starts, size).argmax(axis=1) + size * np.arange(starts)
     # `Climb` maximises a(x)'u, which is the function itself if a(x) = [f(x)] and u = [1].
     block = Block(tuple(axes), lambda x: function(x)[:, None], pool, values[:, None])
     rowmap, x = RowMap(np.zeros(1), (block,)), pool[winners]
@@ -88,7 +92,7 @@ def _multistart(
         x = np.vstack([x, data[np.argsort(-function(data))[:_DATA_STARTS]]])
     # Small differences suit narrow ridges, and larger ones a function with rounding in it.
     for stencil in (_FINE_STENCIL, STENCIL):
-        tops = Climb(rowmap, LINEAR, _CONVERGED, stencil).run(x, np.ones((len(x), 1)))
+        tops = Climb(rowmap, LINEAR, converged, stencil).run(x, np.ones((len(x), 1)))
         leaders = np.argsort(-tops, kind="stable")[:_PEAKS]
         tops, x = tops[leaders], x[leaders]
     return tops, x
