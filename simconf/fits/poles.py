@@ -24,7 +24,7 @@ from simconf.formulas.variables import Points, count, take
 
 def prepared(squares: Squares, start: Array, parsed: Parsed) -> Squares:
     """With the way to take derivatives, and with bounds that keep the fit away from poles."""
-    curve, points = squares.curve, squares.points
+    curve, points = replace(squares.curve, dual=False), squares.points
     try:
         value, rough = curve.tangent(points, start[None])
     except Exception as error:  # the formula is the user's code, and may raise anything
@@ -41,7 +41,9 @@ def prepared(squares: Squares, start: Array, parsed: Parsed) -> Squares:
             "or rewrite the formula for that point."
         )
     _check_row_by_row(curve, points, start)
-    curve = replace(curve, analytic=_is_analytic(curve, points, start, rough))
+    analytic = _is_exact(replace(curve, analytic=True), points, start, rough)
+    dual = analytic and _is_exact(replace(curve, dual=True), points, start, rough)
+    curve = replace(curve, analytic=analytic, dual=dual)
     return _with_signs(replace(squares, curve=curve), start, parsed, denominators(parsed.right))
 
 
@@ -80,14 +82,14 @@ def _check_row_by_row(curve: Curve, points: Points, start: Array) -> None:
         )
 
 
-def _is_analytic(curve: Curve, points: Points, start: Array, rough: Array) -> bool:
-    """Whether the complex step works: only NumPy's functions, and it agrees with differences."""
+def _is_exact(curve: Curve, points: Points, start: Array, rough: Array) -> bool:
+    """Whether the curve has only NumPy's functions, and a gradient that agrees with differences."""
     assert curve.expression is not None
     if not all(v is np or isinstance(v, np.ufunc | Real) for v in curve.expression.names.values()):
         return False
     try:
-        exact = replace(curve, analytic=True).tangent(points, start[None])[1]
-    except (TypeError, ValueError):
+        exact = curve.tangent(points, start[None])[1]
+    except (TypeError, ValueError, AttributeError):
         return False
     return bool((abs(exact - rough) <= 1e-3 * abs(rough).max(axis=0) + 1e-300).all())
 

@@ -21,9 +21,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from simconf.engine.arrays import Array, norms, unit
+from simconf.engine.arrays import Array, dots, norms, unit
 from simconf.engine.sampler import sobol
-from simconf.fits.squares import Squares
+from simconf.fits.squares import Squares, tamed
 
 #: The first sample's size, for one, two, and three or more nonlinear coefficients.
 _SAMPLE_SIZES = (128, 1024, 2048)
@@ -52,6 +52,7 @@ _SMALL_JUMP = 0.05
 _HALVINGS = 24
 #: How near a coefficient comes to a bound, and how far it goes toward infinity, as natural logs.
 _LOG_RANGE = 25.0
+_CAUCHY = stats.cauchy.ppf(np.linspace(0, 1, 402)[1:-1], scale=1.3).clip(-_LOG_RANGE, _LOG_RANGE)
 #: Directions of the linear coefficients that are weaker than this, relatively, are rounding.
 _RCOND = 1e-6
 #: A column that has shrunk to this share of its fitted length may hold nothing but rounding.
@@ -71,7 +72,7 @@ class ConditionalFits(NamedTuple):
     lengths: Array
     residuals: Array
 
-    def take(self, which: Array) -> ConditionalFits:
+    def take(self, which: Array | slice) -> ConditionalFits:
         return ConditionalFits(*(part[which] for part in self))
 
     def joined(self, *others: ConditionalFits) -> ConditionalFits:
@@ -95,6 +96,13 @@ class Separable:
         return np.unique(self.squares.curve.slots[:, self.linear])
 
     @cached_property
+    def _columns(self) -> tuple[Array, Array]:
+        """Each linear coefficient's parameter, and the rows' roots of weights where it acts."""
+        slots = self.squares.curve.slots_at(self.squares.points)[:, self.linear]
+        acts = slots == self.linear_columns[:, None, None]
+        return np.nonzero(acts.any(axis=1))[1], acts.any(axis=2) * self.squares.roots
+
+    @cached_property
     def least_curvature(self) -> float:
         """The least eigenvalue of the normal equations, scaled to a unit diagonal."""
         rows = self.squares.linearised(self.squares.curve.estimates[None])[1][0]
@@ -104,40 +112,42 @@ class Separable:
     def fitted(self, coefficients: Array) -> ConditionalFits:
         """For each vector of coefficients, the best fit with its nonlinear ones held fixed."""
         squares, used = self.squares, self.linear_columns
-        curve, size = squares.curve, len(coefficients)
-        offset, basis = curve.basis(squares.points, coefficients, self.linear)
-        rows, each = np.zeros((size, len(squares.means), len(used))), np.arange(len(squares.means))
-        for slots, column in zip(curve.slots_at(squares.points)[:, self.linear].T, basis):
-            rows[:, each, np.searchsorted(used, slots)] = squares.roots * column
-        y, lengths = squares.roots * (squares.means - offset), norms(rows.transpose(0, 2, 1))
+        offset, basis = squares.curve.basis(squares.points, coefficients, self.linear)
+        parameters, weights = self._columns
+        columns = basis[parameters] * weights[:, None]
+        y, lengths = squares.roots * (squares.means - offset), norms(columns).T
         usable = np.isfinite(norms(y) + lengths.sum(axis=1))
-        y[~usable], rows[~usable], lengths[~usable] = 0, 0, 1
+        y[~usable], columns[:, ~usable], lengths[~usable] = 0, 0, 1
         scale = lengths.clip(1e-150)
-        left, root = _orthonormal(rows / scale[:, None], squares.fine_searches)
-        root, effects = root / scale[..., None], np.einsum("nij,ni->nj", left, y)
-        residuals = np.where(usable[:, None], y, np.nan) - np.einsum("nij,nj->ni", left, effects)
+        columns /= scale.T[..., None]
+        left, root = _orthonormal(columns, squares.fine_searches)
+        root, effects = root / scale[..., None], dots(left, y).T
+        residuals = y - np.einsum("jni,nj->ni", left, effects)
+        residuals[~usable] = np.nan
         excess = np.where(usable, norms(residuals) ** 2 - squares.least, np.inf)
         best = np.array(coefficients)
         best[:, used] = np.einsum("nij,nj->ni", root, effects)
         return ConditionalFits(best, excess, root, lengths, residuals)
 
 
-def _orthonormal(rows: Array, general: bool) -> tuple[Array, Array]:
+def _orthonormal(columns: Array, general: bool) -> tuple[Array, Array]:
     """For matrices with unit columns, an orthonormal basis of each span, and the map onto it.
 
+    The `columns` and the basis are indexed by column, by matrix and by row.
     Two such columns, as most curves have, are spanned by their sum and their difference. Those are
     the singular vectors, at a small part of the cost of a general decomposition.
     """
-    if rows.shape[2] == 2 and not general:
-        whole = norms(rows.transpose(0, 2, 1)).min(axis=1)[:, None, None] > 1 - 1e-12
-        right = np.where(whole, np.array([[1, 1], [1, -1]]) / np.sqrt(2), np.eye(2))
-        left = rows @ right
-        singular = norms(left.transpose(0, 2, 1))
-        left /= singular.clip(_RCOND)[:, None]
+    if len(columns) == 2 and not general:
+        short, turn = norms(columns).min(axis=0) < 1 - 1e-12, np.sqrt(0.5) * np.array([[1, 1], [1, -1]])
+        left = (turn @ columns.reshape(2, -1)).reshape(columns.shape)
+        left[:, short], right = columns[:, short], np.where(short[:, None, None], np.eye(2), turn)
+        singular = norms(left).T
+        left /= singular.T.clip(_RCOND)[..., None]
     else:
-        left, singular, right = np.linalg.svd(rows, full_matrices=False)
-    kept = (singular > _RCOND)[:, None]
-    return left * kept, right.transpose(0, 2, 1) * np.where(kept, 1 / singular[:, None], 0)
+        left, singular, right = np.linalg.svd(columns.transpose(1, 2, 0), full_matrices=False)
+        left = left.transpose(2, 0, 1)
+    left[(singular <= _RCOND).T] = 0
+    return left, right.transpose(0, 2, 1) * np.where(singular > _RCOND, 1 / singular, 0)[:, None]
 
 
 @lru_cache(maxsize=512)
@@ -153,10 +163,9 @@ def _quantiles(estimate: float, error: float, low: float, high: float) -> Array:
     They are the quantiles of a mixture of Cauchy distributions. One is centred on the estimate, and
     the others are on the log of the distance from each bound, and from zero, where a rate turns.
     """
-    cauchy = stats.cauchy.ppf(np.linspace(0, 1, 402)[1:-1], scale=1.3).clip(-_LOG_RANGE, _LOG_RANGE)
-    values = [estimate + error * np.sinh(cauchy)]
+    values = [estimate + error * np.sinh(_CAUCHY)]
     for origin in {low, high, 0.0} - {-np.inf, np.inf}:
-        distances = max(abs(estimate - origin), min(error, high - low) / 100) * np.exp(cauchy)
+        distances = max(abs(estimate - origin), min(error, high - low) / 100) * np.exp(_CAUCHY)
         both_sides = low < origin < high
         values += [origin - distances[:: 1 + both_sides], origin + distances[:: 1 + both_sides]]
     found = np.unique(np.concatenate(values))
@@ -297,7 +306,7 @@ def _damped_step(squares: Squares, at: Array, free: Array, slopes: Array, dampin
     """A Levenberg-Marquardt step in coordinates in which the `free` coefficients have `slopes`."""
     residuals, rows = squares.linearised(at)
     rows[:, :, free] *= slopes[:, None]
-    rows, residuals = np.nan_to_num(rows).clip(-1e100, 1e100), np.nan_to_num(residuals)
+    rows, residuals = tamed(rows), tamed(residuals, 1e308)
     normal = rows.transpose(0, 2, 1) @ rows
     normal[:, free, free] += damping
     lengths = np.sqrt(np.einsum("nii->ni", normal)).clip(1e-100)
@@ -315,6 +324,8 @@ def _spread(u: Array, excess: Array, among: Array | bool, most: Array, fine: boo
         width = 1e-3 if fine else max(1e-3, 0.2 / size ** (1 / min(u.shape[1], 1.5)))
         while len(kept) > size:
             cells = np.floor(u[kept] / width) @ mixing
-            kept, width = kept[np.sort(np.unique(cells, return_index=True)[1])], width * 1.25
+            kept = kept[np.sort(np.unique(cells, return_index=True)[1])]
+            # The number of cells falls no faster than their volume grows.
+            width *= 1.25 if fine else max(1.25, (len(kept) / size) ** (1 / u.shape[1]))
         chosen.append(kept)
     return np.concatenate(chosen)

@@ -25,6 +25,11 @@ _MOST_ROWS = 96
 _SAME = 1e-7
 
 
+def tamed(x: Array, largest: float = 1e100) -> Array:
+    """With zero for NaN, and nothing so large that its square would overflow."""
+    return x if abs(x).max(initial=0) <= largest else np.nan_to_num(x).clip(-largest, largest)
+
+
 @stored("squares")
 @dataclass(frozen=True, eq=False)
 class Squares:
@@ -78,10 +83,8 @@ class Squares:
     @np.errstate(all="ignore")
     def linearised(self, coefficients: Array) -> tuple[Array, Array]:
         """The weighted residuals, and the weighted gradients of the curve."""
-        value, gradient = self.curve.tangent(*self._spread(coefficients))
-        shape = (len(coefficients), len(self.means), -1)
-        residuals = self.roots * (self.means - value.reshape(shape[:2]))
-        return residuals, self.roots[:, None] * gradient.reshape(shape)
+        value, gradient = self.curve.tangents(self.points, coefficients)
+        return self.roots * (self.means - value), self.roots[:, None] * gradient
 
     @cached_property
     def least(self) -> float:

@@ -25,7 +25,7 @@ SCHEMA = {
     "factor": "name variables width expression categories table stairs witness",
     "curve": (
         "name variables width expression categories table stairs witness estimates parameters "
-        "slots by analytic denominators signs added"
+        "slots by analytic denominators signs added dual"
     ),
     "predictors": (
         "name variables width expression categories table stairs witness estimates terms owners "

@@ -19,8 +19,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simconf.engine.arrays import Array, norms
-from simconf.fits.squares import Squares
+from simconf.engine.arrays import Array, dots
+from simconf.fits.squares import Squares, tamed
 
 #: A search from a good start takes a few steps, and one along a valley gains little after these.
 _MOST_STEPS = 30
@@ -93,27 +93,36 @@ class ConstrainedSearch(ABC):
         return _State(at, *self.goal(which, at), *self.squares.linearised(at))
 
     def _excess(self, state: _State) -> Array:
-        return norms(state.residuals) ** 2 - self.squares.least
+        return dots(state.residuals, state.residuals) - self.squares.least
 
     def _tangent(self, state: _State, damping: Array | float) -> _Steps:
-        rows, gradient = np.nan_to_num(state.rows).clip(-1e100, 1e100), state.gradient
+        rows, gradient = tamed(state.rows), state.gradient
         normal = rows.transpose(0, 2, 1) @ rows
-        room = abs(state.at - self.squares.bounds[:, None]).min(axis=0).clip(1e-100)
-        scale = np.sqrt(np.einsum("nii->ni", normal) + room**-2.0).clip(1e-100)
+        low, high = self.squares.bounds
+        room = np.minimum(abs(state.at - low), abs(high - state.at)).clip(1e-100)
+        scale = np.sqrt(np.einsum("nii->ni", normal) + 1 / room**2).clip(1e-100)
         normal /= scale[:, :, None] * scale[:, None, :]
         ridge = np.where(self.squares.linear, 0, np.reshape(damping, (-1, 1))) + _LEAST_DAMPING
-        normal += ridge[:, :, None] * np.eye(len(scale.T))
-        pull = np.einsum("nij,ni->nj", rows, state.residuals)
+        np.einsum("nii->ni", normal)[:] += ridge
+        pull = (state.residuals[:, None] @ rows)[:, 0]
         sides = np.stack([pull, gradient], axis=2) / scale[:, :, None]
-        down, up = np.linalg.solve(np.nan_to_num(normal), sides).transpose(2, 0, 1) / scale
-        spread = np.sqrt((gradient * up).sum(axis=1))
-        floor = self._excess(state) - (pull * down).sum(axis=1)
-        centre = state.value + (gradient * down).sum(axis=1)
+        down, up = np.linalg.solve(tamed(normal), sides).transpose(2, 0, 1) / scale
+        spread = np.sqrt(dots(gradient, up))
+        floor = self._excess(state) - dots(pull, down)
+        centre = state.value + dots(gradient, down)
         return _Steps(down, up / spread[:, None], floor, centre, spread)
 
     def _stepped(self, which: Array, state: _State, tangent: _Steps) -> _State:
         step = tangent.down + self._radius(tangent, self.wanted[which])[:, None] * tangent.up
-        return self._state(which, _within(state.at, np.nan_to_num(step), self.squares.bounds))
+        return self._state(which, _within(state.at, tamed(step, 1e308), self.squares.bounds))
+
+    def _prospects(self, which: Array, state: _State, tangent: _Steps) -> Array:
+        """The merit of a state, and the merit that the tangent's step promises."""
+        wanted, spread = self.wanted[which], tangent.spread
+        radius = self._radius(tangent, wanted)
+        value = np.array([state.value, tangent.centre + radius * spread])
+        excess = np.array([self._excess(state), tangent.floor + radius**2])
+        return self._merit(value, excess, wanted, abs(radius).clip(1e-3), spread)
 
     @np.errstate(all="ignore")
     def run(self, start: Array, roughness: Array | float = 1.0) -> Array:
@@ -126,22 +135,19 @@ class ConstrainedSearch(ABC):
         best = _State(*map(np.array, best))
         todo = todo[np.isfinite(best.value + best.gradient.sum(axis=1)) & best.gradient.any(axis=1)]
         for _ in range(_MOST_STEPS):
-            if not len(todo):
-                break
-            old, wanted = _State(*(part[todo] for part in best)), self.wanted[todo]
+            old = _State(*(part[todo] for part in best))
             tangent = self._tangent(old, damping[todo])
+            before, promised = self._prospects(todo, old, tangent)
+            # Results of format 3 take the last, negligible step too.
+            going = (promised - before > tolerance[todo]) | self.squares.fine_searches
+            if not going.any():
+                break
+            if not going.all():
+                todo, before, promised = todo[going], before[going], promised[going]
+                old, tangent = _State(*(x[going] for x in old)), _Steps(*(x[going] for x in tangent))
             new = self._stepped(todo, old, tangent)
             new = self._stepped(todo, new, self._tangent(new, _HOLDING))
-            radius, spread = self._radius(tangent, wanted), tangent.spread
-            hoped = (tangent.centre + radius * spread, tangent.floor + radius**2)
-            before, after, promised = (
-                self._merit(value, excess, wanted, abs(radius).clip(1e-3), spread)
-                for value, excess in (
-                    (old.value, self._excess(old)),
-                    (new.value, self._excess(new)),
-                    hoped,
-                )
-            )
+            after = self._prospects(todo, new, tangent)[0]
             good = (after > before) & np.isfinite(
                 new.gradient.sum(axis=1) + new.rows.sum(axis=(1, 2))
             )
@@ -149,7 +155,7 @@ class ConstrainedSearch(ABC):
                 kept[todo[good]] = moved[good]
             poor = after - before < (promised - before) / 4
             # Marquardt's rule damps more after a bad step, and less after a good one.
-            damping[todo] *= np.select([~good, poor], [10.0, 3.0], 0.1)
+            damping[todo] *= np.where(good, np.where(poor, 3.0, 0.1), 10.0)
             todo = todo[(promised - before > tolerance[todo]) & (damping[todo] < _HOLDING)]
         return best.at
 

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -22,7 +22,7 @@ import numpy as np
 
 from simconf.bands.limits.ascent import Highest, Nearest
 from simconf.bands.limits.protocol import PointLimits
-from simconf.engine.arrays import Array, dots, norms
+from simconf.engine.arrays import Array, norms
 from simconf.engine.rowmaps import ROUNDING
 from simconf.estimands.slope import Slope
 from simconf.estimands.target import Target
@@ -45,9 +45,9 @@ _FAR = 8.0
 _OVERSTEP = 1e-3
 #: Where groups share no coefficient, only each group's best fits at these values of c are paired.
 _RADII = np.array([0.4, 0.9, 1.4, 1.8, 2.2, 2.6, 3.1, 4, 6, 12, 1e3])
-#: For each target that is still in use, its limits at the sets of points that were last asked for.
-_RECENT: WeakKeyDictionary[Target, dict[Any, Array]] = WeakKeyDictionary()
-_MOST_RECENT = 64
+#: For each target that is still in use, both its limits at the points that were last asked for.
+_RECENT: WeakKeyDictionary[Target, dict[Any, list[float]]] = WeakKeyDictionary()
+_MOST_RECENT = 10_000
 
 
 class Conditional(NamedTuple):
@@ -58,9 +58,12 @@ class Conditional(NamedTuple):
     excess: Array
 
     def limit(self, c: float, least_error: Array | float = 0.0) -> Array:
-        room = np.sqrt((c**2 - self.excess).clip(0) * (self.variance + least_error**2))
-        fits = (self.excess <= c**2 * (1 + _OVERSTEP) + ROUNDING) & ~np.isnan(self.value + room)
-        return np.where(fits, self.value + room, -np.inf)
+        fits = self.excess <= c**2 * (1 + _OVERSTEP) + ROUNDING
+        found = self.variance + least_error**2
+        found *= np.where(fits, (c**2 - self.excess).clip(0), np.nan)
+        np.sqrt(found, out=found)
+        found += self.value
+        return np.fmax(found, -np.inf, out=found)
 
     def touching(self, wanted: Array, least_error: Array) -> Array:
         """The least c at which `limit` reaches the wanted value."""
@@ -112,7 +115,10 @@ class _Candidates(NamedTuple):
 
 
 class TableSearch(ABC):
-    """Searches for some quantities that involve the same levels, each times its `sign`."""
+    """Searches for some quantities that involve the same levels, each times its `sign`.
+
+    That has a row for each side that is wanted.
+    """
 
     #: Where remote curves fit, the shares of c whose leaders in the table each start a search.
     _RESTARTS: tuple[float, ...] = (1, 0.5)
@@ -120,7 +126,8 @@ class TableSearch(ABC):
     def __init__(self, model: Model, levels: tuple[int, ...], sign: Array) -> None:
         squares, estimates = model.squares, model.estimates
         assert squares is not None
-        self._sign, self._curve, shared = sign, squares.curve, squares.curve.has_shared
+        self._sign, (self._sides, self._size) = sign.ravel(), sign.shape
+        self._curve, shared = squares.curve, squares.curve.has_shared
         self._whole = separable(squares, estimates.sigma, (0,) if shared else levels)
         # More damping than the weakest direction's curvature would end a search before it began.
         self._damping = min(self._whole.least_curvature / 10, 1e-3)
@@ -139,25 +146,37 @@ class TableSearch(ABC):
     def _tabulated(
         self, levels: tuple[int, ...], part: Separable, fits: ConditionalFits
     ) -> tuple[Array, Array]:
-        """What one part adds to each quantity at each of its fits, and the variance of that."""
+        """What one part adds to each quantity at each of its fits, and the variance of that.
+
+        The quantities are those of one side, without their signs.
+        """
 
     @abstractmethod
     def _exactly(self, *coefficients: Array) -> Conditional:
         """What these coefficients give, which have a row for each quantity."""
 
-    @cached_property
-    def _candidates(self) -> _Candidates:
-        each = []
+    def _candidates(self, c: float = np.inf) -> Iterator[_Candidates]:
+        """For each side, the tabulated fits that may matter for constants up to c."""
+        found = []
         for levels, part, fits in self._parts:
-            found = Conditional(*self._tabulated(levels, part, fits), fits.excess[None])
-            each.append(_Candidates(found, (np.arange(len(fits.excess))[None],)))
-        return reduce(_Candidates.plus, each)
+            if not part.squares.fine_searches:
+                # A part that fits better than the estimates would leave the others more room.
+                least = sum(other.excess[0] for *_, other in self._parts)
+                allowed = c**2 * (1 + _OVERSTEP) + ROUNDING - min(least, 0)
+                fits = fits.take(slice(max(np.count_nonzero(fits.excess <= allowed), 1)))
+            found.append((*self._tabulated(levels, part, fits), fits.excess[None]))
+        for sign in self._sign.reshape(self._sides, -1, 1):
+            each = (
+                _Candidates(Conditional(sign * value, variance, e), (np.arange(e.size)[None],))
+                for value, variance, e in found
+            )
+            yield reduce(_Candidates.plus, each)
 
-    def _start(self, scores: Array) -> Array:
+    def _start(self, candidates: _Candidates, scores: Array) -> Array:
         """For each point, the coefficients of the candidate with the highest score."""
         columns = self._whole.columns
-        start = np.tile(self._curve.estimates[columns], (len(self._sign), 1))
-        chosen = self._candidates.take(scores.argmax(axis=1)[:, None])
+        start = np.tile(self._curve.estimates[columns], (len(scores), 1))
+        chosen = candidates.take(scores.argmax(axis=1)[:, None])
         for (_, part, fits), rows in zip(self._parts, chosen.rows):
             start[:, np.searchsorted(columns, part.columns)] = fits.coefficients[rows[:, 0]]
         return start
@@ -166,7 +185,8 @@ class TableSearch(ABC):
         # A remote curve may lead the table and yet not be the best once refined. The leader for a
         # smaller constant lies nearer the estimates.
         radii = c * np.array(self._RESTARTS if self._least_remote < c**2 else [1])
-        starts = [self._start(self._candidates.fits.limit(radius)) for radius in radii]
+        sides = [[self._start(side, side.fits.limit(r)) for r in radii] for side in self._candidates(c)]
+        starts = np.concatenate(sides, axis=1)
         search = Highest(self._whole.squares, self._goal, np.full(len(se), c), self._damping)
         tried = self._exactly(starts[0], *map(search.run, starts))
         found = tried.limit(c, _LEAST_ERROR * se[:, None]).max(axis=1)
@@ -177,15 +197,16 @@ class TableSearch(ABC):
         # The table is sparse among the poor fits that a distant value needs, so the search starts
         # from the fit that is best once its standard error is widened to bridge the gaps.
         between = np.clip(_BETWEEN_ROWS * abs(wanted - estimate), se / 10, se)
+        (candidates,) = self._candidates()
         proven, likely = (
-            self._candidates.fits.touching(wanted[:, None], error[:, None])
+            candidates.fits.touching(wanted[:, None], error[:, None])
             for error in (_LEAST_ERROR * se, between)
         )
         search, start = (
             Nearest(self._whole.squares, self._goal, wanted, self._damping),
-            self._start(-likely),
+            self._start(candidates, -likely),
         )
-        tried = [self._start(-proven), search.run(start, _roughness(likely.min(axis=1)))]
+        tried = [self._start(candidates, -proven), search.run(start, _roughness(likely.min(axis=1)))]
         if self._curve.has_shared and len(levels := self._parts[0][0]) > 1 and not wanted.any():
             # One curve for all the levels is known to give no difference.
             tried.append(np.tile(one_curve(self._whole.squares, levels)[0], (len(start), 1)))
@@ -198,13 +219,13 @@ Batches = Callable[[Array, Array], Iterator[tuple[Array, TableSearch]]]
 
 
 class _AtPoints(TableSearch):
-    """A target at some points; `sign` has a row for each side that is wanted."""
+    """A target at some points."""
 
     def __init__(
         self, target: Target, points: Points, levels: tuple[int, ...], sign: Array
     ) -> None:
-        super().__init__(target.model, levels, sign.ravel())
-        self._target, self._points, (self._sides, self._size) = target, points, sign.shape
+        super().__init__(target.model, levels, sign)
+        self._target, self._points = target, points
         self._stencil = target.quantity.stencil(target.model, points)
         # All the stencil's places in one array, since a call of the formula costs more than a row.
         weights, places = zip(*self._stencil)
@@ -220,11 +241,12 @@ class _AtPoints(TableSearch):
         point = which % self._size
         weights = self._sign[which] * self._weights[:, point]
         places = {name: x[:, point].ravel() for name, x in self._places.items()}
-        rows = self._whole.squares.curve.values(
-            {**places, COEFFICIENTS: np.tile(at, (len(weights), 1))}
-        )
-        rows = (weights[..., None] * rows.reshape(*weights.shape, -1)).sum(axis=0)
-        return dots(rows[:, :-1], at) + rows[:, -1], rows[:, :-1]
+        curve, at = self._whole.squares.curve, np.concatenate([at] * len(weights))
+        value, gradient = curve.tangent(places, at)
+        if (past := curve.past_a_pole(places, at)).any():
+            value, gradient[past] = np.where(past, np.nan, value), np.nan
+        gradient = np.einsum("sn,snj->nj", weights, gradient.reshape(*weights.shape, -1))
+        return (weights * value.reshape(weights.shape)).sum(axis=0), gradient
 
     def _exact_goal(self, which: Array, at: Array) -> tuple[Array, Array]:
         """From the target itself, of which a slope's stencil is only an approximation."""
@@ -245,16 +267,14 @@ class _AtPoints(TableSearch):
                 value += weight * offset
                 for slot, column in zip(curve.slots[level, part.linear], basis):
                     gradients[slot] = gradients.get(slot, 0) + weight * column
-        variance = np.zeros(shape)
-        if gradients:
-            slots = list(gradients)
-            gradient = np.stack([np.broadcast_to(gradients[j], shape) for j in slots], axis=1)
-            value += (fits.coefficients[:, None, slots] @ gradient)[:, 0]
-            root = fits.root[:, np.searchsorted(part.linear_columns, slots)]
-            whitened = root.transpose(0, 2, 1) @ gradient
-            variance = np.einsum("nij,nij->nj", whitened, whitened)
-        value, variance = (np.tile(x.T, (self._sides, 1)) for x in (value, variance))
-        return self._sign[:, None] * value, variance
+        if not gradients:
+            return value.T, np.zeros(shape).T
+        slots = list(gradients)
+        gradient = np.stack([np.broadcast_to(gradients[j], shape) for j in slots], axis=1)
+        value += (fits.coefficients[:, None, slots] @ gradient)[:, 0]
+        root = fits.root[:, np.searchsorted(part.linear_columns, slots)]
+        whitened = root.transpose(0, 2, 1) @ gradient
+        return value.T, np.einsum("nij,nij->nj", whitened, whitened).T
 
     def _exactly(self, *coefficients: Array) -> Conditional:
         """The conditional fits at these nonlinear coefficients, computed afresh for each point."""
@@ -300,18 +320,21 @@ class Profile(PointLimits):
     @np.errstate(all="ignore")
     def limit(self, c: float) -> Array:
         # Both limits come from one look at the table. A summary and a plot ask for them again.
-        recent = _RECENT.setdefault(self._target, {})
-        key = (abs(c), *((name, x.tobytes()) for name, x in sorted(self._points.items())))
-        if (found := recent.get(key)) is None:
-            found, sign = np.tile(self.estimate, (2, 1)), np.outer([-1, 1], np.ones(len(self.se)))
-            wanted = np.isfinite(self.estimate) & (c != 0)
+        recent, size = _RECENT.get(self._target, {}), len(self.se)
+        names = tuple(sorted(self._points))
+        columns = (np.broadcast_to(self._points[name], size).tolist() for name in names)
+        keys = list(zip([(abs(c), names)] * size, *columns))
+        found = np.reshape([recent.get(key, [np.nan] * 2) for key in keys], (size, 2)).T
+        if (new := np.isnan(found[0])).any():
+            found[:, new], sign = self.estimate[new], np.outer([-1, 1], np.ones(size))
+            wanted = new & np.isfinite(self.estimate) & (c != 0)
             for which, batch in _batches(self._target, self._points, sign, wanted):
                 highest = batch.limit(abs(c), np.tile(self.se[which], 2))
                 found[:, which] = sign[:, which] * highest.reshape(2, -1)
-            if len(recent) >= _MOST_RECENT:
-                recent.clear()
-            recent[key] = found
-        return found[int(c > 0)].copy()
+            kept = recent if len(recent) < _MOST_RECENT else {}
+            kept.update(zip(keys, found.T.tolist()))
+            _RECENT[self._target] = kept
+        return found[int(c > 0)]
 
     def touching(self, value: Array | float) -> Array:
         batches = partial(_batches, self._target, self._points)

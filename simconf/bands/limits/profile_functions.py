@@ -33,15 +33,15 @@ _STEP = 1e-5
 
 
 class _OfFunctions(TableSearch):
-    """Some of the functions; `sign` has a row for each side that is wanted."""
+    """Some of the functions."""
 
     _RESTARTS = (1, 0.85, 0.6, 0)
 
     def __init__(
         self, model: Model, functions: Functions, some: Array, levels: tuple[int, ...], sign: Array
     ) -> None:
-        super().__init__(model, levels, sign.ravel())
-        self._functions, self._some, self._sides = functions, some, len(sign)
+        super().__init__(model, levels, sign)
+        self._functions, self._some = functions, some
         self._fitted = self._whole.squares.curve.estimates
 
     def _goal(self, which: Array, at: Array) -> tuple[Array, Array]:
@@ -61,8 +61,7 @@ class _OfFunctions(TableSearch):
         # The parts' changes are added up, and so each has only its share of the estimate.
         value = value[:, 1:] - value[:, :1] * (1 - 1 / len(self._parts))
         whitened = np.einsum("fni,nij->fnj", gradient[:, 1:, own[part.linear_columns]], fits.root)
-        value, variance = (np.tile(x, (self._sides, 1)) for x in (value, norms(whitened) ** 2))
-        return self._sign[:, None] * value, variance
+        return value, norms(whitened) ** 2
 
     def _exactly(self, *coefficients: Array) -> Conditional:
         """A function may bend in the linear coefficients, so its tangent is taken where it is."""

@@ -12,6 +12,7 @@ import numpy as np
 from simconf.engine.arrays import Array
 from simconf.formulas.design import Term, matrix
 from simconf.formulas.expression import Expression, names_in
+from simconf.formulas.nonlinear.dual import Dual
 from simconf.formulas.nonlinear.tangent import COEFFICIENTS, Tangent
 from simconf.formulas.variables import Points, Variable, count
 from simconf.storage.schema import stored
@@ -43,6 +44,8 @@ class Curve(Tangent):
     signs: tuple[float, ...] = ()
     #: Linear terms that are added to a named curve. Their coefficients are the last parameters.
     added: tuple[Term, ...] = ()
+    #: Whether the formula takes dual numbers, which are the quickest way to its gradient.
+    dual: bool = False
 
     def plus(self, terms: Sequence[Term], variables: Iterable[Variable]) -> Curve:
         """The curve with linear terms added, whose coefficients all levels share."""
@@ -104,13 +107,29 @@ class Curve(Tangent):
             for v in used
         }
 
+    @cached_property
+    def _one_curve(self) -> bool:
+        return bool((self.slots == self.slots[0]).all())
+
+    def _parameters(self, points: Points, coefficients: Array) -> tuple[Array, Points]:
+        """Each parameter's slot, or its row of slots if those differ by point; and its values."""
+        levels = self.levels_at(points)
+        if self._one_curve or len(levels) == 1:
+            slots = self.slots[0 if self._one_curve else levels[0]]
+            return slots, {name: coefficients[..., j] for name, j in zip(self.parameters, slots)}
+        slots, (rows, width) = self.slots.T.take(levels, axis=1), coefficients.shape[-2:]
+        places = slots if rows == 1 else slots + width * (np.arange(len(levels)) % rows)
+        flat = coefficients.reshape(*coefficients.shape[:-2], -1)
+        return slots, {name: flat.take(j, axis=-1) for name, j in zip(self.parameters, places)}
+
     def _inputs(self, points: Points, coefficients: Array) -> tuple[Points, Array]:
         """The formula's columns, parameters among them, and where those lie in the coefficients."""
         size = max(count(points), len(coefficients))
-        columns = {name: np.broadcast_to(x, size) for name, x in self._data(points).items()}
-        slots = self.slots[np.broadcast_to(self.levels_at(points), size)]
-        first = coefficients.shape[1] * (np.arange(size) % len(coefficients))
-        return columns | dict(zip(self.parameters, coefficients.take(first + slots.T))), slots
+        slots, values = self._parameters(points, coefficients)
+        if 1 < len(coefficients) < size:  # the rows of coefficients take turns
+            values = {name: np.tile(x, size // len(x)) for name, x in values.items()}
+        columns = (self._data(points) | values).items()
+        return {name: np.broadcast_to(x, size) for name, x in columns}, slots.T
 
     def basis(self, points: Points, coefficients: Array, linear: Array) -> tuple[Array, Array]:
         """The curve as an offset and a column for each `linear` parameter; NaN past a pole.
@@ -120,28 +139,36 @@ class Curve(Tangent):
         levels = self.levels_at(points)
         slots = self.slots[levels[:1] if (levels == levels[0]).all() else levels]
         values = list(coefficients[:, slots].transpose(2, 0, 1))
-        # Steps of the estimates' own size are not lost in the rounding of the offset.
-        steps = abs(self.estimates[self.slots[:, linear]]).max(axis=0)
-        steps = np.where(steps > 0, steps, 1.0)
-        for j, unit in zip(np.flatnonzero(linear), np.eye(len(steps), len(steps) + 1, 1)):
-            values[j] = (unit * np.append(0, steps))[:, None, None]
         columns = self._data(points) | dict(zip(self.parameters, values))
-        shape = (len(steps) + 1, len(coefficients), count(points))
+        moved = [self.parameters[j] for j in np.flatnonzero(linear)]
+        found = np.empty((len(moved) + 1, len(coefficients), count(points)))
         assert self.expression is not None
-        found = self._crossed(self.expression, columns, shape)
-        moved = {self.parameters[j] for j in np.flatnonzero(linear)}
+        if self.dual and moved:
+            zeros = {name: Dual(np.float64(0), {j: 1}) for j, name in enumerate(moved, 1)}
+            line = self.expression(columns | zeros)
+            for j, column in {0: line.value, **line.slopes}.items():
+                found[j] = column
+        else:
+            # Steps of the estimates' own size are not lost in the rounding of the offset.
+            steps = abs(self.estimates[self.slots[:, linear]]).max(axis=0)
+            steps = np.where(steps > 0, steps, 1.0)
+            units = np.eye(len(steps), len(steps) + 1, 1) * np.append(0, steps)
+            stepped = columns | dict(zip(moved, units[:, :, None, None]))
+            found[:] = self._crossed(self.expression, stepped, found.shape)
+            found[1:] = (found[1:] - found[0]) / steps[:, None, None]
         for denominator, sign, names in zip(self.denominators, self.signs, self._names_below):
-            if not moved & names:
-                past = sign * self._crossed(denominator, columns, shape)[0] < 0
-                found = np.where(past, np.nan, found) if past.any() else found
-        return found[0], (found[1:] - found[0]) / steps[:, None, None]
+            if names.isdisjoint(moved):
+                past = sign * self._crossed(denominator, columns, found.shape[1:]) < 0
+                if past.any():
+                    found[:, past] = np.nan
+        return found[0], found[1:]
 
     @cached_property
     def _names_below(self) -> list[set[str]]:
         return [set(names_in(denominator.code)) for denominator in self.denominators]
 
     def _crossed(self, expression: Expression, columns: Points, shape: tuple[int, ...]) -> Array:
-        if self._broadcasts:
+        if self.dual or self._broadcasts:
             return np.broadcast_to(expression(columns), shape)
         flat = {name: np.broadcast_to(x, shape).ravel() for name, x in columns.items()}
         return np.broadcast_to(np.asarray(expression(flat), float), math.prod(shape)).reshape(shape)
@@ -176,8 +203,32 @@ class Curve(Tangent):
         moved = ({name: columns[name] + step} for name, step in zip(self.parameters, steps))
         return np.array([self._evaluate(columns | column) for column in moved])
 
+    def _by_dual_numbers(self, points: Points, coefficients: Array) -> tuple[Array, Array]:
+        """The coefficients lie along the last axis, and the others broadcast against the points."""
+        assert self.expression is not None
+        slots, values = self._parameters(points, coefficients)
+        duals = {name: Dual(x, {j: 1}) for j, (name, x) in enumerate(values.items())}
+        found = self.expression(self._data(points) | duals)
+        shape = np.broadcast_shapes(coefficients.shape[:-1], (count(points),))
+        value, gradient = np.empty(shape), np.zeros((*shape, coefficients.shape[-1]))
+        value[...], where = found.value, np.arange(shape[-1]) if slots.ndim > 1 else slice(None)
+        for j, slope in found.slopes.items():
+            gradient[..., where, slots[j]] = slope
+        return value, gradient
+
+    def tangents(self, points: Points, coefficients: Array) -> tuple[Array, Array]:
+        """The `tangent` at all the points, for each row of the coefficients in turn."""
+        if self.dual:
+            return self._by_dual_numbers(points, coefficients[:, None])
+        shape = (len(coefficients), count(points), -1)
+        tiled = {name: np.tile(x, shape[0]) for name, x in points.items()}
+        value, gradient = self.tangent(tiled, np.repeat(coefficients, shape[1], axis=0))
+        return value.reshape(shape[:2]), gradient.reshape(shape)
+
     @np.errstate(all="ignore")
     def tangent(self, points: Points, coefficients: Array) -> tuple[Array, Array]:
+        if self.dual:
+            return self._by_dual_numbers(points, coefficients)
         columns, slots = self._inputs(points, coefficients)
         value = np.asarray(self._evaluate(columns), dtype=float)
         scales = abs(np.array([columns[name] for name in self.parameters]))
@@ -197,17 +248,23 @@ class Curve(Tangent):
         return value, gradient
 
     def denominator_signs(self, points: Points, coefficients: Array) -> Array:
-        columns, slots = self._inputs(points, coefficients)
-        each = [np.broadcast_to(below(columns), len(slots)) for below in self.denominators]
-        return np.sign(np.reshape(each, (len(each), len(slots))))
+        found = np.empty((len(self.denominators), max(count(points), len(coefficients))))
+        if self.dual:  # NumPy's own functions broadcast their arguments
+            columns = self._data(points) | self._parameters(points, coefficients)[1]
+        else:
+            columns = self._inputs(points, coefficients)[0]
+        for row, below in zip(found, self.denominators):
+            row[:] = below(columns)
+        return np.sign(found)
+
+    def past_a_pole(self, points: Points, coefficients: Array) -> Array:
+        signs = self.denominator_signs(points, coefficients)
+        return np.asarray((signs * np.array(self.signs)[:, None] < 0).any(axis=0))
 
     @np.errstate(all="ignore")
     def values(self, points: Points) -> Array:
         columns = super().values(points)
-        if self.denominators:
-            coefficients = points.get(COEFFICIENTS, self.estimates[None])
-            past = (self.denominator_signs(points, coefficients).T * self.signs < 0).any(axis=1)
-            columns[past] = np.nan
+        columns[self.past_a_pole(points, points.get(COEFFICIENTS, self.estimates[None]))] = np.nan
         return columns
 
     def valid_range(self, variable: Variable) -> tuple[float, float]:

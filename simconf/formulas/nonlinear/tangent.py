@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from simconf.engine.arrays import Array
+from simconf.engine.arrays import Array, dots
 from simconf.formulas.design import Design, Product, Term
 from simconf.formulas.factor import Factor
 from simconf.formulas.variables import Points
@@ -38,7 +38,7 @@ class Tangent(Factor):
     def values(self, points: Points) -> Array:
         coefficients = points.get(COEFFICIENTS, self.estimates[None])
         value, gradient = self.tangent(points, coefficients)
-        return np.column_stack([gradient, value - (gradient * coefficients).sum(axis=1)])
+        return np.column_stack([gradient, value - dots(gradient, coefficients)])
 
     def _attempt(self, columns: Sequence[Array]) -> Array | None:
         return self.values({variable.name: x for variable, x in zip(self.variables, columns)})

@@ -16,6 +16,7 @@ import pandas as pd
 from scipy import ndimage
 
 from simconf.bands.limits.band import Limits
+from simconf.bands.limits.profile import Profile
 from simconf.bands.shapes.plain import Hyperbolic
 from simconf.bands.slices import Slice
 from simconf.engine.arrays import Array, product
@@ -239,9 +240,15 @@ def reference_of(limits: Limits, name: str) -> float | None:
 def _nodes(piece: Slice, ends: Window, scale: AxisScale, cuts: Array) -> Array:
     if piece.axis.discrete:
         return piece.axis.breakpoints
-    fewer = _FEWER if piece.limits.kind.rough else 1
+    kind = piece.limits.kind
+    fewer, x = _FEWER if kind.rough else 1, piece.axis.breakpoints
     even = scale.even(*ends, _NODES // fewer), np.linspace(*ends, _EVEN_NODES // fewer)
-    x = np.concatenate([piece.axis.breakpoints, cuts, *even])
+    if kind is Profile:
+        # An inversion has found the limits at these nodes, so others only fill the gaps between.
+        x, page = piece.axis.nodes(kind.even_nodes, 1), even[0]
+        bare = np.diff(np.searchsorted(x, page[::2])) == 0
+        even = page[1:-1:2][bare], np.array(ends)
+    x = np.concatenate([x, cuts, *even])
     return np.unique(x[(x >= ends[0]) & (x <= ends[1])])
 
 

@@ -84,7 +84,11 @@ def get_axes(
     shrink = min(TALLEST_FRAME / (2.4 * rows), 1)
     size = size if count == 1 else (3.2 * shrink * columns + 0.7, 2.4 * shrink * rows + 0.9)
     figure = plt.figure(figsize=size, layout="constrained")
-    return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    # The frames take no room beyond their ticks, and measuring each lays out all the ticks again.
+    for spine in (spine for subplot in axes for spine in subplot.spines.values()):
+        spine.set_in_layout(False)
+    return axes
 
 
 def check_panels(count: int) -> None:

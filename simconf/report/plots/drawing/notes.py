@@ -76,7 +76,8 @@ def _pixels_along(line: Any) -> Array:
 
 def _covered(low: Array, high: Array, pixels: Array) -> Array:
     """How many of the pixels each box holds."""
-    return ((pixels >= low[:, None]) & (pixels <= high[:, None])).all(axis=2).sum(axis=1)
+    across, up = ((x >= a[:, None]) & (x <= b[:, None]) for x, a, b in zip(pixels.T, low.T, high.T))
+    return (across & up).sum(axis=1)
 
 
 def _crosses(start: Array, ends: Array, other: tuple[Array, Array]) -> Array:

@@ -65,9 +65,16 @@ class _PlainNumbers(ticker.Formatter):
 
     def __call__(self, x: float, pos: int | None = None) -> str:
         axis: Any = self.axis
-        if x and any(tick and not 1e-6 < tick < 1e6 for tick in axis.get_majorticklocs()):
-            return np.format_float_scientific(x, 3, trim="-", exp_digits=1).replace("+", "")
-        return np.format_float_positional(x, 9, fractional=False, trim="-")
+        return _label(x, axis.get_majorticklocs())
+
+    def format_ticks(self, values: Any) -> list[str]:
+        return [_label(x, values) for x in values]
+
+
+def _label(x: float, ticks: Any) -> str:
+    if x and any(tick and not 1e-6 < tick < 1e6 for tick in ticks):
+        return np.format_float_scientific(x, 3, trim="-", exp_digits=1).replace("+", "")
+    return np.format_float_positional(x, 9, fractional=False, trim="-")
 
 
 def set_levels(axis: Any, scale: AxisScale) -> None:
