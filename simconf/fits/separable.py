@@ -138,7 +138,10 @@ def _orthonormal(columns: Array, general: bool) -> tuple[Array, Array]:
     the singular vectors, at a small part of the cost of a general decomposition.
     """
     if len(columns) == 2 and not general:
-        short, turn = norms(columns).min(axis=0) < 1 - 1e-12, np.sqrt(0.5) * np.array([[1, 1], [1, -1]])
+        short, turn = (
+            norms(columns).min(axis=0) < 1 - 1e-12,
+            np.sqrt(0.5) * np.array([[1, 1], [1, -1]]),
+        )
         left = (turn @ columns.reshape(2, -1)).reshape(columns.shape)
         left[:, short], right = columns[:, short], np.where(short[:, None, None], np.eye(2), turn)
         singular = norms(left).T

@@ -13,6 +13,7 @@ from scipy import special, stats
 from validation import nonlinear_limits
 
 import simconf as sc
+from simconf.formulas.nonlinear.dual import Dual
 
 DATA = pd.read_csv(Path(__file__).parents[1] / "fits" / "doses.csv")
 DOSES = np.r_[0, np.geomspace(0.01, 100, 12)]
@@ -225,3 +226,32 @@ def test_a_sudden_step_beside_a_dose_is_in_the_band_if_it_fits(seed, midpoint, a
     )
     row = band.predict({"x": [at]}).iloc[0]
     assert row["lower"] < lowest + 0.01 * row["se"]
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "a / (1 + (x / b) ** c)",
+        "a / (1 + np.exp(c * (np.log(b) - np.log(x))))",
+        "-a * np.expm1(-x / np.sqrt(b)) + np.log10(c + x) + 2**c",
+    ],
+)
+def test_dual_numbers_agree_with_differences_even_at_a_dose_of_zero(code):
+    at = {"a": np.float64(2), "b": np.float64(3), "c": np.float64(0.6)}
+
+    def curve(parameters):
+        with np.errstate(all="ignore"):
+            return eval(code, {"np": np, "x": DOSES, **at, **parameters})
+
+    found = curve({name: Dual(x, {j: 1}) for j, (name, x) in enumerate(at.items())})
+    np.testing.assert_array_equal(found.value, curve({}))
+    for j, (name, x) in enumerate(at.items()):
+        expected = (curve({name: x + 1e-6}) - curve({name: x - 1e-6})) / 2e-6
+        np.testing.assert_allclose(found.slopes[j], expected, atol=1e-8)
+
+
+def test_a_limit_does_not_depend_on_the_points_asked_for_before():
+    fit = sc.nls("y ~ emax(dose)", DATA)
+    fresh, used = (fit.sim_band(method="pointwise") for _ in range(2))
+    used.predict({"dose": DOSES[::3]})
+    pd.testing.assert_frame_equal(*(band.predict({"dose": DOSES}) for band in (fresh, used)))

@@ -269,3 +269,24 @@ def test_a_ratio_of_relative_doses_is_not_called_exact():
     potency = fit.relative_potency("sex", {"dose": (0, 1)}, fraction=0.5)
     assert potency.method.startswith("approximate")
     assert "With about 95% confidence" in potency.summary().as_text()
+
+
+def test_reports_state_where_the_doses_were_sought():
+    conc = np.tile(np.repeat(10000 / 4.0 ** np.arange(8), 2), 2)
+    y = 100 / (1 + conc / np.repeat([30, 120], 16)) + 3 * np.sin(np.arange(32) ** 2)
+    wells = pd.DataFrame({"conc": conc, "y": y, "g": np.repeat(["A", "B"], 16)})
+    fit = sc.nls("y ~ emax(conc)", wells, by="g")
+    assert "conc in [0, 30000]" in str(fit.effective_dose(50, rtol=0.01).region)
+    potency = fit.relative_potency("g", control="B", fraction=0.5)
+    text = " ".join(str(potency.summary()).split())
+    assert "conc in [0, inf]" in text
+    assert "ED50 of its contrast's second level over that of its first" in text
+    assert "B / A" not in text
+    ratio = fit.params["ed50[B]"] / fit.params["ed50[A]"]
+    assert potency.to_frame().loc["A / B", "estimate"] == pytest.approx(ratio)
+
+
+def test_a_named_curve_cannot_lose_its_constant():
+    with pytest.raises(sc.SimconfError, match="write it out"):
+        sc.nls("y ~ emax(dose) + age - 1", TRIAL)
+    assert len(sc.nls("y ~ michaelis_menten(dose) + sex - 1", TRIAL).params) == 4

@@ -144,7 +144,10 @@ class ConstrainedSearch(ABC):
                 break
             if not going.all():
                 todo, before, promised = todo[going], before[going], promised[going]
-                old, tangent = _State(*(x[going] for x in old)), _Steps(*(x[going] for x in tangent))
+                old, tangent = (
+                    _State(*(x[going] for x in old)),
+                    _Steps(*(x[going] for x in tangent)),
+                )
             new = self._stepped(todo, old, tangent)
             new = self._stepped(todo, new, self._tangent(new, _HOLDING))
             after = self._prospects(todo, new, tangent)[0]

@@ -185,8 +185,10 @@ class TableSearch(ABC):
         # A remote curve may lead the table and yet not be the best once refined. The leader for a
         # smaller constant lies nearer the estimates.
         radii = c * np.array(self._RESTARTS if self._least_remote < c**2 else [1])
-        sides = [[self._start(side, side.fits.limit(r)) for r in radii] for side in self._candidates(c)]
-        starts = np.concatenate(sides, axis=1)
+        sides = [
+            [self._start(side, side.fits.limit(r)) for r in radii] for side in self._candidates(c)
+        ]
+        starts = list(map(np.vstack, zip(*sides)))
         search = Highest(self._whole.squares, self._goal, np.full(len(se), c), self._damping)
         tried = self._exactly(starts[0], *map(search.run, starts))
         found = tried.limit(c, _LEAST_ERROR * se[:, None]).max(axis=1)
@@ -206,7 +208,10 @@ class TableSearch(ABC):
             Nearest(self._whole.squares, self._goal, wanted, self._damping),
             self._start(candidates, -likely),
         )
-        tried = [self._start(candidates, -proven), search.run(start, _roughness(likely.min(axis=1)))]
+        tried = [
+            self._start(candidates, -proven),
+            search.run(start, _roughness(likely.min(axis=1))),
+        ]
         if self._curve.has_shared and len(levels := self._parts[0][0]) > 1 and not wanted.any():
             # One curve for all the levels is known to give no difference.
             tried.append(np.tile(one_curve(self._whole.squares, levels)[0], (len(start), 1)))

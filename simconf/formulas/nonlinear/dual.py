@@ -1,7 +1,8 @@
 """Derivatives of a formula in its parameters, by forward automatic differentiation.
 
 A dual number carries its derivatives through each operation by the chain rule. So one evaluation of
-a formula gives its value and its whole gradient, where the complex step takes one for each parameter.
+a formula gives its value and its whole gradient, where the complex step takes one for each
+parameter.
 """
 
 from __future__ import annotations
@@ -35,7 +36,11 @@ def _times(a: Any, b: Any) -> Any:
     if isinstance(b, int):
         return _times(b, a)
     product = a * b
-    return np.where((a == 0) | (b == 0), 0.0, product) if np.isnan(np.vdot(product, product)) else product
+    return (
+        np.where((a == 0) | (b == 0), 0.0, product)
+        if np.isnan(np.vdot(product, product))
+        else product
+    )
 
 
 class Dual(NDArrayOperatorsMixin):

@@ -77,7 +77,11 @@ def split_linear_terms(
     curves = [t for t in terms if any(re.search(rf"\b{name}\(", f.name()) for f in t.factors)]
     rest = [term for term in terms if term not in curves]
     alone = len(curves) == 1 and len(curves[0].factors) == 1 and any(t.factors for t in rest)
-    if not alone or set(started) - set(NAMED[name].parameters):
+    named = NAMED[name]
+    # No "- 1" can take away a curve's own constant.
+    keeps_constant = named.template.startswith(f"{named.parameters[0]} + ")
+    alone &= patsy.INTERCEPT in rest or not keeps_constant
+    if not alone or set(started) - set(named.parameters):
         return formula, None
     return f"{left}~ {curves[0].name()}", patsy.ModelDesc([], rest).describe()
 

@@ -209,9 +209,8 @@ def _relative_doses(
         ends = for_side(ends, settings.side)
         ends = ends.clip(*curves.ends) if curves.has_profile else ends
         sets = [[(low, high)] for low, high in ends.T.tolist()]
-        if given is None and isinstance(part := domain.part_of(dose), Interval):
-            whole = replace(part, low=curves.start, high=curves.end)
-            domain = replace(domain, parts=tuple(whole if p is part else p for p in domain.parts))
+        if given is None:
+            domain = curves.between_ends(domain)
             limits = replace(limits, domain=domain)
     else:
         # The gap rises, so it can reach zero no sooner than its upper limit does.

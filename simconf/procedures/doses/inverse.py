@@ -89,6 +89,7 @@ def whole_extent(target: Target, name: str) -> tuple[Any, Any]:
     if not target.model.is_linear:  # it has no band on an unbounded region, nor up to a pole
         low, high = variable.range
         far = np.array([low, high]) + _NONLINEAR_REACH * (high - low) * np.array([-1, 1])
+        far = far.round(1 - int(np.floor(np.log10(high - low or 1.0))))  # reports state these ends
         first, last = far.clip(*np.where(ends == 0, 0, (ends + variable.range) / 2)).tolist()
         return (variable.value(first), variable.value(last)) if variable.clock else (first, last)
     if variable.clock is None and any(f.expression for f in design.factors_of(name, target.terms)):

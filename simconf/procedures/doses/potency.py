@@ -188,6 +188,7 @@ def relative_potency(
             curve, dose, cells, pairs, given_ends(region, domain, dose)
         )
         answer, ends = _by_doses(curves, compared, fraction, settings), curves.ends
+        domain = curves.between_ends(domain)
     elif model.has_profile and not curve.averaged:
         answer = _by_halfway_doses(curve, dose, cells, pairs, settings)
     found, constant, ratio = answer or _by_gaps(curve, dose, cells, pairs, settings)

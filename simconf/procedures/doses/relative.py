@@ -237,6 +237,13 @@ class DoseResponse:
         cells = tuple(zip([{}, {self.name: start}, {self.name: end}], weights.tolist()))
         return replace(self.curve, quantity=Contrast(self.curve.quantity, cells))
 
+    def between_ends(self, domain: Domain) -> Domain:
+        """The region with the dose running from end to end, as relative doses may."""
+        if not isinstance(part := domain.part_of(self.name), Interval):
+            return domain
+        whole = replace(part, low=self.start, high=self.end)
+        return replace(domain, parts=tuple(whole if p is part else p for p in domain.parts))
+
     @property
     def ends(self) -> tuple[float, float]:
         return float(self.start), float(self.end)

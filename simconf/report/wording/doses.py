@@ -143,13 +143,14 @@ def potency_report(
     resolution, model = resolution_for(frame["se"]), curve.model
     sets = [stretches(one, resolution) if one else "empty" for one in found[:_MOST_SHOWN]]
     estimates = Column.of_numbers("estimate", frame["estimate"].head(_MOST_SHOWN), resolution)
-    sign, moved = ("/", "times the ratio: above 1") if ratio else ("-", "plus the shift: above 0")
+    moved = "times the ratio" if ratio else "plus the shift"
+    stronger = f"Above {int(ratio)}, the first is the more potent."
     fieller = "are Fieller's, and " * curve.linear
     paragraphs = [
         f"{_confidence(curve, constant, len(frame))} the true {'ratio' if ratio else 'shift'}. The "
         f"sets {fieller}take the curves to be parallel, as the formula makes them.",
-        f"In B {sign} A, B at any value of {dose} does as much as A at that value {moved}, B is "
-        "the more potent.",
+        f"The first level of a contrast at any value of {dose} does as much as the second at "
+        f"that value {moved}. {stronger}",
     ]
     closing = [*phrases.constant_notes(constant), *phrases.model_notes(model)]
     if fraction and ends:
@@ -157,8 +158,8 @@ def potency_report(
             f"{_confidence(curve, constant, len(frame), False)} the true "
             f"{'ratio' if ratio else 'shift'}. The curves need not be parallel.",
             f"Each curve's ED{100 * fraction:g} is the {dose} at which it has gone {fraction:g} "
-            f"{_ends_words(dose, ends)}. B {sign} A is that of A "
-            f"{'over' if ratio else 'less'} that of B: above {int(ratio)}, B is the more potent.",
+            f"{_ends_words(dose, ends)}. A potency is the ED{100 * fraction:g} of its "
+            f"contrast's second level {'over' if ratio else 'less'} that of its first. {stronger}",
         ]
         profiled = model.has_profile and not curve.averaged
         closing = phrases.interval_notes(model, constant, profiled)
