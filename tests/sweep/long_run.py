@@ -9,6 +9,7 @@ import os
 
 import pytest
 from sweep.invariants import ALWAYS, BY_ASKING_AGAIN, sweep
+from sweep.plans import PILOTS, PLANNED, sweep_plan
 from sweep.tables import FITS, FORMULAS, PROCEDURES
 
 
@@ -18,3 +19,10 @@ from sweep.tables import FITS, FORMULAS, PROCEDURES
 def test_sweep(fit, procedure):
     seed = int(os.environ.get("SWEEP_SEED", 1))
     sweep(fit, procedure, seed, FORMULAS, ALWAYS + BY_ASKING_AGAIN)
+
+
+@pytest.mark.parametrize("procedure", PLANNED)
+@pytest.mark.parametrize("fit", PILOTS)
+@pytest.mark.filterwarnings("ignore::simconf.SimconfWarning")
+def test_plans(fit, procedure):
+    sweep_plan(fit, procedure, int(os.environ.get("SWEEP_SEED", 1)), FORMULAS, n_sim=30)

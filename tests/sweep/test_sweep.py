@@ -7,6 +7,7 @@ import pytest
 from sweep import invariants
 from sweep.cases import Case, Setting
 from sweep.invariants import ALWAYS, BY_ASKING_AGAIN, sweep
+from sweep.plans import PLANNED, sweep_plan
 from sweep.tables import FITS, FOR_EVERY_FIT, FORMULAS, PROCEDURES, options_of
 
 import simconf as sc
@@ -26,6 +27,11 @@ def test_sweep(fit, procedure, check):
     sweep(fit, procedure, 0, FORMULAS[:2], [*ALWAYS, check])
 
 
+@pytest.mark.parametrize("procedure", PLANNED)
+def test_plans(procedure):
+    sweep_plan("OLS", procedure, 0, FORMULAS[:2], n_sim=20)
+
+
 def test_a_nonlinear_band():
     """Most calls on such a fit are slow, so this one is not drawn at random."""
     case = Case(Setting("nls", "x", 0), "sim_band", {"region": "{'x': (X, 5 * X), 'g': 'b'}"})
@@ -36,7 +42,6 @@ def test_a_nonlinear_band():
 
 def test_the_tables_lack_no_class_procedure_or_option():
     methods = inspect.getmembers(sc.SimResults, inspect.isfunction)
-    # A plan's methods take these same options, and are checked in test_planning.py.
     assert {*PROCEDURES, "plan"} == {name for name, _ in methods if not name.startswith("_")}
     assert all(values for procedure in PROCEDURES for values in options_of(procedure).values())
     assert set(READERS) <= {name.split(",")[0] for name in FITS}
