@@ -1052,6 +1052,7 @@ class SimResults(Immutable):
         truth: TruthLike = None,
         *,
         allocation: Allocation = None,
+        subject: str | None = None,
     ) -> Plan:
         """Plan a study with this fit as its pilot.
 
@@ -1064,7 +1065,7 @@ class SimResults(Immutable):
             By default the pilot's own rows, in their proportions.
         truth : optional
             By default the pilot's estimates, which are a poor guide if it was small.
-        n, allocation
+        n, allocation, subject
             As for `plan`.
 
         Returns
@@ -1078,4 +1079,4 @@ class SimResults(Immutable):
         >>> plan.compare_groups("sex").sample_size(power=0.9).n
         128
         """
-        return Plan(pilot_setup(self._model, design, n, truth, allocation))
+        return Plan(pilot_setup(self._model, design, n, truth, allocation, subject))

@@ -166,8 +166,9 @@ def pilot_template(pilot: Model) -> Model:
     ):
         raise SimconfError(
             "A pilot must be a least squares fit or a GLM with independent rows, the default "
-            f"covariance and no weights or offset, and this one ({pilot.kind}) is not. Describe "
-            "the study with simconf.plan, and take its truth= and sigma= from the pilot."
+            "covariance, no weights or offset and no estimated overdispersion, and this one "
+            f"({pilot.kind}) is not. Describe the study with simconf.plan, and take its truth=, "
+            "and its sigma= or a negative binomial family's alpha, from the pilot."
         )
     if sample.least_squares:
         sample = replace(sample, dispersion=pilot.estimates.sigma**2)

@@ -256,3 +256,24 @@ def test_it_is_reported_drawn_and_pickled():
 def test_refusals(ask, message):
     with pytest.raises(sc.SimconfError, match=message):
         ask()
+
+
+def test_a_level_that_no_run_has_does_not_stop_a_design():
+    arms = pd.Categorical(list("PLH") * 2, list("PLHU"))
+    rows = pd.DataFrame({"arm": arms, "age": [25.3, 31, 38.7, 44, 52.1, 58]})
+    ask = sc.plan("y ~ arm * age", rows, 60).compare_groups("arm", {"age": (20, 60)})
+    assert ask.best_design({"age": (20, 60)}).design["count"].tolist() == [10] * 6
+
+
+def test_an_offset_scales_a_rate_and_leaves_its_design():
+    plan = sc.plan("y ~ x", {"x": [0, 1, 2]}, 60, [0, 0.4], family="poisson")
+    found = [plan.sim_band(offset=offset).best_design().design for offset in (0, 1)]
+    pd.testing.assert_frame_equal(*found, atol=1e-4)
+
+
+def test_a_singular_design_is_certified():
+    """The groups are best compared at the one x where p is a half, which gives no curve."""
+    rows, truth = {"x": [0.3, 1, 2, 4, 6, 9], "g": list("abc")}, [-2.1, 0.4, 0.4, 1.5, 4, 0.7, 3.2]
+    plan = sc.plan("y ~ bs(x, knots=[2]) + g", rows, 180, truth, family="binomial")
+    ask = plan.compare_groups("g", {"x": 2}, contrasts=[("c", "a")])
+    assert ask.best_design(criterion="mean").efficiency > 0.99

@@ -236,6 +236,42 @@ def test_more_runs_on_the_same_subjects_get_a_warning():
         ask.sample_size(0.8)
 
 
+def test_a_pilot_crossover_grows_by_subjects():
+    data = pd.concat([CROSSOVER.eval(f"subject = subject + {2 * i}") for i in range(6)])
+    formula, truth = "y ~ C(subject) + period + drug", {"drug[T.T]": 0.5}
+    pilot = sc.ols(formula, data.assign(y=np.sin(np.arange(24) ** 2)))
+    with pytest.warns(sc.SimconfWarning, match="subject='subject'"):
+        repeated = pilot.plan(truth=truth).compare_groups("drug").sample_size(0.8)
+    assert "repeat the same levels" in words(repeated)
+    sigma = pilot.plan()._setup.template.samples[0].dispersion ** 0.5
+    same = sc.plan(formula, CROSSOVER, 40, truth, sigma=sigma, sigma_df=10, subject="subject")
+    ask = pilot.plan(n=40, truth=truth, subject="subject").compare_groups("drug")
+    assert ask.power() == pytest.approx(same.compare_groups("drug").power())
+    assert ask.design["count"].tolist() == [20] * 4
+
+
+def test_the_summary_of_an_equivalence_test_has_its_own_level_and_no_idle_coefficients():
+    plan = sc.plan("y ~ C(subject) + drug", CROSSOVER, 12, {"drug[T.T]": 0.1}, subject="subject")
+    text = words(plan.equivalence_test("drug", margin=1))
+    assert "Level: two one-sided tests at the 5% level" in text
+    assert "drug[T.T]" in text
+    assert "C(subject)[" not in text
+    assert "coefficients of zero" in words(two(difference=0).equivalence_test("g", margin=1))
+
+
+def test_a_near_miss_is_not_rounded_to_the_target():
+    found = sc.plan("y ~ x * g", {"x": [0, 5, 10], **ARMS}).compare_groups("g")
+    assert "156 would give just over 1.000" in words(found.sample_size(width=1, assurance=0.9))
+
+
+@pytest.mark.parametrize("n", [400, 40_000])
+def test_the_detectable_size_of_a_curve_s_parameter_is_near_wald_s(n):
+    plan = sc.plan("y ~ emax(d)", {"d": [0, 5, 25, 100]}, n, [0, 1, 10], sigma=0.3)
+    ask = plan.sim_intervals("emax")
+    se = ask.width() / (2 * stats.norm.ppf(0.975))
+    assert ask.detectable(0.8) == pytest.approx(stats.norm.ppf([0.975, 0.8]).sum() * se, rel=0.1)
+
+
 def crossover(formula="y ~ C(subject) + drug"):
     return sc.plan(formula, CROSSOVER, 12, subject="subject")
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from simconf.estimands.target import Target
 from simconf.fits.model import Model
 from simconf.fits.planned import information_rows
 from simconf.formulas.variables import Points, count, take
+from simconf.options import DesignCriterion
 from simconf.procedures.coefficients.intervals import Intervals
 from simconf.procedures.doses.optimal_contrasts import TrendFamily
 from simconf.procedures.doses.trend import TrendTest
@@ -40,7 +41,6 @@ from simconf.regions.parse import parse_region, read_names
 from simconf.regions.parts import Interval
 from simconf.report.wording.designs import Optimality
 
-CRITERIA = ("max", "mean", "D")
 #: The nodes over the question's regions: in all, and at most along one axis.
 _NODES, _NODES_ON_AXIS = 4000, 2001
 #: The bands whose largest variance is sought between the nodes too.
@@ -93,7 +93,8 @@ class _Question:
 
     @property
     def models(self) -> list[Model]:
-        return [answer.model for answer in self.answers]
+        """Those that the bands are of, which have a further term if an offset was asked for."""
+        return [each.bands[0].target.model if each.bands else each.model for each in self.answers]
 
     @cached_property
     def bands(self) -> list[Limits]:
@@ -257,7 +258,7 @@ def best_setup(
     setup: Setup, ask: Callable[[Setup], Sequence[Answer]], region: Any, name: str, minimum: Any
 ) -> tuple[Setup, Optimality]:
     """The plan with the best design, and how good that is. `ask` puts the question to a plan."""
-    check_choice("criterion", name, CRITERIA)
+    check_choice("criterion", name, get_args(DesignCriterion))
     if setup.subject is not None or not setup.points:
         raise SimconfError(
             "best_design places single runs by the formula's variables, and this plan has "
@@ -267,7 +268,7 @@ def best_setup(
     minimum, answers = _read_minimum(minimum, setup), ask(setup)
     local = setup.template.accuracy != "exact" or bool(getattr(answers[0].result, "_functions", ()))
     question = _Question(answers if local else answers[:1], name)
-    models = question.models
+    models = [answer.model for answer in question.answers]
     domain = parse_region(read_names(region, None)[0], "observed", Target.mean(models[0]))
     if not domain.bounded:
         raise SimconfError(f"Runs cannot be placed over {domain}. Give finite intervals.")

@@ -63,33 +63,29 @@ def _read_allocation(allocation: Any, frame: pd.DataFrame) -> Array:
         if allocation not in frame:
             raise unknown("column for allocation:", allocation, frame.columns)
         allocation = frame[allocation]
-    with contextlib.suppress(_NotNumbers):
-        weights = _by_level(allocation, frame) if isinstance(allocation, Mapping) else allocation
-        weights = _numbers(weights, len(frame))
-        if (weights >= 0).all() and 0 < weights.sum() < np.inf:
-            return weights
+    size = len(frame)
+    weights = _by_level(allocation, frame) if isinstance(allocation, Mapping) else allocation
+    if ((weights := _numbers(weights, size)) >= 0).all() and 0 < weights.sum() < np.inf:
+        return weights
     raise SimconfError(
-        f"allocation must be a non-negative number for each of the design's {len(frame)} rows, or "
+        f"allocation must be a non-negative number for each of the design's {size} rows, or "
         "for each level of a variable, as in {'arm': {'placebo': 1, 'drug': 2}}."
     )
 
 
-class _NotNumbers(Exception):
-    pass
-
-
 def _numbers(given: Any, size: int) -> Array:
+    """That many numbers, or NaNs if they are not."""
     with contextlib.suppress(TypeError, ValueError):
         if (numbers := floats(given)).shape == (size,):
             return numbers
-    raise _NotNumbers
+    return np.full(size, np.nan)
 
 
 def _by_level(allocation: Mapping[Any, Any], frame: pd.DataFrame) -> Array:
     if all(map(is_number, allocation.values())):  # the levels say which variable is meant
         named = [name for name in frame if set(frame[name]) == set(allocation)]
         if len(named) != 1:
-            raise _NotNumbers
+            return np.empty(0)
         allocation = {named[0]: allocation}
     weights = np.ones(len(frame))
     for name, given in allocation.items():

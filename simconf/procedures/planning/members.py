@@ -235,7 +235,8 @@ class Curve(Member):
             return -limits.at(points).touching(value)
 
     @cached_property
-    def _shifts(self) -> dict[float, Array]:
+    def _known(self) -> dict[Any, Array]:
+        """The shifts by value, and the thresholds by value and side, where they are costly."""
         return {}
 
     def shifts(self, value: float) -> Array:
@@ -246,11 +247,10 @@ class Curve(Member):
                 "The power of separate bands is not computed. Give a bounded region and leave "
                 "method out, or use simulate."
             )
-        if value not in self._shifts:
-            self._shifts[value] = np.nan_to_num(self._statistics(value, self._grid[0])).clip(
-                -1e6, 1e6
-            )
-        found, gaps = self._shifts[value], self.gaps(value)
+        if value not in self._known:
+            found = np.nan_to_num(self._statistics(value, self._grid[0]))
+            self._known[value] = found.clip(-1e6, 1e6)
+        found, gaps = self._known[value], self.gaps(value)
         # A profile statistic can be the same all along a curve, and then does not vary with the
         # tangent's errors. The smaller of it and the tangent's avoids overstating the power.
         return (
@@ -263,8 +263,14 @@ class Curve(Member):
         if not self._by_noncentral_t:
             return super().thresholds(value, side)
         # The plain t statistic must pass a quantile of the noncentral t at that many sigmas.
-        df = self.limits.target.model.estimates.df
-        return stats.nct.ppf(special.ndtr(self.c), df, side * value * self._unit / self.widths)
+        if (value, side) not in self._known:
+            df, shifts = (
+                self.limits.target.model.estimates.df,
+                side * value * self._unit / self.widths,
+            )
+            shifts, back = np.unique(shifts.round(9), return_inverse=True)
+            self._known[value, side] = stats.nct.ppf(special.ndtr(self.c), df, shifts)[back]
+        return self._known[value, side]
 
     def width(self, factor: float) -> float:
         factor = 1.0 if self.limits.in_sigmas else factor

@@ -92,11 +92,11 @@ class Space:
         """
         rows = self._on_grid / np.sqrt(len(self.grid))
         scale = norms(rows.swapaxes(1, 2))[:, :, None]
-        scale[scale == 0] = 1
+        informed, scale = (scale > 0).swapaxes(1, 2), np.where(scale > 0, scale, 1)
         _, singular, right = np.linalg.svd(
             np.linalg.qr(rows / scale.swapaxes(1, 2), mode="r"), False
         )
-        kept = singular > 1e-11 * singular[:, :1]
+        right, kept = right * informed, singular > 1e-11 * singular[:, :1]
         into = right.swapaxes(1, 2) / scale / np.where(kept, singular, np.inf)[:, None]
         return into, (right * (singular * kept)[:, :, None]) * scale.swapaxes(1, 2)
 
@@ -230,10 +230,14 @@ def _moved(
 
 def best_shares(space: Space, criterion: Criterion, fixed: Array | float = 0.0) -> Optimum:
     """The best design. `fixed` is the information of other runs, for each run that is placed."""
-    shares = _multiplicative(space, criterion, fixed + space.spread(_STAGES[1][1]))
+    shares = _multiplicative(space, criterion, base := fixed + space.spread(_STAGES[1][1]))
+    # Where the best design is singular, shares that are spread over the grid may certify more.
+    found = criterion.assess(
+        base + information(space.grid_rows, shares / shares.sum()), _ROUGH_ORDER
+    )
+    certificates = [(found.base - np.log(found.sensitivity(space.grid_rows).max()), found)]
     peaks = np.unique(space.peaks(shares))
     x, shares = space.merged(space.grid[peaks], shares[peaks])
-    certificates = []
     for order, spread in _STAGES:
 
         def assess(matrix: Array, order: float = order, spread: float = spread) -> Assessment:

@@ -91,7 +91,15 @@ class Prospect(Result):
 
     def _checked(self) -> Prospect:
         """Refuse at once what the analysis would refuse, and give its warnings."""
-        self._analysable._first.check_within_subjects()
+        try:
+            self._analysable._first.check_within_subjects()
+        except SimconfError as error:
+            if "estimable" not in str(error):
+                raise
+            raise SimconfError(
+                "The planned design cannot answer this, and needs more distinct points or a "
+                f"larger n to cover them. {error}"
+            ) from error
         return self
 
     @cached_property
@@ -257,7 +265,6 @@ class Prospect(Result):
             goal = Goal(width=read_positive("width", width), assurance=assured, truths=truths)
             if np.isinf(start._reached(goal)):
                 raise SimconfError("The width is infinite at any n. Give a bounded region.")
-        self._setup.warn_of_repeated_subjects()
 
         def score(k: int) -> float:
             sized = start._at(k * step)
@@ -277,7 +284,9 @@ class Prospect(Result):
                 f"No study of up to {MOST_RUNS:,} runs reaches that target. Check that the truth, "
                 "sigma and the target are in the same units, or ask for less."
             )
-        return replace(self._at(found * step), _goal=goal)
+        return replace(
+            self, _setup=replace(self._setup.with_more_runs(), n=found * step), _goal=goal
+        )
 
     def detectable(
         self, power: float = 0.8, *, claim: Any = None, value: float | None = None
@@ -382,11 +391,8 @@ class Prospect(Result):
         >>> abs(simulated - ask.power()) < 3 * simulated.se
         True
         """
-        n_sim, seed, asked = (
-            read_n_sim(n_sim),
-            read_seed(rng),
-            claim is not None or value is not None,
-        )
+        n_sim, seed = read_n_sim(n_sim), read_seed(rng)
+        asked = claim is not None or value is not None
         if width is not None and asked:
             raise SimconfError("Simulate either a claim or a width. Leave one out.")
         width = self._goal.width if width is None and not asked else width

@@ -240,10 +240,14 @@ class Answer:
     def power(self, goal: Goal, multiple: float = 1.0) -> tuple[float, float]:
         """The power and its error, with the effect multiplied and the variances as they are."""
         groups, every = self.tests(goal)
+        in_sigmas = any(band.in_sigmas for band in self.bands)
 
         def event(test: Test) -> Event:
-            member = self.members[test.place]
-            return member.event(test, (multiple - 1) * member.gaps(self.centre(test)))
+            member, centre = self.members[test.place], self.centre(test)
+            # A profile statistic is not the estimate over its se, and must vanish with the effect.
+            profiled = centre == test.value and not (member.is_exact or in_sigmas)
+            effect = member.shifts(centre) if profiled else member.gaps(centre)
+            return member.event(test, (multiple - 1) * effect)
 
         events = [list(map(event, group)) for group in groups]
         power, error = Claim(events, every, self.df, self.setup.sigma_df).chance()

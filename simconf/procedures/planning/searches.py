@@ -77,14 +77,16 @@ def detectable(answer: Answer, call: Call, goal: Goal, power: float) -> float:
     near = 1.0
     factor = _GROWTH if (at(near)[0] < 0) == rising else 1 / _GROWTH
     with contextlib.suppress(SimconfError):  # the means have left their range
-        for _ in range(_MOST_GROWTH):
+        # A thousandth of a difference is as good as none for showing equivalence.
+        for _ in range(_MOST_GROWTH if rising or factor > 1 else _MOST_GROWTH // 3):
             if at(near)[0] * at(near * factor)[0] <= 0:
                 root = optimize.brentq(lambda m: at(m)[0], near, near * factor, rtol=1e-7)
                 return float(at(root)[1])
             near *= factor
+    smaller = "Choose a power above alpha" + ", or suppose a smaller effect" * replans
     raise SimconfError(
         f"No multiple of the true effect gives a power of {power:g} with n = {answer.setup.n:,}. "
-        + ("Choose a power above alpha." if rising and factor < 1 else "Plan a larger study.")
+        + (f"{smaller}." if rising and factor < 1 else "Plan a larger study.")
     )
 
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from simconf.fits.planned import (
     planned_model,
     true_params,
 )
+from simconf.formulas.design import columns_of
 from simconf.formulas.variables import Points, decoded
 from simconf.procedures.planning.designs import (
     distinct,
@@ -38,7 +39,9 @@ from simconf.storage.schema import stored
 
 #: Knots and centres are learnt from about this many rows at most, in the design's proportions.
 _MOST_ROWS = 2000
-_NAMES_A_SUBJECT = re.compile(r"(?i)subj|patient|participant|volunteer|person|animal|^id$")
+_NAMES_A_SUBJECT = re.compile(
+    r"(?i)subj|patient|participant|volunteer|person|animal|(^[psu]?|[_. ])id$"
+)
 _PILOT_IS_TRUE = (
     "The pilot's estimates are taken as the truth. A small pilot's effect is far from certain, so "
     "plan for the smallest effect that would matter, with truth=."
@@ -118,14 +121,16 @@ class Setup:
         table = table.rename(columns={"share": "share_", "count": "count_"})
         return table.assign(share=self.shares / self.shares.sum(), count=self.counts)
 
-    def warn_of_repeated_subjects(self) -> None:
-        """More runs on the same subjects are seldom what a larger crossover means."""
+    def with_more_runs(self) -> Setup:
+        """Itself, with a caution if those are on the same subjects, as a crossover seldom means."""
         for name, variable in self.template.design.variables.items():
             if self.subject is None and variable.levels and _NAMES_A_SUBJECT.search(name):
                 warn(
-                    f"The further runs repeat the same levels of {name!r}. To add subjects "
-                    f"instead, plan with subject={name!r}; n then counts subjects."
+                    caution := f"The further runs repeat the same levels of {name!r}. To add "
+                    f"subjects instead, plan with subject={name!r}; n then counts subjects."
                 )
+                return replace(self, notes=tuple(dict.fromkeys((*self.notes, caution))))
+        return self
 
 
 def read_positive(name: str, value: Any, may_be_infinite: bool = False) -> float:
@@ -142,38 +147,65 @@ def _named_truths(truth: Any) -> dict[Any, Any]:
     return {} if truth is None else {None: truth}
 
 
-def _default_total(weights: Array) -> float:
-    """One run for each row, or the allocation itself if that is in whole numbers."""
-    return float(weights.sum()) if (weights == weights.round()).all() else len(weights)
+class _Rows(NamedTuple):
+    """A design's rows with their weights, and the study's total of runs or of subjects."""
+
+    frame: pd.DataFrame
+    weights: Array
+    n: int
+    subject: str | None
+    #: The weights of what `n` counts.
+    units: Array
+    crossed: bool
+
+    @classmethod
+    def read(cls, design: Any, allocation: Any, n: Any, subject: Any) -> _Rows:
+        frame, weights = read_rows(design, allocation)
+        if subject is not None:
+            frame, weights = one_subject_each(frame, weights, subject)
+        units = weights if subject is None else weights[~frame[subject].duplicated().to_numpy()]
+        total = read_total(n, units.sum() if (units == units.round()).all() else len(units))
+        return cls(frame, weights, total, subject, units, isinstance(design, Mapping))
+
+    @property
+    def as_run(self) -> pd.DataFrame:
+        """The rows, each repeated about as often as the study will."""
+        runs = min(round(self.n * self.weights.sum() / self.units.sum()), _MOST_ROWS)
+        positions = np.repeat(np.arange(len(self.frame)), whole_counts(self.weights, runs).clip(1))
+        return self.frame.iloc[positions].reset_index(drop=True)
 
 
-def _as_run(weights: Array, n: int) -> Array:
-    """Positions that repeat each row about as often as the study will."""
-    total = min(n, _MOST_ROWS)
-    return np.repeat(np.arange(len(weights)), whole_counts(weights, total).clip(1))
-
-
-def _setup(
-    template: Model, points: Points, weights: Array, n: int, truths: dict[Any, Any], crossed: bool
-) -> Setup:
-    points, weights = distinct(points, weights)
-    shares = weights / weights.sum()
-    found = {name: true_params(template, truth, points, shares) for name, truth in truths.items()}
-    step = pattern_size(shares) if crossed or not is_observed(template.design) else 1
-    notes = tuple(dict.fromkeys(note for _, note in found.values() if note))
-    params = {name: params for name, (params, _) in found.items()}
-    return Setup(template, points, shares, n, step, params, notes=notes)
-
-
-def _checked(setup: Setup) -> Setup:
-    if not setup.truths and setup.template.accuracy != "exact":
+def _setup(template: Model, rows: _Rows, truths: dict[Any, Any], sigma_df: float) -> Setup:
+    design, subject = template.design, rows.subject
+    if not truths and template.accuracy != "exact":
         raise SimconfError(
-            f"The precision of a {setup.template.kind} depends on its means. Give truth=, as "
+            f"The precision of a {template.kind} depends on its means. Give truth=, as "
             "coefficients or as a function of the points."
         )
-    for params in setup.truths.values():
-        setup.model(params)
-    return setup
+    points, weights = distinct(encoded(design, rows.frame), rows.weights)
+    shares = weights / weights.sum()
+    found = {name: true_params(template, truth, points, shares) for name, truth in truths.items()}
+    notes = tuple(dict.fromkeys(note for _, note in found.values() if note))
+    truths = {name: np.array(params) for name, (params, _) in found.items()}
+    step = pattern_size(shares) if rows.crossed or not is_observed(design) else 1
+    if subject is not None:
+        terms = [term for term in design.terms if subject in term.variables]
+        alone = [term.variables for term in terms] == [{subject}]
+        if template.accuracy != "exact" or not alone or len(shares) < len(rows.frame):
+            raise SimconfError(
+                f"subject= is for a linear model that has C({subject}) as a term by itself, and "
+                "in which each subject's rows differ. For other designs, list every subject's rows "
+                "and leave subject= out."
+            )
+        if design.variables[subject].levels is None:
+            raise SimconfError(f"The formula takes {subject!r} as a number. Write C({subject}).")
+        step = pattern_size(rows.units)
+        for params in truths.values():
+            params[columns_of(terms)] = 0  # no difference within subjects depends on them
+    setup = Setup(template, points, shares, rows.n, step, truths, sigma_df, subject, notes)
+    for params in truths.values():
+        setup.model(params)  # it refuses a truth that the response cannot have
+    return setup.with_more_runs() if rows.n > weights.sum() else setup
 
 
 @one_thread
@@ -190,58 +222,30 @@ def read_setup(
     curves: tuple[Any, Any],
     caller: Mapping[str, Any],
 ) -> Setup:
-    frame, weights = read_rows(design, allocation)
+    rows, truths = _Rows.read(design, allocation, n, subject), _named_truths(truth)
     sigma = None if sigma is None else read_positive("sigma", sigma)
     if (sigma_df := read_positive("sigma_df", sigma_df, True)) < np.inf and sigma is None:
         raise SimconfError("sigma_df says how well sigma is known. Give sigma= too.")
-    if subject is not None:
-        frame, weights = one_subject_each(frame, weights, subject)
-    units = weights if subject is None else weights[~frame[subject].duplicated().to_numpy()]
-    total, truths = read_total(n, _default_total(units)), _named_truths(truth)
-    rows = frame.iloc[_as_run(weights, round(total * weights.sum() / units.sum()))]
     first = next(iter(truths.values()), None)
-    template = new_template(
-        formula, rows.reset_index(drop=True), family, sigma, first, curves, caller
-    )
-    points = encoded(template.design, frame)
-    setup = _setup(template, points, weights, total, truths, isinstance(design, Mapping))
-    setup = replace(setup, sigma_df=sigma_df, subject=subject)
-    if subject is None:
-        if total > weights.sum():
-            setup.warn_of_repeated_subjects()
-        return _checked(setup)
-    terms = [term.variables for term in template.design.terms if subject in term.variables]
-    if template.accuracy != "exact" or terms != [{subject}] or len(setup.shares) < len(frame):
-        raise SimconfError(
-            f"subject= is for a linear model that has C({subject}) as a term by itself, and in "
-            "which each subject's rows differ. For other designs, list every subject's rows and "
-            "leave subject= out."
-        )
-    if template.design.variables[subject].levels is None:
-        raise SimconfError(f"The formula takes {subject!r} as a number. Write C({subject}).")
-    return _checked(replace(setup, step=pattern_size(units)))
+    template = new_template(formula, rows.as_run, family, sigma, first, curves, caller)
+    return _setup(template, rows, truths, sigma_df)
 
 
-def pilot_setup(pilot: Model, design: Any, n: Any, truth: Any, allocation: Any) -> Setup:
+def pilot_setup(
+    pilot: Model, design: Any, n: Any, truth: Any, allocation: Any, subject: Any
+) -> Setup:
     template, (sample,) = pilot_template(pilot), pilot.samples
-    if design is None and allocation is not None:
-        raise SimconfError("allocation= gives shares to the rows of a design. Give design= too.")
-    if design is None:
-        counts = pilot.row_counts()
-        points = {name: np.array(x, float)[counts > 0] for name, x in pilot.design.fitted.items()}
-        weights = counts[counts > 0] if points else np.array([sample.size])
-    else:
-        frame, weights = read_rows(design, allocation)
-        points = encoded(pilot.design, frame)
-    total = read_total(n, _default_total(weights))
     if design is not None:
-        rows = _as_run(weights, total)
-        template = observed_at(template, {name: x[rows] for name, x in points.items()})
+        rows = _Rows.read(design, allocation, n, subject)
+        template = observed_at(template, encoded(pilot.design, rows.as_run))
+    elif allocation is not None:
+        raise SimconfError("allocation= gives shares to the rows of a design. Give design= too.")
+    elif variables := pilot.design.variables:
+        own = decoded(variables.values(), pilot.design.fitted)
+        rows = _Rows.read(own, pilot.row_counts(), n, subject)
+    else:
+        rows = _Rows.read({}, [sample.size], n, subject)
     estimated = pilot.estimates.params[: len(pilot.coefficient_names)]
-    truths = _named_truths(estimated if truth is None else truth)
-    setup = _setup(template, points, weights, total, truths, isinstance(design, Mapping))
-    if total > weights.sum():
-        setup.warn_of_repeated_subjects()
-    sigma_df = np.inf if sample.traits.counts else pilot.estimates.df
-    notes = (_PILOT_IS_TRUE,) * (truth is None) + setup.notes
-    return _checked(replace(setup, sigma_df=float(sigma_df), notes=notes))
+    sigma_df = np.inf if sample.traits.counts else float(pilot.estimates.df)
+    setup = _setup(template, rows, _named_truths(estimated if truth is None else truth), sigma_df)
+    return replace(setup, notes=(_PILOT_IS_TRUE,) * (truth is None) + setup.notes)

@@ -95,12 +95,8 @@ def _analysis_words(planned: Planned) -> str:
         tests = "two one-sided tests" if settings.two_sided else "a one-sided test"
         return f"{tests} at the {percent(settings.alpha)} level"
     if planned.constant.dimension == 1 and len(planned.labels) == 1:
-        limits = (
-            "a two-sided {} confidence interval"
-            if settings.two_sided
-            else "a one-sided {} confidence limit"
-        )
-        return limits.format(percent(1 - settings.alpha))
+        limits = "interval" if settings.two_sided else "limit"
+        return f"a {sided} {percent(1 - settings.alpha)} confidence {limits}"
     return f"{level_heading(planned.constant)} confidence limits"
 
 
@@ -144,6 +140,7 @@ def aim_words(planned: Planned) -> str:
         return f"reject the hypothesis of no {noun}, rightly or wrongly"
     if claim not in labels:
         count = "every" if claim == "all" else "at least one"
+        noun = "difference" if compares else noun
         return f"find {count} true {noun}{somewhere}, in its true direction"
     null = f"{no_effect(bands[0].link):g}" if bands else "its null value"
     return f"show that {what} differs from {null}{somewhere}, in its true direction"
@@ -165,12 +162,12 @@ def _reached_words(planned: Planned, rows: pd.DataFrame, column: str) -> str:
     return f"{write(found.mean())} on average over the {len(found)} truths ({spread})"
 
 
-def _protocol(planned: Planned, figures: pd.DataFrame, has_truth: bool) -> str:
+def _protocol(planned: Planned, figures: pd.DataFrame, truth: str) -> str:
     goal, own = planned.goal, figures["n"] == planned.n
     rows, fewer, sentences = figures[own], figures[~own], []
     sigma = _sigma_words(planned)
     spread = "a standard deviation" if planned.model.samples[0].traits.normal else "a sigma"
-    assumed = ["the true coefficients above"] * has_truth + [f"{spread} of {sigma}"] * bool(sigma)
+    assumed = [truth] * bool(truth) + [f"{spread} of {sigma}"] * bool(sigma)
     sentences.append(
         f"The study has {planned.n:,} {planned.units}. The model {planned.model.formula} will be "
         f"fitted by {planned.model.kind}, and the analysis will use {_analysis_words(planned)}. "
@@ -198,7 +195,10 @@ def _protocol(planned: Planned, figures: pd.DataFrame, has_truth: bool) -> str:
         target = percent(goal.power) if goal.power else f"{goal.width:g}"
         below = "a smaller one cannot be analysed"
         if len(fewer):
-            below = f"{fewer['n'].iloc[0]:,} would give {_reached_words(planned, fewer, column)}"
+            reached = _reached_words(planned, fewer, column)
+            same = reached.startswith(_share(goal.power) if goal.power else number(goal.width))
+            just = ("just under " if goal.power else "just over ") * same
+            below = f"{fewer['n'].iloc[0]:,} would give {just}{reached}"
         sentences.append(
             f"This is the least study in these proportions that reaches a {column} of {target}; "
             f"{below}."
@@ -219,18 +219,21 @@ def _design_table(design: pd.DataFrame, subjects: bool) -> Table:
     return Table(caption + ", where each subject stands for its count" * subjects, columns)
 
 
-def _truth_table(model: Model, truths: Mapping[Any, Array]) -> Table:
-    names = model.coefficient_names
-    columns = [Column.of_text("coefficient", names[:_MOST_ROWS])]
-    for name, params in truths.items():
-        # What is left of a zero after a function was fitted is rounding.
-        values = np.where(abs(params) > 1e-11 * abs(params).max(), params, 0.0)[
-            :_MOST_ROWS
-        ].tolist()
+def _truth_tables(model: Model, truths: Mapping[Any, Array]) -> list[Table]:
+    """The coefficients that are not zero, if there are any."""
+    # What is left of a zero after a function was fitted is rounding.
+    sizes = [np.where(abs(p) > 1e-11 * abs(p).max(), p, 0.0) for p in truths.values()]
+    if not len(kept := np.flatnonzero(np.any(sizes, axis=0))):
+        return []
+    names, shown = model.coefficient_names, kept[:_MOST_ROWS]
+    columns = [Column.of_text("coefficient", (names[i] for i in shown))]
+    for name, params in zip(truths, sizes):
+        values = tuple(params[shown].tolist())
         columns.append(
-            Column("value" if name is None else str(name), tuple(map(show, values)), tuple(values))
+            Column("value" if name is None else str(name), tuple(map(show, values)), values)
         )
-    return Table(caption_words("true coefficients", len(names), _MOST_ROWS), columns)
+    noun = "true coefficients" + " that are not zero" * (len(kept) < len(names))
+    return [Table(caption_words(noun, len(kept), _MOST_ROWS), columns)]
 
 
 def prospect_report(
@@ -242,7 +245,8 @@ def prospect_report(
     notes: Sequence[str],
 ) -> Report:
     tables, exact = [_design_table(design, planned.subjects)], planned.exact
-    tables += [_truth_table(planned.model, truths)] if truths else []
+    tables += _truth_tables(planned.model, truths)
+    truth = "the true coefficients above" if len(tables) > 1 else "true coefficients of zero"
     columns = [Column.of_numbers("n", figures["n"], 1)]
     columns += [Column.of_text("truth", figures["truth"])] if "truth" in figures else []
     columns += [
@@ -258,7 +262,7 @@ def prospect_report(
         tables.append(
             Table("Power by claim", [labels, *(Column.of_numbers(*c, 1e-4) for c in each)])
         )
-    paragraphs = [_protocol(planned, figures, bool(truths))]
+    paragraphs = [_protocol(planned, figures, truth * bool(truths))]
     if planned.sigma_df < np.inf:
         paragraphs.append(
             "Sigma is only an estimate, so the figures are averaged over the values that it may "
@@ -269,7 +273,10 @@ def prospect_report(
     elif figures["power"].notna().any():
         error = figures["error"].max()
         paragraphs.append(f"The power is exact for normal errors, to within {error:.1e}.")
-    facts = [*plan_facts(planned), *constant_facts(planned.constant)]
+    level, *method = constant_facts(planned.constant)
+    if planned.margin is not None or planned.call[0] == "trend_test":
+        level = "Level", _analysis_words(planned)
+    facts = [*plan_facts(planned), level, *method]
     return Report("Plan of a study", facts, tables, [*paragraphs, *notes])
 
 
