@@ -6,6 +6,7 @@ The plate has four-parameter curves, with 10 concentrations in triplicate. Times
 To time another version, put it first in PYTHONPATH.
 """
 
+import contextlib
 import sys
 import time
 import warnings
@@ -52,8 +53,9 @@ def seconds(question, data):
     result = question(data)
     str(result.summary())
     middle = time.process_time()
-    result.plot()
-    plt.gcf().canvas.draw()
+    with contextlib.suppress(sc.SimconfError):  # the doses of many compounds have no figure
+        result.plot()
+        plt.gcf().canvas.draw()
     plt.close("all")
     return middle - start, time.process_time() - middle
 

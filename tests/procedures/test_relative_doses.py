@@ -290,3 +290,23 @@ def test_a_named_curve_cannot_lose_its_constant():
     with pytest.raises(sc.SimconfError, match="write it out"):
         sc.nls("y ~ emax(dose) + age - 1", TRIAL)
     assert len(sc.nls("y ~ michaelis_menten(dose) + sex - 1", TRIAL).params) == 4
+
+
+def test_a_limit_stops_at_its_parameters_bound():
+    x = np.r_[0, 0.3, 1, 3, 10, 30, 100].repeat(3)
+    y = (x > 0) * (1 - 0.2 / (1 + x)) + 0.2 * np.sin(np.arange(21) ** 2)
+    fit = sc.nls("y ~ emax(x)", pd.DataFrame({"x": x, "y": y}))
+    assert fit.sim_intervals(rtol=0.01).to_frame().loc["ed50", "lower"] == 0
+
+
+def test_a_midpoint_is_unbounded_if_the_curves_lower_tail_alone_fits():
+    x = np.r_[0, 0.3, 1, 3, 10, 30, 100].repeat(3)
+    y = 1 - 1 / (1 + (x / 40) ** 0.6) + 0.08 * np.sin(np.arange(21) ** 2)
+    data = pd.DataFrame({"x": x, "y": y})
+    fit = sc.nls("y ~ logistic4(np.log(x))", data)
+    found = fit.sim_intervals(method="pointwise")
+    tail = sc.nls("y ~ a + b * x**h", data, start={"a": 0, "b": 0.1, "h": 0.4})
+    assert tail.ssr < fit.ssr + found.critical_value**2 * fit.scale
+    assert found.to_frame().loc["midpoint", "upper"] == np.inf
+    bounded = sc.nls("y ~ logistic4(np.log(x))", data, bounds={"midpoint": (None, 5000)})
+    assert bounded.sim_intervals(method="pointwise").to_frame().loc["midpoint", "upper"] == 5000

@@ -28,6 +28,9 @@ _AT_ONCE = 16
 #: The table stops short of infinity. A limit that is this many times the estimate and its standard
 #: error away has run out to there.
 _UNBOUNDED = 1e4
+#: A linear coefficient that has grown by this factor makes up for a column that is about to
+#: underflow, which ends a search. A function that is `_FAR` from its estimate there is unbounded.
+_OVERGROWN, _FAR = 1e50, 10
 #: The relative step of a central difference.
 _STEP = 1e-5
 
@@ -43,6 +46,7 @@ class _OfFunctions(TableSearch):
         super().__init__(model, levels, sign)
         self._functions, self._some = functions, some
         self._fitted = self._whole.squares.curve.estimates
+        self._root = model.estimates.root[self._whole.columns]
 
     def _goal(self, which: Array, at: Array) -> tuple[Array, Array]:
         value, gradient = self._functions(self._some[which % len(self._some)], self._whole, at)
@@ -78,6 +82,15 @@ class _OfFunctions(TableSearch):
             further = at[:size] + step / errors[:size, None].clip(1e-300)
             bend = self._goal(np.arange(size), further)[0] - value[:size] - errors[:size]
             errors[:size] *= abs(bend) <= 1e-4 * errors[:size]
+        usual = abs(self._fitted) + norms(self._root)
+        if len(
+            out := np.flatnonzero(
+                (abs(fits.coefficients) > _OVERGROWN * usual)[:, linear].any(axis=1)
+            )
+        ):
+            estimate, rows = self._goal(out % size, np.tile(self._fitted, (len(out), 1)))
+            far = value[out] - estimate > _FAR * (abs(estimate) + norms(rows @ self._root))
+            value[out[far]] = np.inf
         return Conditional(*(x.reshape(-1, size).T for x in (value, errors**2, fits.excess)))
 
 
@@ -143,7 +156,13 @@ def profile_intervals(
     for row, function in users.items():
         used[row, function.used] = True
     profile = FunctionProfile(model, functions, values, rows, used)
-    found = list(map(tuple, np.vstack([profile.limits(c), -profile.touching(hypotheses.nulls)]).T))
+    limits = profile.limits(c)
+    # A search that ends on a parameter's bound gives a limit just beyond it.
+    assert model.squares is not None
+    for row in set(np.flatnonzero((rows != 0).sum(axis=1) == 1).tolist()) - users.keys():
+        (j,) = np.flatnonzero(rows[row])
+        limits[:, row] = limits[:, row].clip(*np.sort(rows[row, j] * model.squares.bounds[:, j]))
+    found = list(map(tuple, np.vstack([limits, -profile.touching(hypotheses.nulls)]).T))
     for row, function in users.items():
         found[row] = _across_a_pole(function, c) or found[row]
     return found
