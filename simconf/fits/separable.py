@@ -308,13 +308,15 @@ def _ridges(
 def _damped_step(squares: Squares, at: Array, free: Array, slopes: Array, damping: Array) -> Array:
     """A Levenberg-Marquardt step in coordinates in which the `free` coefficients have `slopes`."""
     residuals, rows = squares.linearised(at)
-    rows[:, :, free] *= slopes[:, None]
+    factors = np.ones(at.shape)
+    factors[:, free] = slopes
+    rows *= factors[:, None]
     rows, residuals = tamed(rows), tamed(residuals, 1e308)
     normal = rows.transpose(0, 2, 1) @ rows
     normal[:, free, free] += damping
     lengths = np.sqrt(np.einsum("nii->ni", normal)).clip(1e-100)
     normal = normal / lengths[:, :, None] / lengths[:, None] + 1e-12 * np.eye(at.shape[1])
-    pull = np.einsum("nij,ni->nj", rows, residuals) / lengths
+    pull = (residuals[:, None] @ rows)[:, 0] / lengths
     return np.nan_to_num(np.linalg.solve(normal, pull[..., None])[..., 0] / lengths)[:, free]
 
 

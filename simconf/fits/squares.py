@@ -27,7 +27,8 @@ _SAME = 1e-7
 
 def tamed(x: Array, largest: float = 1e100) -> Array:
     """With zero for NaN, and nothing so large that its square would overflow."""
-    return x if abs(x).max(initial=0) <= largest else np.nan_to_num(x).clip(-largest, largest)
+    tame = -largest <= x.min(initial=0) and x.max(initial=0) <= largest
+    return x if tame else np.nan_to_num(x).clip(-largest, largest)
 
 
 @stored("squares")
@@ -84,7 +85,8 @@ class Squares:
     def linearised(self, coefficients: Array) -> tuple[Array, Array]:
         """The weighted residuals, and the weighted gradients of the curve."""
         value, gradient = self.curve.tangents(self.points, coefficients)
-        return self.roots * (self.means - value), self.roots[:, None] * gradient
+        gradient *= np.outer(self.roots, np.ones(gradient.shape[2]))
+        return self.roots * (self.means - value), gradient
 
     @cached_property
     def least(self) -> float:
