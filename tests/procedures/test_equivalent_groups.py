@@ -99,7 +99,7 @@ def test_a_standardized_margin_needs_one_sigma():
     robust = sc.attach(smf.ols("sbp ~ sex", PEOPLE).fit(cov_type="HC3"))
     with pytest.raises(sc.SimconfError, match="one standard deviation of normal errors"):
         robust.equivalence_test(margin=1, standardized=True)
-    with pytest.raises(sc.SimconfError, match="either a ratio or"):
+    with pytest.raises(sc.SimconfError, match="either on scale='ratio' or"):
         sc.ols("np.log(sbp) ~ sex", PEOPLE).equivalence_test(
             margin=2, standardized=True, scale="ratio"
         )
