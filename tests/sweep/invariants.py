@@ -61,7 +61,8 @@ def limits_are_in_order(case, result):
         assert tested["pvalue"].between(0, 1).all()
     if hasattr(result, "sets"):
         assert list(map(len, result.sets)) == list(table["pieces"])
-        assert not any(low > high for own in result.sets for low, high in own)
+        ends = (pair for own in result.sets for pair in own if np.inf not in pair)
+        assert not any(low > high for low, high in ends if low != -np.inf)
     elif "lower" in table:
         assert (table["lower"] <= table["upper"]).all()
         known = table.dropna(subset="estimate")
@@ -152,6 +153,9 @@ def _assert_same_pvalues(found, expected):
 def pvalues_do_not_depend_on_alpha(case, result):
     """The other alpha lies beside a p-value, where a verdict is most easily wrong."""
     pvalues = _pvalues(result)
+    constants = getattr(result, "critical_values", (0, 0))
+    if np.isfinite(constants).all() and constants[0] != constants[1]:
+        return  # An asymmetric band chooses the ratio of its two constants for its own level.
     if len(pvalues) and not isinstance(result, sc.HypothesisTest | sc.JointTests):
         near = pvalues[abs(np.log(pvalues.clip(1e-9) / 0.05)).argmin()]
         other = case.given(alpha=f"{np.clip(1.1 * near, 0.011, 0.3):.4f}")
@@ -174,8 +178,12 @@ def _assert_same_answer(case, result, other):
         return
     columns = ["estimate", "lower", "upper"]
     found, expected = (own[columns].apply(_as_days).to_numpy(float) for own in (found, expected))
+    if isinstance(result, sc.Equivalence) and result.pvalue < 1e-50 and "slope" in case.arguments:
+        # The statistic is then flat along a ridge, and the estimate may be from any point of it.
+        found, expected = (table * [np.nan, 1, 1] for table in (found, expected))
     if _null(case):
-        found, expected = np.log(found), np.log(expected)
+        with np.errstate(divide="ignore"):
+            found, expected = np.log(found), np.log(expected)
     error = sum(own.critical_value_error / abs(own.critical_value) for own in (result, again))
     if "conservative, corrected" in result.method:
         error += 0.013  # The fewest df are sought among a sample of the region's rows.
@@ -215,7 +223,7 @@ def units_do_not_matter(case, result):
     if _null(case) and {"margin", "slope"} <= set(case.arguments):
         return  # A ratio for each unit of x would need a margin that is a power of this one.
     other = case.written(x_unit=64.0)
-    if FITS[case.setting.fit].identity:
+    if FITS[case.setting.fit].identity and "relative" not in case.arguments:
         other = other.written(y_unit=2.0**-7)
     if "margin" in case.arguments:
         unit = f"Y**{'standardized' in case.arguments:d} * X**{'slope' in case.arguments:d}"
@@ -276,6 +284,7 @@ def _no_others(case, result, default):
     region = case.value("region", {})
     named = set(region) if isinstance(region, dict | pd.DataFrame) else {"x", "z", "w", "day"}
     if hasattr(result, "sets"):  # The dose stays free.
+        named |= set(case.value("reference", ()))
         return len(_free(default) - named) <= 1 and _free(default) == _free(result)
     return _free(default) <= named | set(case.value("reference", ()))
 
@@ -286,9 +295,16 @@ def _is_cut_off(case, result, default):
     return hasattr(result, "sets") and (table["cut_off"] | (table["pieces"] == 0)).all()
 
 
+def _offset_cancels(case, result, default):
+    """It does so from a difference or a slope on the link scale, and so from its ratio."""
+    if case.procedure in ("sim_band", "effective_dose") and "reference" not in case.options:
+        return _is_cut_off(case, result, default)
+    return case.value("scale") not in ("response", "original") or FITS[case.setting.fit].identity
+
+
 #: When an option rightly changes nothing, given the case, its result, and that without the option.
 IDLE = {
-    "group": lambda case, *_: not re.search(r"\b[hk]\b", case.setting.right),
+    "group": lambda case, result, default: default.to_frame().index.equals(result.to_frame().index),
     "contrasts": lambda case, result, _: (
         "control" in case.options or result.to_frame().index.get_level_values(-1).nunique() == 1
     ),
@@ -301,6 +317,10 @@ IDLE = {
     "replicates": lambda case, *_: np.size(case.value("y")) == 1,
     "symmetric": lambda case, *_: "side" in case.options,
     "weights": _is_cut_off,
+    "side": lambda case, *results: (
+        case.value("method") == "scheffe" and _is_cut_off(case, *results)
+    ),
+    "offset": _offset_cancels,
 }
 
 

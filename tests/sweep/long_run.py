@@ -1,4 +1,4 @@
-"""Every fit with every procedure, under every check. It takes about three minutes on two cores.
+"""Every fit with every procedure, under every check. It takes about seven minutes on two cores.
 
     python -m pytest -n 2 --dist worksteal tests/sweep/long_run.py
 
