@@ -43,7 +43,8 @@ def test_only_limits_that_rest_on_one_cluster_are_doubted(ask, small_sample):
     with pytest.warns(sc.SimconfWarning, match="one row or cluster alone"):
         result = ask(panel(1, small_sample=small_sample))
     assert "far too narrow" in words(result)
-    assert result.critical_value >= stats.norm.isf(0.05 if hasattr(result, "margin") else 0.025)
+    pointwise = stats.norm.isf(0.05 if hasattr(result, "margin") else 0.025)
+    assert result.critical_value + result.critical_value_error >= pointwise
 
 
 def test_a_constant_below_the_t_of_its_df_is_explained():

@@ -1,8 +1,8 @@
-"""Wall time on everyday models, beside an earlier commit in the same run.
+"""Wall time on everyday models.
 
     python tests/benchmarks/everyday.py [words of a problem's name]
 
-Each version runs in a process of its own, with default settings and default threads. A time is the
+Each problem runs in a process of its own, with default settings and default threads. A time is the
 median over the seeds, `attach` included. Memory is the peak that Python and NumPy allocate, traced
 in a further run because tracing slows the code.
 """
@@ -148,30 +148,18 @@ def measured_in(folder, script, name, *flags):
     return json.loads(subprocess.run(command, env=env, check=True, capture_output=True).stdout)
 
 
-def compared(name, old, new):
-    return {
-        "Problem": name,
-        BASELINE: f"{old['wall']:.2f} s",
-        "Now": f"{new['wall']:.2f} s",
-        "Speed-up": f"{old['wall'] / new['wall']:.1f}x",
-        "With summary()": f"{new['whole']:.2f} s, {old['whole'] / new['whole']:.1f}x",
-        "CPU over wall": f"{new['cpu'] / new['wall']:.2f}",
-        "Error then, now": f"{old['error']:.1e}, {new['error']:.1e}",
-        "Constant moved": f"{new['value'] / old['value'] - 1:+.0e}",
-        "Peak memory": f"{new['memory'] / 1e6:.0f} MB",
-    }
-
-
 def main(words):
-    gains = []
-    with checkout(BASELINE) as folder:
-        for name in (name for name in PROBLEMS if all(word in name for word in words)):
-            old = measured_in(folder, __file__, name)
-            new = measured_in(ROOT, __file__, name, "--memory")
-            print_row(compared(name, old, new), first=not gains)
-            gains.append([old[key] / new[key] for key in ("wall", "whole")])
-    call, whole = np.exp(np.log(gains).mean(axis=0))
-    print(f"\nGeometric mean of the speed-ups: {call:.1f}, and with summary() {whole:.1f}")
+    chosen = [name for name in PROBLEMS if all(word in name for word in words)]
+    for name in chosen:
+        found = measured_in(ROOT, __file__, name, "--memory")
+        row = {
+            "Problem": name,
+            "Time, s": f"{found['wall']:.2f}",
+            "With summary, s": f"{found['whole']:.2f}",
+            "Relative error": f"{found['error']:.1e}",
+            "Peak MB": f"{found['memory'] / 1e6:.0f}",
+        }
+        print_row(row, first=name == chosen[0])
 
 
 if __name__ == "__main__":
