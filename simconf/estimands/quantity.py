@@ -228,4 +228,5 @@ class Transformed(Mean):
         (mean,) = found.predictors
         # The logarithm of a probability near 1 is tiny, but keeps the probability's rounding.
         size = found.size + abs(mean * self.link.slope(mean))
+        # Adding zero times the value leaves the rows undefined wherever that is not finite.
         return found._replace(rows=found.rows + 0 * found.value[:, None], size=size)

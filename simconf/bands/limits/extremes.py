@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simconf.bands.limits.protocol import Searched
-from simconf.engine.arrays import Array, dots, norms, unit
+from simconf.engine.arrays import Array, batch_slices, dots, norms, unit
 from simconf.engine.brackets import zoom
 from simconf.estimands.average import Average
 from simconf.estimands.population import ENTRIES, Population
@@ -249,7 +249,7 @@ class Extremes(Searched):
     @np.errstate(all="ignore")
     def extreme(self, c: Array, which: Array) -> tuple[Array, Array]:
         found = np.empty((2, len(which)))
-        for part in (slice(at, at + self._batch) for at in range(0, len(which), self._batch)):
+        for part in batch_slices(len(which), self._batch):
             some = which[part]
             if len(self.se) <= self._batch:
                 cells = [cell.take(some) for cell in self._all_cells]
