@@ -30,6 +30,7 @@ from simconf.formulas.evaluate import (
     caused_by,
     hidden_infinity,
     least_columns,
+    power_cure,
     right_hand_side,
     undefined_name,
 )
@@ -150,7 +151,7 @@ def _fit_error(formula: str, frame: pd.DataFrame, error: Exception) -> SimconfEr
     cure = (
         "Look for redundant terms or empty cells; under separation, pass firth=True."
         if singular
-        else "Check it against the data."
+        else power_cure(formula) or "Check it against the data."
     )
     cure += f" {_USE_NLS}" * (not singular and looks_nonlinear(formula, ""))
     return SimconfError(f"statsmodels could not fit {formula!r}: {error}\n{cure}")

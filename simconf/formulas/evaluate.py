@@ -47,10 +47,15 @@ def right_hand_side(
     except Exception as error:  # the formula is the user's code, and may raise anything
         raise SimconfError(
             f"The formula {formula!r} cannot be evaluated: {error}\n"
-            f"The data's columns are {listed(frame.columns)}."
+            + (power_cure(formula) or f"The data's columns are {listed(frame.columns)}.")
         ) from error
     check_finite(rows, rows.columns, frame.index[rows.index])
     return rows
+
+
+def power_cure(formula: str) -> str:
+    """The cure for a formula that failed, if it writes a power as R does."""
+    return "Python's ^ is no power: write one as in I(x**2)." * bool(re.search(r"\^\s*\d", formula))
 
 
 def undefined_name(name: str, formula: str, columns: Iterable[Any]) -> SimconfError:

@@ -292,6 +292,26 @@ def test_a_named_curve_cannot_lose_its_constant():
     assert len(sc.nls("y ~ michaelis_menten(dose) + sex - 1", TRIAL).params) == 4
 
 
+@pytest.mark.parametrize(
+    ("right", "cure"),
+    [
+        ("emax(dose) + age**2", r"Write I\(age\*\*2\)"),
+        ("emax(dose) + sex * (np.log(age) ** 2)", r"Write I\(np.log\(age\) \*\* 2\)"),
+        ("emax(dose) + np.log(age)^2", r"as in I\(x\*\*2\)"),
+        ("emax(dose)**2 + age", "write it out"),
+    ],
+)
+def test_a_power_beside_a_named_curve_is_not_dropped(right, cure):
+    with pytest.raises(sc.SimconfError, match=cure):
+        sc.nls(f"y ~ {right}", TRIAL)
+
+
+def test_powers_that_patsy_reads_rightly_stand_beside_a_named_curve():
+    squared = sc.nls("y ~ emax(dose) + square", TRIAL.assign(square=TRIAL["age"] ** 2))
+    assert sc.nls("y ~ emax(dose) + I(age**2)", TRIAL).ssr == pytest.approx(squared.ssr)
+    assert len(sc.nls("y ~ emax(dose) + (sex + age)**2", TRIAL).params) == 6
+
+
 def test_a_limit_stops_at_its_parameters_bound():
     x = np.r_[0, 0.3, 1, 3, 10, 30, 100].repeat(3)
     y = (x > 0) * (1 - 0.2 / (1 + x)) + 0.2 * np.sin(np.arange(21) ** 2)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import patsy
+from patsy.parse_formula import parse_formula
 
 from simconf.errors import SimconfError, unknown
 from simconf.formulas.evaluate import undefined_name
@@ -83,7 +84,21 @@ def split_linear_terms(
     alone &= patsy.INTERCEPT in rest or not keeps_constant
     if not alone or set(started) - set(named.parameters):
         return formula, None
+    for power in _lost_powers(parse_formula(right)):
+        if f"{name}(" in power:
+            return formula, None
+        raise SimconfError(
+            f"Beside a named curve, terms are read as for ols, where {power} is no power. Write "
+            f"I({power})."
+        )
     return f"{left}~ {curves[0].name()}", patsy.ModelDesc([], rest).describe()
+
+
+def _lost_powers(node: Any) -> list[str]:
+    """Terms such as ``z**2``, which is a square in a written curve but plain z to patsy."""
+    if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
+        return [node.origin.relevant_code()]
+    return [power for part in node.args for power in _lost_powers(part)]
 
 
 def parse_curve(
