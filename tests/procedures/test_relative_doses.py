@@ -296,7 +296,7 @@ def test_a_named_curve_cannot_lose_its_constant():
     ("right", "cure"),
     [
         ("emax(dose) + age**2", r"Write I\(age\*\*2\)"),
-        ("emax(dose) + sex * (np.log(age) ** 2)", r"Write I\(np.log\(age\) \*\* 2\)"),
+        ("emax(dose) + sex * (age + np.log(age)**2)", r"Write I\(np.log\(age\)\*\*2\)"),
         ("emax(dose) + np.log(age)^2", r"as in I\(x\*\*2\)"),
         ("emax(dose)**2 + age", "write it out"),
     ],
