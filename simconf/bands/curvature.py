@@ -1,10 +1,10 @@
 """Raises the constant of limits that are extremes over an ellipsoid, where gradients understate it.
 
 The engine finds a constant from a quantity's gradients at the estimates. Those can all point one
-way by accident: if a logistic slope is estimated as zero, the slope of the probability has one
-gradient along the whole curve, and the constant is the pointwise one. What decides coverage is
-where the limits touch the ellipsoid, and those directions still vary. So the largest error is
-simulated at some nodes for both sets of directions, and a ratio above one scales the constant.
+way by accident: if a logistic model's treatment coefficient is estimated as zero, the difference of
+risks has one gradient at every age, and the constant is the pointwise one. What decides coverage is
+where the limits touch the ellipsoid, and those directions still vary. So each set of directions, at
+some nodes, gets a constant of its own, and a ratio above one scales that of the band.
 """
 
 from __future__ import annotations
@@ -16,48 +16,62 @@ import numpy as np
 
 from simconf.bands.constant import Constant
 from simconf.bands.limits.band import Limits
-from simconf.bands.limits.extremes import Extremes, direction
-from simconf.bands.rowsets import Member
+from simconf.bands.limits.extremes import direction
+from simconf.bands.limits.protocol import Searched
+from simconf.bands.methods import METHODS
+from simconf.bands.noisy_covariance import USUAL_ALPHA
+from simconf.bands.rowsets import ListedRows, Member
+from simconf.bands.settings import Settings
 from simconf.bands.shapes.plain import Shape
-from simconf.engine.arrays import Array
+from simconf.engine.arrays import Array, norms
 from simconf.engine.distributions.adjusted import scaled
 from simconf.regions.grids import spread_points
 
-#: The radius and the tail at which the directions are compared. They are fixed, so that p-values do
-#: not depend on alpha.
-_RADIUS, _TAIL = 2.5, 0.1
-_MOST_MEMBERS, _NODES_PER_AXIS, _MOST_NODES = 6, 15, 60
-_BATCHES, _DRAWS = 8, 1000
+#: The radius at which the directions are compared. It is fixed, as is their alpha, so that p-values
+#: do not depend on the caller's alpha.
+_RADIUS = 2.5
+_MOST_MEMBERS, _NODES_PER_AXIS = 6, 15
+#: The nodes of a member with up to two free variables, and of one with more.
+_NODES, _MORE_NODES = 60, 750
+#: The accuracy of a first look at the ratio; and the default and the finest for one that matters.
+_ROUGH_RTOL, _RTOL, _LEAST_RTOL = 5e-3, 4e-3, 5e-5
 #: A smaller ratio changes no coverage that a study could measure.
 _NEGLIGIBLE = 1.01
+#: The other methods are bounds that hold for any directions.
+_BY_GRADIENTS = ("exact", "tube")
 
 
 @np.errstate(all="ignore")
 def allowing_for_curvature(constant: Constant, members: Sequence[Member], shape: Shape) -> Constant:
+    """The constant for some bands, from the one for their gradients."""
     limits = Limits(*members[0], shape, _RADIUS, (1.0, 1.0))
-    # In more variables the gradients already point every way.
-    if constant.settings.method != "exact" or limits.domain.n_continuous not in (1, 2):
-        return constant
-    if not issubclass(limits.kind, Extremes):
+    alone, kind = len(members) == 1 and not limits.domain.axes, limits.kind
+    if alone or constant.settings.method not in _BY_GRADIENTS or not issubclass(kind, Searched):
         return constant
     touching, gradients = [], []
     for target, domain in members[:: -(-len(members) // _MOST_MEMBERS)]:
-        points = spread_points(domain, _NODES_PER_AXIS, _MOST_NODES)
-        extremes, rows = limits.kind(target, points), target.directions(points) @ target.root
+        most = _NODES if domain.n_continuous <= 2 else _MORE_NODES
+        points = spread_points(domain, _NODES_PER_AXIS, most)
+        extremes = kind(target, points)
         touching += [extremes.places(_RADIUS), extremes.places(-_RADIUS)]
-        gradients += [direction(rows), -direction(rows)]
-    normal = np.random.default_rng(0).standard_normal((_BATCHES, _DRAWS, rows.shape[1]))
-
-    def tail_mean(directions: list[Array]) -> Array:
-        # With their negatives, the draws serve a set and its mirror image alike.
-        errors = normal @ np.vstack(directions).T
-        largest = np.sort(np.hstack([errors.max(axis=2), -errors.min(axis=2)]))
-        return largest[:, -int(2 * _TAIL * _DRAWS) :].mean(axis=1)
-
-    ratios = tail_mean(touching) / tail_mean(gradients)
-    ratio = float(ratios.mean())
+        rows = direction(target.directions(points) @ target.root)
+        gradients += [rows, -rows]
+    both = np.vstack(touching), np.vstack(gradients)
+    ratio, error = _ratio(*both, _ROUGH_RTOL)
     if not ratio > _NEGLIGIBLE:
         return constant
+    if error > (rtol := (constant.settings.rtol or _RTOL) / 2):
+        ratio, error = _ratio(*both, max(rtol / 2, _LEAST_RTOL))
     critical = scaled(constant.critical, ratio)
-    error = 3 * critical.value * float(ratios.std(ddof=1)) / np.sqrt(_BATCHES)
-    return replace(constant, critical=replace(critical, error=critical.error + error))
+    error = critical.error + error * abs(critical.value)
+    return replace(constant, critical=replace(critical, error=error))
+
+
+def _ratio(touching: Array, gradients: Array, rtol: float) -> tuple[float, float]:
+    """The ratio of the two sets' one-sided constants, and its relative error."""
+    settings = Settings(USUAL_ALPHA, "lower", "exact", rtol, 0, progress=False)
+    one, other = (
+        METHODS["exact"].find(ListedRows(rows[norms(rows) > 0]), settings, np.inf).critical
+        for rows in (touching, gradients)
+    )
+    return one.value / other.value, one.error / one.value + other.error / other.value

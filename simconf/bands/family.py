@@ -25,6 +25,7 @@ from simconf.engine.arrays import Array, norms
 from simconf.engine.distributions.adjusted import NestedBound, scaled
 from simconf.engine.distributions.protocol import Critical
 from simconf.errors import SimconfError
+from simconf.estimands.slope import Slope
 from simconf.estimands.target import Target
 from simconf.fits.estimates import Estimates
 from simconf.fits.model import Model
@@ -72,6 +73,19 @@ def member_cautions(members: Sequence[Member]) -> tuple[str, ...]:
     return covariance_cautions(first.model.estimates, blocks, first.columns)
 
 
+def _limits_cautions(members: Sequence[Member]) -> tuple[str, ...]:
+    """Those of `member_cautions`, and one if the region reaches an infinite slope."""
+    (target, domain), found = members[0], member_cautions(members)
+    if (slope := target.step(Slope)) is None or slope.name not in target.variables:
+        return found
+    return found + tuple(
+        f"The slope is infinite at {slope.name} = {end:g}, so the numbers there mean nothing. "
+        "Leave that value out of the region."
+        for end in slope.infinite_at(target.model)
+        if (node_points(domain)[slope.name] == end).any()
+    )
+
+
 @stored("family")
 @dataclass(frozen=True, eq=False)
 class Family:
@@ -113,10 +127,11 @@ class Family:
         return replace(self, members=members, basis=basis)
 
     def constant(self) -> Constant:
-        constant = allowing_for_curvature(self._constant(), self.members, self.shape)
-        return replace(constant, cautions=member_cautions(spanning(self.members, self.basis)))
+        constant = allowing_for_curvature(self.tangent_constant(), self.members, self.shape)
+        return replace(constant, cautions=_limits_cautions(spanning(self.members, self.basis)))
 
-    def _constant(self) -> Constant:
+    def tangent_constant(self) -> Constant:
+        """The constant for the members' gradients at the estimates."""
         if self.weights:
             return self._weighted_constant()
         for member in spanning(self.members, self.basis):
@@ -151,7 +166,7 @@ class Family:
         if not law.has_one_tail:
             return self._bound_by_weight()
         rough = replace(self.settings, rtol=_ROUGH_RTOL, rough=True)
-        plain = replace(self, weights=(), settings=rough)._constant()
+        plain = replace(self, weights=(), settings=rough).tangent_constant()
         # With a least weight of 1, the constant lies between the pointwise one and Scheffé's.
         rowset = replace(self.rowset(self.members), weights=[w / least for w in self.weights])
         found = law.constant(rowset, self.settings, plain.df)
@@ -168,7 +183,7 @@ class Family:
         for following in [*steps[1:], np.inf]:
             members = tuple(m for m, w in zip(self.members, self.weights) if w < following)
             basis = tuple(target for target, _ in members)
-            each.append(replace(self, members=members, basis=basis, weights=())._constant())
+            each.append(replace(self, members=members, basis=basis, weights=()).tangent_constant())
         bound = NestedBound(tuple(plain.critical.distribution for plain in each), tuple(steps))
         value = bound.isf(self.settings.alpha, each[0].critical.value / steps[0])
         error = max(plain.critical.error / abs(plain.critical.value) for plain in each) * abs(value)
@@ -247,5 +262,5 @@ def intersection_union_constant(members: Sequence[Member], settings: Settings) -
     df = min(member_df(*member) for member in members)
     critical, law = law_of(model).at_each_point(rowset, settings, df)
     words = f"{model.accuracy}, " * (model.accuracy != "exact") + "intersection-union test"
-    cautions = member_cautions(members)
+    cautions = _limits_cautions(members)
     return Constant(critical, settings, law.df, words, 1, law.factor, cautions=cautions)

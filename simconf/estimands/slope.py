@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from simconf.engine.arrays import Array, norms
-from simconf.estimands.quantity import Linearised, Mean, Stencil, Step
+from simconf.estimands.quantity import Linearised, Mean, Predictor, Stencil, Step
 from simconf.fits.model import Model
 from simconf.formulas.design import Term
 from simconf.formulas.variables import Points, Variable, count, take
@@ -27,6 +27,9 @@ _STEP = 2.5e-5
 _BEND = 3e-4
 #: A step shrinks sixteenfold at a time, so these cover all the digits of a float.
 _SHRINKS = 14
+#: A slope is infinite where the formula ends if it is this many times that at this share of the
+#: range inside. So many of the rows at that end are tried.
+_STEEPER, _INSIDE, _ROWS_TRIED = 10, 1e-4, 50
 
 
 @stored("slope")
@@ -66,6 +69,24 @@ class Slope(Step):
 
     def bounds(self, model: Model) -> tuple[float, float]:
         return -np.inf, np.inf
+
+    def infinite_at(self, model: Model) -> list[float]:
+        """The ends of the data at which the slope is infinite, as that of a square root is at 0."""
+        design, found = model.design, []
+        variable, slope = design.variables[self.name], Slope(Predictor(self.terms), self.name)
+        inward = _INSIDE * np.ptp(variable.range)
+        for end, edge, step in zip(
+            variable.range, design.valid_range(self.name), (inward, -inward)
+        ):
+            if abs(end - edge) < _INSIDE * inward:
+                points = take(design.fitted, np.flatnonzero(variable.values == end)[:_ROWS_TRIED])
+                with np.errstate(all="ignore"):
+                    there, inside = (
+                        norms(slope.rows(model, at, self.terms) @ model.root(self.terms))
+                        for at in (points, {**points, self.name: points[self.name] + step})
+                    )
+                found += [float(end)] * bool((there > _STEEPER * inside).any() and inside.any())
+        return found
 
     def stencil(self, model: Model, points: Points) -> Stencil:
         """A forward difference, since a dose cannot go below zero."""

@@ -22,6 +22,7 @@ from simconf.errors import SimconfError, check_choice, listed
 from simconf.estimands.average import Average, with_average
 from simconf.estimands.nesting import existing_cells, implied_by, parents_of
 from simconf.estimands.population import typical_cell
+from simconf.estimands.slope import Slope
 from simconf.estimands.target import Target
 from simconf.formulas.variables import Points, as_frame, count, take
 from simconf.regions.axes import landmarks
@@ -327,6 +328,13 @@ def probes(target: Target, domain: Domain) -> Points:
 def check_estimable(target: Target, domain: Domain) -> None:
     """Refuse a region with places at which the data do not determine the target."""
     target.check_within_strata()
+    slope, average = target.step(Slope), target.step(Average)
+    if slope and average and average.fitted and slope.name in average.names:
+        for end in slope.infinite_at(target.model):
+            raise SimconfError(
+                f"The slope is infinite at {slope.name} = {end:g}, where some rows lie, and so is "
+                f"its average. Name {slope.name!r} in the region, at other values than that."
+            )
     if target.model.estimates.null is not None:
         target.check_estimable(probes(target, domain), _estimable_cure)
 

@@ -288,3 +288,62 @@ def test_weights_of_one_leave_a_curved_effect_its_constant():
         for weights in (None, {"b - a": 1.0, "c - a": 1 + 1e-9})
     )
     assert weighted == pytest.approx(plain, rel=0.01)
+
+
+def constant_at(fit, function, params):
+    """The constant for a function's gradients at some coefficients, by plain simulation."""
+    steps = 1e-6 * np.eye(len(params))
+    rows = np.array([function(params + h) - function(params - h) for h in steps]).T
+    rows = rows @ np.linalg.cholesky(fit.cov_params())
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    errors = np.random.default_rng(0).normal(size=(100_000, len(params))) @ rows.T
+    return np.quantile(abs(errors).max(axis=1), 0.95)
+
+
+@pytest.mark.parametrize(
+    ("region", "options"),
+    [
+        ({"x": (-2, 2), "z": 0, "w": 0}, {"scale": "response"}),
+        ({"x": (-2, 2), "z": 0, "w": 0}, {"scale": "response", "method": "tube"}),
+        ({"x": [-2, 0, 2], "z": 0, "w": 0}, {"scale": "response"}),
+        ({"x": (-2, 2), "z": (-2, 2), "w": (-2, 2)}, {"scale": "response"}),
+        ({"x": [-2, 0, 2], "z": 0, "w": 0}, {"scale": "risk-ratio"}),
+    ],
+)
+def test_an_effect_estimated_as_zero_gets_the_constant_of_those_at_its_limits(region, options):
+    """Its gradients then coincide, and would give 1.96 however much the true effect varied."""
+    rng = np.random.default_rng(0)
+    half = pd.DataFrame(rng.uniform(-2, 2, (100, 3)), columns=["x", "z", "w"])
+    half["y"] = rng.binomial(1, special.expit(half["x"] + half["z"] / 2))
+    fit = sc.logit("y ~ g + x + z + w", pd.concat([half.assign(g=g) for g in "ab"]))
+    axes = (np.linspace(*at, 7) if isinstance(at, tuple) else at for at in region.values())
+    points = np.column_stack([x.ravel() for x in np.meshgrid(*axes)])
+
+    def effect(b):
+        risks = special.expit(b[0] + np.array([[0], [b[1]]]) + points @ b[2:])
+        return np.diff(risks if options["scale"] == "response" else np.log(risks), axis=0)[0]
+
+    # Limits fail to cover where the true coefficient is two or three standard errors away.
+    step = fit.cov_params().to_numpy()[1] / fit.bse.iloc[1]
+    near, far = (
+        np.mean([constant_at(fit, effect, fit.params.to_numpy() + k * step) for k in (-z, z)])
+        for z in (1.5, 3.5)
+    )
+    assert 2 < near < fit.compare_groups("g", region, **options).critical_value < far
+
+
+def test_an_infinite_slope_is_not_averaged_and_a_summary_warns_of_it():
+    data = trial(200).assign(x=lambda d: d["x"] * (d["z"] > -0.5))
+    fit = sc.logit("event ~ np.sqrt(x):g + z", data)
+    with pytest.raises(sc.SimconfError, match="slope is infinite at x = 0"):
+        fit.slope_band("x", scale="response", **POPULATION)
+    for ask in (
+        fit.slope_band,
+        lambda x: fit.equivalence_test("g", x, margin=1, slope=x, scale="link"),
+    ):
+        assert "Warning: The slope is infinite at x = 0" in ask("x").summary().as_text()
+    found = fit.slope_band("x", {"x": [0.25, 1], "g": "a"}, scale="link").to_frame()
+    assert_allclose(found["estimate"], fit.params["np.sqrt(x):g[a]"] * np.array([1, 0.5]), 1e-6)
+    smooth = sc.ols("level ~ I(x**1.5)", data)
+    slope = smooth.slope_band("x", **POPULATION).to_frame()["estimate"].item()
+    assert slope == pytest.approx(1.5 * smooth.params.iloc[1] * np.sqrt(data["x"]).mean())

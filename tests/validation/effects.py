@@ -1,4 +1,4 @@
-"""The coverage of ratios, slopes and averages of means, at 15 rows a coefficient.
+"""The coverage of ratios, slopes and averages of means, mostly at 15 rows a coefficient.
 
     python tests/validation/effects.py [data sets] [part of a design's name] [part of a question]
 
@@ -23,6 +23,7 @@ POPULATION = {"others": "population", "rtol": 0.01}
 DESIGNS = {
     "logistic, 45 rows": ("binomial", "x + z", [-1, 0, 0.7, 0.6, 0]),
     "logistic, 75 rows": ("binomial", "g * x + z", [-1, 0.7, 0.6, 0.5, -0.3]),
+    "additive logistic, 400 rows": ("binomial", "g + x + z", [-2, 0.5, 1, 0.5, 0]),
     "Poisson, 60 rows": ("poisson", "g + x + z", [-0.5, 0.4, 0.25, 0.3, 0]),
     "logged response, 75 rows": (None, "g * x + z", [0, 0.5, 0.3, 0.3, 0.1]),
 }
@@ -52,6 +53,20 @@ def questions(name, mean, z, x, g, grid):
             "effect size, by x": (
                 lambda f: compared(f, "x", scale="standardized", rtol=0.01),
                 np.log(one / other) / 0.5,
+            ),
+        }
+    if name.startswith("additive"):
+        # The effect is two standard errors, and so is often estimated near zero.
+        gap, few = mean(1, grid, 0) - mean(0, grid, 0), [0, 9, 11]
+        options = {"scale": "response", "rtol": 0.01}
+        return {
+            "difference of risks, by x": (
+                lambda f: compared(f, {"x": None, "z": 0}, **options),
+                gap,
+            ),
+            "difference of risks, at three values": (
+                lambda f: compared(f, {"x": list(grid[few]), "z": 0}, **options),
+                gap[few],
             ),
         }
     found = {

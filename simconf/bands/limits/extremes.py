@@ -225,7 +225,7 @@ def ascended(cells: list[Any], c: Array, u: Array) -> tuple[Array, Array, Array]
 class Extremes(Searched):
     """The module's limits. For other terms, a subclass replaces `_cells_at` and `_search`."""
 
-    note = "the limits are the extremes over all coefficients near the estimates, so not symmetric"
+    note = "the limits are extremes over the coefficients' confidence set, and are not symmetric"
     rough, even_nodes = True, 30
 
     def __init__(self, target: Target, points: Points) -> None:
@@ -265,7 +265,6 @@ class Extremes(Searched):
         return super().limit(c) if c else self.estimate
 
     def places(self, c: float) -> Array:
-        """The direction of the whitened coefficients that give each limit."""
         self.limit(c)
         return self._last.copy()
 

@@ -20,7 +20,7 @@ from dataclasses import replace
 import numpy as np
 
 from simconf.bands.limits.protocol import PointLimits, Searched
-from simconf.engine.arrays import Array, norms, unit
+from simconf.engine.arrays import Array, dots, norms, unit
 from simconf.engine.brackets import bisect, zoom
 from simconf.engine.rowmaps import ROUNDING
 from simconf.estimands.quantity import Cell, Mean, Transformed, weighted_sum
@@ -101,7 +101,7 @@ class Envelope(Searched):
             self._centres[side] = centre.clip(-_SATURATED, _SATURATED)
             factor = np.exp(np.minimum(mean.log_factor - link.log_slope(self._centres[side]), 50))
             rows[side] = sign * factor[:, None] * (mean.rows @ target.root)
-        first, second = unit(rows)
+        first, second = self._directions = unit(rows)
         self._errors = norms(rows)
         self._angle = 2 * np.arctan2(norms(first - second), norms(first + second))
 
@@ -109,7 +109,8 @@ class Envelope(Searched):
         return self._weights[0] * each[0] - self._weights[1] * each[1]
 
     @np.errstate(all="ignore")
-    def extreme(self, c: Array, which: Array) -> tuple[Array, Array]:
+    def _search(self, c: Array, which: Array) -> tuple[Array, Array, Array]:
+        """The limit for each c, its slope in c, and the t that gives it."""
         link, angle = self._link, self._angle[which]
         signs = np.array([1, -1] if link.increasing else [-1, 1])[:, None, None]
 
@@ -122,9 +123,20 @@ class Envelope(Searched):
 
         step = angle / (_ARC_POINTS - 1)
         best = step * heights(step[:, None] * np.arange(_ARC_POINTS)).argmax(axis=1)
-        linear, rates = predictors(zoom(heights, best - step, best + step, 9, _ROUNDS)[1][:, None])
+        turn = zoom(heights, best - step, best + step, 9, _ROUNDS)[1]
+        linear, rates = predictors(turn[:, None])
         value, slope = link.mean(linear), link.slope(linear) * rates
-        return self._difference(value)[:, 0], self._difference(slope)[:, 0]
+        return self._difference(value)[:, 0], self._difference(slope)[:, 0], turn
+
+    def extreme(self, c: Array, which: Array) -> tuple[Array, Array]:
+        return self._search(c, which)[:2]
+
+    def places(self, c: float) -> Array:
+        (first, second), size = self._directions, len(self.se)
+        turn = self._search(np.full(size, c), np.arange(size))[2][:, None]
+        across = unit(second - dots(first, second)[:, None] * first, ROUNDING)
+        sign = np.sign(c) * (1 if self._link.increasing else -1)
+        return sign * (np.cos(turn) * first + np.sin(turn) * across)
 
     @np.errstate(all="ignore")
     def touching(self, value: Array | float) -> Array:

@@ -75,6 +75,10 @@ class Searched(PointLimits):
     def extreme(self, c: Array, which: Array) -> tuple[Array, Array]:
         """The limit at some of the points, each with a c of its own, and its slope in c."""
 
+    @abstractmethod
+    def places(self, c: float) -> Array:
+        """The direction of the whitened coefficients that give each limit."""
+
     def limit(self, c: float) -> Array:
         size = len(self.se)
         # Adding zero times the error leaves NaN wherever the target is not estimable.

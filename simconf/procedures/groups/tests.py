@@ -247,7 +247,8 @@ def step_down(
         subfamily = replace(
             family, members=members, basis=basis, settings=settings, groups=0, weights=multiples
         )
-        return subfamily.constant().pvalue(statistic)
+        # Curvature needs no allowance where the true differences are zero.
+        return subfamily.tangent_constant().pvalue(statistic)
 
     order = np.argsort(-np.array(statistics), kind="stable").tolist()
     adjusted, so_far = np.empty(size), 0.0
