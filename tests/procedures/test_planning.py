@@ -156,13 +156,39 @@ def test_a_nonlinear_plan_has_the_limits_of_a_fit_that_finds_the_truth():
     plans = [sc.plan("y ~ emax(dose)", doses, 16, form, sigma=0.1) for form in forms]
     plans.append(sc.plan("y ~ e0 + emax * dose / (ed50 + dose)", doses, 16, truth, sigma=0.1))
     data = rows_of(plans[0])
-    data["y"] = forms[2](data) + 0.1 * (13 / 16) ** 0.5 * np.tile([-1, 1], 8)
+    # These residuals make s equal to its expectation.
+    data["y"] = forms[2](data) + 0.1 * stats.chi.mean(13) / 4 * np.tile([-1, 1], 8)
     fit = sc.nls("y ~ emax(dose)", data)
-    band, median = fit.sim_band({"dose": 10}).to_frame(), stats.chi2.cdf(13, 13)
+    band = fit.sim_band({"dose": 10}).to_frame()
     for plan in plans:
-        width = plan.sim_band({"dose": 10}).width(assurance=median)
+        width = plan.sim_band({"dose": 10}).width()
         assert width == pytest.approx((band["upper"] - band["lower"]).item(), rel=1e-3)
     assert fit.plan(n=32).sim_band().width() < fit.plan().sim_band().width()
+
+
+def test_a_width_that_varies_with_the_estimates_has_no_assurance():
+    logged = sc.plan("np.log(y) ~ g", ARMS, 40, [3, 0.3])
+    curve = sc.plan("y ~ emax(x)", {"x": [0, 5, 20, 100]}, 16, [0, 1, 7], sigma=0.1)
+    with refused("scale='link'"):
+        logged.compare_groups(scale="ratio").sample_size(width=1, assurance=0.9)
+    half = stats.t.isf(0.025, 38) * np.sqrt(stats.chi2.ppf(0.9, 38) / 38 / 10)
+    assert logged.compare_groups(scale="link").width(0.9) == pytest.approx(2 * half)
+    quotient = logged.sim_intervals({"share": lambda b: b.iloc[1] / b.iloc[0]})
+    for ask in (logged.sim_band(scale="original"), quotient, curve.sim_intervals("ed50")):
+        with refused("varies with the estimates"):
+            ask.width(assurance=0.9)
+
+
+def test_the_power_of_a_ratio_warns_only_if_its_denominator_is_in_doubt():
+    def ratio(denominator):
+        plan = sc.plan("y ~ g", ARMS, 40, [denominator, 0.7])
+        return plan.sim_intervals({"ratio": lambda b: b.iloc[1] / b.iloc[0]})
+
+    for call in (lambda ask: ask.power(), lambda ask: ask.sample_size(0.8)):
+        with pytest.warns(sc.SimconfWarning, match="far too high"):
+            call(ratio(0.5))
+    assert "far too high" in words(ratio(0.5))
+    assert ratio(5).power() == pytest.approx(two(40, 0.7).compare_groups().power(), abs=1e-3)
 
 
 def test_detectable_is_the_multiple_with_that_power():

@@ -34,7 +34,7 @@ def sweep_plan(fit, procedure, seed, formulas, n_sim):
         is_reported_and_pickled(case, ask)
     exact = "approximate" not in ask.summary().as_text()
     # With two equal df, s has even odds of being below the pilot's.
-    if exact and isinstance(result, sc.Band):
+    if exact and isinstance(result, sc.Band) and result._limits.link.is_identity:
         assert ask.width(assurance=0.5) == pytest.approx(result.average_width, rel=0.03)
     if (power := unless_refused(ask.power)) is not None:
         simulated = ask.simulate(n_sim, rng=seed)

@@ -266,7 +266,7 @@ def best_setup(
             "their width or power instead."
         )
     minimum, answers = _read_minimum(minimum, setup), ask(setup)
-    local = setup.template.accuracy != "exact" or bool(getattr(answers[0].result, "_functions", ()))
+    local = setup.template.accuracy != "exact" or answers[0].has_functions
     question = _Question(answers if local else answers[:1], name)
     models = [answer.model for answer in question.answers]
     domain = parse_region(read_names(region, None)[0], "observed", Target.mean(models[0]))

@@ -40,6 +40,10 @@ _MOST_LABELS_SHOWN = 12
 _SIZES_PLOTTED = 14
 #: A plot goes on until the power is this high.
 _NEARLY_SURE = 0.95
+_UNBOUNDED = (
+    "At this n a function's limits may be unbounded, as those of a ratio are when its denominator "
+    "is not significant. The computed power may therefore be far too high. Use simulate()."
+)
 
 
 @stored("prospect")
@@ -122,6 +126,15 @@ class Prospect(Result):
                 answers.append(replace(answer, name=name))
             return [self._first, *answers]
 
+    @cached_property
+    def _cautions(self) -> list[str]:
+        return [_UNBOUNDED] * any(answer.may_be_unbounded(self._call) for answer in self._answers)
+
+    def _warned(self) -> Prospect:
+        for caution in self._cautions:
+            warn(caution)
+        return self
+
     def _by_truth(self, name: str, function: Callable[[Answer], Any]) -> Any:
         """The function's value; for named truths a Series, with NaN for one that is ruled out."""
         found: dict[Any, Any] = {}
@@ -178,7 +191,7 @@ class Prospect(Result):
         def computed(answer: Answer) -> Power:
             return Power(*answer.power(goal), np.nan, 0, 0, self._words(answer, goal))
 
-        return self._by_truth("power", computed)
+        return self._warned()._by_truth("power", computed)
 
     def width(self, assurance: float | None = None) -> float | pd.Series:
         """Compute the full width of the limits, as a mean over the region and the differences.
@@ -190,6 +203,7 @@ class Prospect(Result):
         ----------
         assurance : float, optional
             Give the width that is not exceeded with this probability, instead of its expectation.
+            This is for linear models, on a scale where the width does not depend on the estimates.
 
         Examples
         --------
@@ -284,9 +298,10 @@ class Prospect(Result):
                 f"No study of up to {MOST_RUNS:,} runs reaches that target. Check that the truth, "
                 "sigma and the target are in the same units, or ask for less."
             )
-        return replace(
+        sized = replace(
             self, _setup=replace(self._setup.with_more_runs(), n=found * step), _goal=goal
         )
+        return sized._warned() if width is None and start._first.has_functions else sized
 
     def detectable(
         self, power: float = 0.8, *, claim: Any = None, value: float | None = None
@@ -310,7 +325,9 @@ class Prospect(Result):
         0.9091
         """
         goal, power = self._aim(claim, value), check_probability("power", power, 0.8)
-        return self._by_truth("multiple", lambda a: detectable(a, self._call, goal, power))
+        return self._warned()._by_truth(
+            "multiple", lambda a: detectable(a, self._call, goal, power)
+        )
 
     def best_design(
         self, region: RegionLike = None, *, criterion: DesignCriterion = "max", minimum: int = 0
@@ -529,6 +546,7 @@ class Prospect(Result):
             except SimconfError as error:
                 reasons += [str(error)] * (goal.width is None and not answer.is_of_a_mean)
         planned, notes = self._planned(self._first, goal), [*reasons, *self._setup.notes]
+        notes += self._cautions
         parts = (self.design, self._setup.truths, figures, list(zip(claims, by_claim)), notes)
         report, size = prospect_report(planned, *parts), len(planned.model.coefficient_names)
         return (

@@ -33,6 +33,8 @@ CLAIMS = ("any", "all", "global")
 _STEEPEST = 0.6
 #: Each simulated study's constant needs little accuracy, since its errors average out.
 _ROUGH_RTOL = 5e-3
+#: Limits at this alpha reach about as far as 95% limits do after an error of two standard errors.
+_ORDINARY_LUCK = 1e-4
 
 
 @contextmanager
@@ -269,14 +271,30 @@ class Answer:
             half = pilot_df / 2
             of_pilot = 1.0 if np.isinf(half) else np.sqrt(half) / special.poch(half - 0.5, 0.5)
             return self.width_at(float(weights @ scale * of_pilot))
-        if np.isinf(df) or any(band.in_sigmas for band in self.bands):
+        linear = all(member.is_exact and member.link.is_identity for member in self.members)
+        if not linear or any(band.in_sigmas for band in self.bands):
+            link = ", or plan with scale='link'" * (self.is_exact and not linear)
             raise SimconfError(
-                "This width varies with the estimates and not with s, so its assurance has no "
-                "formula. Leave assurance out, and check with simulate(width=...)."
+                "This width varies with the estimates, so its assurance has no formula. Leave "
+                f"assurance out and check with simulate(width=...){link}."
             )
         if np.isinf(pilot_df):
             return self.width_at(float(np.sqrt(special.chdtri(df, 1 - assurance) / df)))
         return self.width_at(float(np.sqrt(special.fdtri(df, pilot_df, assurance))))
+
+    @property
+    def has_functions(self) -> bool:
+        """Whether it bounds nonlinear functions of the coefficients."""
+        return bool(getattr(self.result, "_functions", ()))
+
+    def may_be_unbounded(self, call: Call) -> bool:
+        """Whether a function's limits might take in a pole, in a study with ordinary luck."""
+        if not self.has_functions:
+            return False
+        far = {"alpha": _ORDINARY_LUCK, "side": "two-sided", "method": "pointwise"}
+        with quietly():
+            limits = replace(call, kwargs=call.kwargs | far)(self.model).to_frame()
+        return bool(np.isinf(limits[["lower", "upper"]]).all(axis=1).any())
 
     @property
     def bands(self) -> list[Limits]:
