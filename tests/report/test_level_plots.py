@@ -140,3 +140,14 @@ def test_many_rows_go_on_in_columns_within_a_page():
     assert figure.get_figheight() <= 10
     assert [label for ax in figure.axes for label in tick_labels(ax.yaxis)] == list(result)
     assert len({ax.get_xlim() for ax in figure.axes}) == 1
+
+
+def test_the_arms_of_close_visits_do_not_reach_the_next_visit():
+    import matplotlib.pyplot as plt
+
+    _, (ax, _) = plt.subplots(1, 2, figsize=(8, 4))
+    CELLS.sim_band(**QUICK).plot(ax)
+    ax.figure.draw_without_rendering()
+    lines = [line for line in ax.lines if line.get_linewidth() == 1.2]
+    pixels = [line.get_transform().transform(line.get_xydata())[:, 0] for line in lines]
+    assert np.diff(np.transpose(pixels).ravel()).min() > 3

@@ -49,6 +49,8 @@ class Pen:
     among: int
     significant: bool = False
     skipped: int | None = None
+    #: The points that the intervals at one place may take up between them.
+    room: float = _WIDEST_DODGE
 
     @property
     def style(self) -> int:
@@ -82,7 +84,7 @@ class Pen:
     @property
     def dodge(self) -> float:
         """The points by which its intervals stand to the right of their places."""
-        return min(_DODGE, _WIDEST_DODGE / self.among) * (self.index - (self.among - 1) / 2)
+        return min(_DODGE, self.room / self.among) * (self.index - (self.among - 1) / 2)
 
     @property
     def bar_row(self) -> float:
@@ -182,6 +184,16 @@ def _drawable(ribbon: Ribbon, view: View, log: bool) -> Ribbon:
 def _edges(ribbon: Ribbon) -> list[Array]:
     """An absent limit leaves the shading to end at the estimate."""
     return [ribbon.estimate if limit is None else limit for limit in (ribbon.lower, ribbon.upper)]
+
+
+def _room(axes: Any, panel: Panel) -> float:
+    """Most of the least gap between places, so that the intervals of one do not reach the next."""
+    places = np.unique([x for ribbon in panel.ribbons if ribbon.at_points_only for x in ribbon.x])
+    if len(places) < 2:
+        return _WIDEST_DODGE
+    gaps = np.diff(axes.xaxis.get_transform().transform(places))
+    width = axes.get_window_extent().width * 72 / axes.figure.dpi
+    return float(np.clip(0.7 * width * gaps.min() / gaps.sum(), _WIDEST_DODGE / 4, _WIDEST_DODGE))
 
 
 def _dodged(axes: Any, pen: Pen) -> Any:
@@ -337,7 +349,8 @@ def plot_panels(panels: Sequence[Panel], value_axis: ValueAxis, heading: str, ax
     labels = list(dict.fromkeys(ribbon.label for ribbon in ribbons))
     significant = any(ribbon.significant for ribbon in ribbons)
     skipped = ribbons[0].skipped_style
-    pens = {label: Pen(i, len(labels), significant, skipped) for i, label in enumerate(labels)}
+    traits = len(labels), significant, skipped, min(map(_room, axes, panels))
+    pens = {label: Pen(i, *traits) for i, label in enumerate(labels)}
     pad = _PAD + significant * 1.5 * len(pens) * pens[labels[0]].bar_row
     pad += _PAD * any(any(ribbon.letters) for ribbon in ribbons)
     view = ribbon_view(ribbons, value_axis, pad)
