@@ -153,7 +153,11 @@ class Rows:
         function = self._function(terms)
 
         def some_rows(x: Array) -> Array:
-            return function({**fixed, **group.points(x)}) if len(x) else np.empty((0, width))
+            # The rows need not depend on every variable of the region.
+            if not (len(x) and terms):
+                return np.zeros((len(x), width))
+            found = function({**fixed, **group.points(x)})
+            return found if len(found) == len(x) else found.repeat(len(x), axis=0)
 
         def rows(x: Array) -> Array:
             return in_batches(some_rows, x, _POINTS_AT_ONCE)

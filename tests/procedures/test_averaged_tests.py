@@ -55,6 +55,20 @@ def design(results, rows):
     return np.asarray(patsy.build_design_matrices([info], rows)[0])
 
 
+def test_the_region_may_have_a_variable_that_cancels_on_the_link_scale():
+    results = smf.logit("y ~ g * s + x", DATA).fit(disp=0)
+    fit, names = sc.attach(results), list(results.params.index)
+    rows = np.zeros((2, len(names)))
+    for row, level in zip(rows, "BC"):
+        row[[names.index(f"g[T.{level}]"), names.index(f"g[T.{level}]:s[T.m]")]] = 1, 0.5
+    options = {"scale": "response", "rtol": 0.05}
+    text = fit.compare_groups("g", "x", others="average", **options).summary().as_text()
+    assert wald_line(results, 2, lambda b: rows @ b) in text
+    assert (
+        "Wald" in fit.compare_groups("g", "x", others="population", **options).summary().as_text()
+    )
+
+
 def test_strata_that_share_the_effect_add_no_degrees_of_freedom():
     results = smf.logit("y ~ s + g * site + x", DATA).fit(disp=0)
     rows = pd.DataFrame({"site": list("uvw"), "x": 0.0, "s": "f"})

@@ -312,6 +312,31 @@ def test_powers_that_patsy_reads_rightly_stand_beside_a_named_curve():
     assert len(sc.nls("y ~ emax(dose) + (sex + age)**2", TRIAL).params) == 6
 
 
+def test_a_ratio_along_a_linear_term_has_a_summary():
+    fit = sc.nls("y ~ emax(dose) + sex + age", TRIAL.assign(y=TRIAL["y"] + 10))
+    found = fit.compare_groups("sex", "age", scale="mean-ratio", others="average", rtol=0.05)
+    assert "age in [" in found.summary().as_text()
+
+
+@pytest.mark.parametrize("fraction", [0.5, 0.9])
+def test_parallel_logit_lines_have_one_potency_at_every_fraction(fraction):
+    mice = sc.datasets.load("analgesic_mice").eval("dose = exp(log_dose)")
+    fit = sc.logit("responded + I(total - responded) ~ np.log(dose) + compound", mice)
+    plain = fit.relative_potency(control="morphine").to_frame()["estimate"]
+    found = fit.relative_potency(control="morphine", fraction=fraction).to_frame()["estimate"]
+    np.testing.assert_allclose(found, plain, rtol=1e-6)
+    doses = fit.effective_dose(fraction, relative=True).to_frame()["estimate"]
+    np.testing.assert_allclose(doses, fit.effective_dose(fraction).to_frame()["estimate"], 1e-6)
+
+
+def test_a_level_without_a_response_is_named_with_a_cure():
+    flat = np.tile([-0.1, 0, 0.1], 8)
+    data = pd.DataFrame({"x": np.tile(CONC, 2), "g": np.repeat(["active", "inert"], 24)})
+    data["y"] = np.append(CONC / (10 + CONC) + flat, flat)
+    with refused(r"\[inert\].* level of 'g' has no response"):
+        sc.nls("y ~ sigmoid_emax(x)", data, by="g", shared="e0")
+
+
 def test_a_limit_stops_at_its_parameters_bound():
     x = np.r_[0, 0.3, 1, 3, 10, 30, 100].repeat(3)
     y = (x > 0) * (1 - 0.2 / (1 + x)) + 0.2 * np.sin(np.arange(21) ** 2)

@@ -188,7 +188,7 @@ def jackknife(
     )
     units = len(rows) if cluster is None else int(cluster.max()) + 1
     name = "HC3" if cluster is None else "CR3"
-    words = f"the jackknife ({name}) covariance, and a constant that allows for its own noise"
+    words = f"the jackknife ({name}) covariance, with a critical value that allows for its error"
     unseen = inverse @ (rotated.T * np.hypot(sd, norms(shared)))[:, adjustment == 0]
     found = Correction(root, words, float(max(units - 1, 1)), variability, unseen=unseen)
     if not absorbed:

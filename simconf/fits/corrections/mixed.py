@@ -175,7 +175,7 @@ class MixedDesign:
         variability = VarianceComponents.of(
             self.inverse @ root, root.T @ terms.derivatives @ root, noise, variances[-1]
         )
-        words = "Kenward and Roger's covariance, and a constant that allows for its own noise"
+        words = "Kenward and Roger's covariance, with a critical value that allows for its error"
         return Correction(
             self.inverse @ adjusted, words, float(len(self.fixed)), variability, cautions
         )

@@ -195,5 +195,5 @@ def _one_correlation(fits: Sequence[_Linear], dfs: Sequence[float], subjects: in
     blocks = (np.outer(owner == a, owner == b) for a, b in zip(j, k))
     slopes = np.array([whiten @ ((at | at.T) * overlap) @ whiten.T for at in blocks])
     root = linalg.block_diag(*inverses) @ root
-    words = "from the residuals' covariance, with a constant that allows for its own noise"
+    words = "from the residuals' covariance, with a critical value that allows for its error"
     return Correction(root, words, min(dfs), VarianceComponents.of(root, slopes, noise))

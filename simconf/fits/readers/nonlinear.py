@@ -23,7 +23,7 @@ from simconf.fits.estimates import Estimates
 from simconf.fits.links import Link
 from simconf.fits.model import Model
 from simconf.fits.poles import prepared, with_poles
-from simconf.fits.refitting.nonlinear import fit_curve, further_start
+from simconf.fits.refitting.nonlinear import cure_for_levels, fit_curve, further_start
 from simconf.fits.sample import Sample
 from simconf.fits.squares import Squares
 from simconf.formulas.checks import not_finite
@@ -146,7 +146,7 @@ def nonlinear_model(
         accuracy="approximate",
         samples=(replace(sample, dispersion=estimates.sigma**2),),
         notes=notes,
-        cautions=cautions + _bound_cautions(names, squares.curve.estimates, on_bound, limits),
+        cautions=cautions + _bound_cautions(names, squares.curve, on_bound, limits),
         pooled=True,
         untransformed=sole_column(parsed.left.code, frame),
         small_sample=small_sample,
@@ -349,14 +349,15 @@ def _start(
 
 
 def _bound_cautions(
-    names: Sequence[str], params: Array, on_bound: Array, given: Array
+    names: Sequence[str], curve: Curve, on_bound: Array, given: Array
 ) -> tuple[str, ...]:
-    cautions = []
+    params, cautions = curve.estimates, []
     for j in np.flatnonzero(on_bound).tolist():
         if abs(params[j]) < abs(params[j] - given[:, j]).min() / 2:
             raise SimconfError(
                 f"The fit runs toward {names[j]} = 0, where the curve has a pole or a jump. Bound "
-                f"it away from zero, use a simpler curve, or add doses where the curve bends."
+                "it away from zero, use a simpler curve, or add doses where the curve bends."
+                + cure_for_levels(curve)
             )
         cautions.append(
             f"{names[j]} ended on its bound, {params[j]:.4g}. Its standard error means little, and "

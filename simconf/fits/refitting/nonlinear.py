@@ -22,6 +22,7 @@ from simconf.fits.model import Model
 from simconf.fits.sample import Sample
 from simconf.fits.separable import Separable, separable, table
 from simconf.fits.squares import Squares
+from simconf.formulas.nonlinear.curve import Curve
 
 #: Evaluations for each coefficient, after which a fit is taken to be drifting away.
 _MOST_EVALUATIONS = 150
@@ -130,6 +131,7 @@ def fit_curve(
         raise SimconfError(
             f"The data do not identify {tied}: other values fit as well. Use a "
             "simpler curve, share or bound those parameters, or add doses where the curve bends."
+            + cure_for_levels(curve)
         )
     if len(extreme := np.flatnonzero(abs(np.log10(lengths / (sigma or 1))) > _DECADES)):
         raise SimconfError(
@@ -204,3 +206,8 @@ def extra_sum_of_squares(model: Model, by: str, levels: Sequence[int]) -> tuple[
     """The rise in RSS if some levels share one curve, and its df; None unless fitted `by` them."""
     squares = model.squares
     return one_curve(squares, tuple(levels))[1:] if squares and squares.curve.by == by else None
+
+
+def cure_for_levels(curve: Curve) -> str:
+    """To follow the cures for a curve that the data do not determine."""
+    return f" If a level of {curve.by!r} has no response, leave its rows out." * bool(curve.by)

@@ -118,7 +118,9 @@ class DoseResponse:
         return self.curve.model.has_profile and not self.curve.averaged
 
     def mean(self, points: Points) -> Array:
-        return self.curve.linearised(points).value
+        """NaN without a gradient, as at the log of a zero dose, so that a nearby dose stands in."""
+        found = self.curve.linearised(points)
+        return np.where(np.isfinite(found.rows).all(axis=1), found.value, np.nan)
 
     def along(self, cell: Array, x: Array) -> Array:
         """The fitted curves of some cells, at a column of doses each."""
