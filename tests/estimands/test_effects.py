@@ -342,7 +342,7 @@ def test_an_infinite_slope_is_not_averaged_and_a_summary_warns_of_it():
         lambda x: fit.equivalence_test("g", x, margin=1, slope=x, scale="link"),
     ):
         assert "Warning: The slope is infinite at x = 0" in ask("x").summary().as_text()
-    found = fit.slope_band("x", {"x": [0.25, 1], "g": "a"}, scale="link").to_frame()
+    found = fit.slope_band("x", {"x": {0.25, 1}, "g": "a"}, scale="link").to_frame()
     assert_allclose(found["estimate"], fit.params["np.sqrt(x):g[a]"] * np.array([1, 0.5]), 1e-6)
     smooth = sc.ols("level ~ I(x**1.5)", data)
     slope = smooth.slope_band("x", **POPULATION).to_frame()["estimate"].item()
