@@ -104,9 +104,10 @@ def variance_ratio_test(
 ) -> HypothesisTest:
     """A test on a sum of squares: as F, or with infinite `df_denom` as chi-squared."""
     asymptotic = bool(np.isinf(df_denom))
+    # Without degrees of freedom, the model itself makes the hypothesis true.
     return HypothesisTest(
-        statistic=float(square if asymptotic else square / df_num),
-        pvalue=float(radius_sf(np.sqrt(square), df_num, df_denom)),
+        statistic=float(square if asymptotic else square / max(df_num, 1)),
+        pvalue=float(radius_sf(np.sqrt(square), df_num, df_denom)) if df_num else 1.0,
         name=names[asymptotic],
         null=null,
         df_num=float(df_num),

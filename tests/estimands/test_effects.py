@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -347,3 +348,39 @@ def test_an_infinite_slope_is_not_averaged_and_a_summary_warns_of_it():
     smooth = sc.ols("level ~ I(x**1.5)", data)
     slope = smooth.slope_band("x", **POPULATION).to_frame()["estimate"].item()
     assert slope == pytest.approx(1.5 * smooth.params.iloc[1] * np.sqrt(data["x"]).mean())
+
+
+@pytest.mark.parametrize("link", ["inverse", "sqrt"])
+def test_a_difference_under_a_power_link_has_its_extremes_over_the_ellipsoid(link):
+    data, families = trial(60), sm.families
+    family = families.Gamma() if link == "inverse" else families.Poisson(families.links.Sqrt())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # statsmodels warns that these links have an edge
+        results = sm.GLM.from_formula("level ~ g + z", data, family=family).fit()
+    band = only(sc.attach(results).compare_groups("g", {"z": 1}, scale="response"))
+
+    def difference(b):
+        return np.diff(family.link.inverse(b[0] + b[2] + np.array([0, b[1]]))).item()
+
+    expected = over_the_ellipsoid(results, difference, band.critical_value)
+    assert_allclose(band.to_frame()[["lower", "upper"]].iloc[0], expected, rtol=1e-4)
+    if link == "inverse":
+        plain = sc.attach(results, small_sample=False)
+        far = plain.compare_groups("g", {"z": (0, 6)}, scale="response").summary().as_text()
+        assert "too poorly known" in " ".join(far.split())
+
+
+def test_an_interaction_contrast_without_the_interaction_follows_both_coefficients():
+    data = trial(200).assign(s=np.resize(list("ffmm"), 200))
+    fit = sc.logit("event ~ g + s + x", data)
+    found = fit.compare_groups(["g", "s"], {"x": 2}, contrasts="interaction", scale="response")
+
+    def contrast(b):
+        return special.expit(b[0] + 2 * b[3] + np.array([0, b[1], b[2], b[1] + b[2]])) @ signs
+
+    signs, limits = np.array([1, -1, -1, 1]), found.to_frame()[["lower", "upper"]].iloc[0]
+    assert_allclose(limits, over_the_ellipsoid(fit, contrast, found.critical_value), rtol=1e-4)
+    logged = sc.ols("np.log(level) ~ g + s + x", data)
+    found = logged.compare_groups(["g", "s"], {"x": 2}, contrasts="interaction", scale="original")
+    assert (found.f_test.df_num, found.f_test.pvalue) == (0, 1)
+    assert "0 on 0 and 196 df" in found.summary().as_text()

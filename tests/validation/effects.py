@@ -24,6 +24,7 @@ DESIGNS = {
     "logistic, 45 rows": ("binomial", "x + z", [-1, 0, 0.7, 0.6, 0]),
     "logistic, 75 rows": ("binomial", "g * x + z", [-1, 0.7, 0.6, 0.5, -0.3]),
     "additive logistic, 400 rows": ("binomial", "g + x + z", [-2, 0.5, 1, 0.5, 0]),
+    "gamma with the inverse link, 200 rows": ("gamma", "g + x + z", [0.3, 0.1, 0.5, 0.1, 0]),
     "Poisson, 60 rows": ("poisson", "g + x + z", [-0.5, 0.4, 0.25, 0.3, 0]),
     "logged response, 75 rows": (None, "g * x + z", [0, 0.5, 0.3, 0.3, 0.1]),
 }
@@ -55,16 +56,16 @@ def questions(name, mean, z, x, g, grid):
                 np.log(one / other) / 0.5,
             ),
         }
-    if name.startswith("additive"):
-        # The effect is two standard errors, and so is often estimated near zero.
+    if name.startswith(("additive", "gamma")):
+        # The effect is about two standard errors or less, and so is often estimated near zero.
         gap, few = mean(1, grid, 0) - mean(0, grid, 0), [0, 9, 11]
         options = {"scale": "response", "rtol": 0.01}
         return {
-            "difference of risks, by x": (
+            "difference of means, by x": (
                 lambda f: compared(f, {"x": None, "z": 0}, **options),
                 gap,
             ),
-            "difference of risks, at three values": (
+            "difference of means, at three values": (
                 lambda f: compared(f, {"x": list(grid[few]), "z": 0}, **options),
                 gap[few],
             ),
@@ -114,11 +115,13 @@ def one_data_set(name, only, rng):
 
     def mean(g, x, z):
         linear = beta[0] + beta[1] * g + beta[2] * x + beta[3] * z + beta[4] * g * x
-        return special.expit(linear) if family == "binomial" else np.exp(linear)
+        return {"binomial": special.expit, "gamma": np.reciprocal}.get(family, np.exp)(linear)
 
     data, truth = pd.DataFrame({"x": x, "z": z, "g": g}), mean(g, x, z)
     if family is None:
         fit = sc.ols(f"np.log(y) ~ {right}", data.assign(y=truth * rng.lognormal(0, 0.5, n)))
+    elif family == "gamma":
+        fit = sc.glm(f"y ~ {right}", data.assign(y=rng.gamma(2, truth / 2)), family)
     else:
         y = rng.binomial(1, truth) if family == "binomial" else rng.poisson(truth)
         fit = sc.glm(f"y ~ {right}", data.assign(y=y), family)

@@ -1,5 +1,7 @@
 """Limits for ratios, slopes and population averages of means: their extremes over an ellipsoid.
 
+They also serve the contrasts of means that an `Envelope` cannot follow.
+
 The estimates are nearly normal on the link scale, so the coefficients within Mahalanobis distance c
 of them form a confidence set, and the least and the greatest value of a quantity over that set are
 its limits. For a ratio of two linear functions these are the limits of Fieller (1954). In general,
@@ -18,6 +20,7 @@ A quantity that rests on one coefficient may peak inside the sphere, and is sear
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -27,6 +30,7 @@ import numpy as np
 from simconf.bands.limits.protocol import Searched
 from simconf.engine.arrays import Array, batch_slices, dots, norms, unit
 from simconf.engine.brackets import zoom
+from simconf.engine.rowmaps import ROUNDING
 from simconf.estimands.average import Average
 from simconf.estimands.population import ENTRIES, Population
 from simconf.estimands.quantity import Mean, Transformed
@@ -54,9 +58,28 @@ def has_extremes(target: Target) -> bool:
         return False
     if target.step(Transformed) or (target.step(Slope) and target.of_means):
         return not model.link.two_branches
-    if average is None or average.additive or not model.link.onto_its_range:
+    if average is None or average.additive:
+        # An `Envelope` serves other contrasts of means, unless the link has a pole or an edge.
+        if target.contrasted_predictor is None or model.link.two_branches:
+            return False
+        return not model.link.onto_its_range or _cancels_on_link_scale(target)
+    if not model.link.onto_its_range:
         return False
     return not average.moves_as_one(model)  # otherwise an `Envelope` gives the same, sooner
+
+
+def _cancels_on_link_scale(target: Target) -> bool:
+    """Whether it does, as an interaction contrast in a model without that interaction.
+
+    The contrast of means is then about a product of coefficients, which no tangent can follow.
+    """
+    for term in target.terms:
+        totals = defaultdict[tuple[float | None, ...], float](float)
+        for cell, weight in target.cells:
+            totals[tuple(map(cell.get, sorted(term.variables)))] += weight
+        if max(map(abs, totals.values())) > ROUNDING:
+            return False
+    return True
 
 
 class _Cell(NamedTuple):

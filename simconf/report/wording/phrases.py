@@ -40,6 +40,10 @@ _TANGENT = (
     "These limits come from the curve's tangent (the delta method), and cover too seldom where a "
     "parameter is poorly determined."
 )
+_LINKED_TANGENT = (
+    "The search for them takes the mean, on its link scale, to be linear in the coefficients. So "
+    "they may cover too seldom where a parameter is poorly determined."
+)
 #: The links whose slope changes several times over within one unit of the predictor, and the
 #: standard error of the predictor from which the delta method's curves then cover too seldom.
 _EXPONENTIAL = ("log", "logit", "probit", "cloglog", "loglog")
@@ -72,7 +76,7 @@ def model_notes(model: Model, limits: Limits | None = None) -> list[str]:
     if limits and (note := limits.kind.note):
         notes.append(f"Small-sample correction: {note}." if model.small_sample else f"Here {note}.")
         cautions += delta_method_cautions(model, True) if limits.target.averaged else []
-        notes += tangent_notes(model) if limits.kind is Extremes else []
+        notes += [_LINKED_TANGENT] * (limits.kind is Extremes and not model.is_linear)
     elif limits:
         notes += tangent_notes(model)
         if limits.target.of_means and limits.asked != "separate":
@@ -83,12 +87,15 @@ def model_notes(model: Model, limits: Limits | None = None) -> list[str]:
 def _curvature_cautions(limits: Limits) -> list[str]:
     """Whatever the sample's size, the delta method fails where a predictor is poorly known."""
     target, model = limits.target, limits.target.model
-    if model.has_draws or model.link.name not in _EXPONENTIAL:
+    link = model.link
+    if model.has_draws or (link.name not in _EXPONENTIAL and link.onto_its_range):
         return []
     # An average is more precise than its worst row, so it is judged at typical values.
     typical = {name: np.array([model.design.variables[name].typical]) for name in target.averaged}
     places = target.quantity.places(spread_points(limits.domain, 5, 50))
-    errors = (Target.mean(model).evaluate(at | typical)[1] for at in places)
+    each = (Target.mean(model).evaluate(at | typical) for at in places)
+    # Other links bend on a scale that shrinks toward their pole or edge.
+    errors = (se * (1 if link.onto_its_range else abs(link.bend(eta))) for eta, se in each)
     if not any((se > _POORLY_KNOWN).any() for se in errors):
         return []
     return [
@@ -96,7 +103,7 @@ def _curvature_cautions(limits: Limits) -> list[str]:
         "too poorly known for it, so they may cover far less often than stated. "
         + (
             "Attach the fit with small_sample=True, and keep the default shape."
-            if model.samples
+            if model.samples and (link.onto_its_range or not model.small_sample)
             else "Give draws of the coefficients to from_draws, or use scale='link'."
         )
     ]
