@@ -52,26 +52,28 @@ def allowing_for_curvature(constant: Constant, members: Sequence[Member], shape:
     for target, domain in members[:: -(-len(members) // _MOST_MEMBERS)]:
         most = _NODES if domain.n_continuous <= 2 else _MORE_NODES
         points = spread_points(domain, _NODES_PER_AXIS, most)
-        extremes = kind(target, points)
-        touching += [extremes.places(_RADIUS), extremes.places(-_RADIUS)]
-        rows = direction(target.directions(points) @ target.root)
-        gradients += [rows, -rows]
-    both = np.vstack(touching), np.vstack(gradients)
-    ratio, error = _ratio(*both, _ROUGH_RTOL)
+        extremes, rows = kind(target, points), target.directions(points) @ target.root
+        # At a point of reference the effect is zero, and its directions are only rounding.
+        kept = norms(rows) > target.noise * norms(rows).max()
+        touching += [extremes.places(radius)[kept] for radius in (_RADIUS, -_RADIUS)]
+        gradients += [direction(sign * rows[kept]) for sign in (1, -1)]
+    both = [rows[norms(rows) > 0] for rows in (np.vstack(touching), np.vstack(gradients))]
+    if not all(map(len, both)):
+        return constant
+    ratio, error = _ratio(both, _ROUGH_RTOL)
     if not ratio > _NEGLIGIBLE:
         return constant
     if error > (rtol := (constant.settings.rtol or _RTOL) / 2):
-        ratio, error = _ratio(*both, max(rtol / 2, _LEAST_RTOL))
+        ratio, error = _ratio(both, max(rtol / 2, _LEAST_RTOL))
     critical = scaled(constant.critical, ratio)
     error = critical.error + error * abs(critical.value)
     return replace(constant, critical=replace(critical, error=error))
 
 
-def _ratio(touching: Array, gradients: Array, rtol: float) -> tuple[float, float]:
+def _ratio(sets: Sequence[Array], rtol: float) -> tuple[float, float]:
     """The ratio of the two sets' one-sided constants, and its relative error."""
     settings = Settings(USUAL_ALPHA, "lower", "exact", rtol, 0, progress=False)
     one, other = (
-        METHODS["exact"].find(ListedRows(rows[norms(rows) > 0]), settings, np.inf).critical
-        for rows in (touching, gradients)
+        METHODS["exact"].find(ListedRows(rows), settings, np.inf).critical for rows in sets
     )
     return one.value / other.value, one.error / one.value + other.error / other.value

@@ -78,8 +78,9 @@ class Slope(Step):
         for end, edge, step in zip(
             variable.range, design.valid_range(self.name), (inward, -inward)
         ):
-            if abs(end - edge) < _INSIDE * inward:
-                points = take(design.fitted, np.flatnonzero(variable.values == end)[:_ROWS_TRIED])
+            rows = np.flatnonzero(variable.values == end)[:_ROWS_TRIED]
+            if len(rows) and abs(end - edge) < _INSIDE * inward:
+                points = take(design.fitted, rows)
                 with np.errstate(all="ignore"):
                     there, inside = (
                         norms(slope.rows(model, at, self.terms) @ model.root(self.terms))

@@ -384,3 +384,10 @@ def test_an_interaction_contrast_without_the_interaction_follows_both_coefficien
     found = logged.compare_groups(["g", "s"], {"x": 2}, contrasts="interaction", scale="original")
     assert (found.f_test.df_num, found.f_test.pvalue) == (0, 1)
     assert "0 on 0 and 196 df" in found.summary().as_text()
+
+
+@pytest.mark.parametrize("coding", ["g", "C(g, Sum)"])
+def test_a_point_of_reference_adds_nothing_to_the_constant(coding):
+    fit = sc.logit(f"event ~ {coding} + x", trial(100))
+    band = fit.sim_band({"g": None, "x": 1}, reference={"g": "a"}, scale="response")
+    assert band.critical_value == pytest.approx(stats.norm.isf(0.025))
