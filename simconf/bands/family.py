@@ -127,7 +127,13 @@ class Family:
         return replace(self, members=members, basis=basis)
 
     def constant(self) -> Constant:
-        constant = allowing_for_curvature(self.tangent_constant(), self.members, self.shape)
+        tangent, rtol = self.tangent_constant(), self.settings.rtol
+        constant = allowing_for_curvature(tangent, self.members, self.shape)
+        if rtol and constant.misses_rtol and not (tangent.misses_rtol or self.settings.rough):
+            # The allowance has an error of its own, for which the first constant left no room.
+            finer = replace(self, settings=replace(self.settings, rtol=rtol / 2)).tangent_constant()
+            finer = replace(finer, settings=tangent.settings)
+            constant = allowing_for_curvature(finer, self.members, self.shape)
         return replace(constant, cautions=_limits_cautions(spanning(self.members, self.basis)))
 
     def tangent_constant(self) -> Constant:

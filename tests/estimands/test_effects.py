@@ -331,6 +331,9 @@ def test_an_effect_estimated_as_zero_gets_the_constant_of_those_at_its_limits(re
         for z in (1.5, 3.5)
     )
     assert 2 < near < fit.compare_groups("g", region, **options).critical_value < far
+    for rtol in (1e-3, 2e-3, 5e-3):
+        found = fit.compare_groups("g", region, rtol=rtol, **options)
+        assert found.critical_value_error <= rtol * found.critical_value
 
 
 def test_an_infinite_slope_is_not_averaged_and_a_summary_warns_of_it():
