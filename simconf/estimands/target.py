@@ -6,7 +6,7 @@ method: the length of its gradient times a square root of the coefficients' cova
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
@@ -243,13 +243,17 @@ class Target:
         for names in self.model.strata:
             self._check_within(names)
 
-    def _check_within(self, names: tuple[str, ...]) -> None:
-        crossed = []
+    def largest_total(self, names: Collection[str]) -> float:
+        """The largest size of a sum of the weights of cells that agree in some variables."""
         totals: dict[tuple[float | None, ...], float] = {}
         for cell, weight in self.cells:
             stratum = tuple(map(cell.get, names))
             totals[stratum] = totals.get(stratum, 0.0) + weight
-        if any(abs(total) > 1e-9 for total in totals.values()):
+        return max(map(abs, totals.values()), default=0.0)
+
+    def _check_within(self, names: tuple[str, ...]) -> None:
+        crossed = []
+        if self.largest_total(names) > 1e-9:
             crossed = [n for n in names if len({cell.get(n) for cell, _ in self.cells}) > 1]
         if slope := self.step(Slope):
             crossed = [n for n in names if n == slope.name]

@@ -20,7 +20,6 @@ A quantity that rests on one coefficient may peak inside the sphere, and is sear
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -73,13 +72,7 @@ def _cancels_on_link_scale(target: Target) -> bool:
 
     The contrast of means is then about a product of coefficients, which no tangent can follow.
     """
-    for term in target.terms:
-        totals = defaultdict[tuple[float | None, ...], float](float)
-        for cell, weight in target.cells:
-            totals[tuple(map(cell.get, sorted(term.variables)))] += weight
-        if max(map(abs, totals.values())) > ROUNDING:
-            return False
-    return True
+    return all(target.largest_total(term.variables) <= ROUNDING for term in target.terms)
 
 
 class _Cell(NamedTuple):
