@@ -24,7 +24,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
 
-BASELINE, ROOT = "de37331", Path(__file__).parents[2]
+ROOT = Path(__file__).parents[2]
 #: Seeds are tried until a problem has taken so many seconds.
 MOST_SEEDS, ENOUGH_SECONDS = 9, 6
 
@@ -107,13 +107,13 @@ def measure(name):
     results = fitted(name)
 
     def call(seed):
-        start, busy = time.perf_counter(), time.process_time()
+        start = time.perf_counter()
         result = PROBLEMS[name][2](sc.attach(results), rng=seed, progress=False)
-        wall, cpu = time.perf_counter() - start, time.process_time() - busy
+        wall = time.perf_counter() - start
         result.summary()
-        value, error = result.critical_value, result.critical_value_error / result.critical_value
+        error = result.critical_value_error / result.critical_value
         whole = time.perf_counter() - start
-        return {"wall": wall, "cpu": cpu, "whole": whole, "value": value, "error": error}
+        return {"wall": wall, "whole": whole, "error": error}
 
     sc.ols("y ~ x + z", data(20)).sim_band()  # SciPy reads its Sobol' tables on first use
     runs = []
